@@ -54,9 +54,9 @@ def against_numba(note="", targets=(5, 3, 3)):
 
 def vector_share():
     """Of the arithmetic instructions in the generated step, the share that are packed, and their widest register."""
-    from stochepi.core.system import System
     from stochepi.montecarlo.program import build_program
     from stochepi.native.jit import compile_function
+    from stochepi.system.system import System
 
     source = build_program(System(SATURATED, None), "euler", {}).step + f"# {np.random.default_rng().random()}\n"
     assembly = compile_function(source)._library.get_asm_str()

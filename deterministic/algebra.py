@@ -7,7 +7,8 @@ from typing import Any
 import casadi
 import numpy as np
 
-from stochepi.core.tree import ARITHMETIC, Array, Expr, evaluate
+from stochepi.expressions.tree import ARITHMETIC, Expr, evaluate
+from stochepi.numerics.arrays import Array
 
 _FUNCTIONS = {
     **ARITHMETIC,

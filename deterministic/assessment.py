@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core.policy import Policy
-from stochepi.core.problem import Constraint, Problem
-from stochepi.core.system import PolicyLike, System, split_aggregates
-from stochepi.core.timescale import fastest_rate
-from stochepi.core.tree import TIME, Array, Expr, apply, evaluate, substitute, var
 from stochepi.deterministic.integration import Integrator, Trajectory
 from stochepi.errors import SolveError
+from stochepi.expressions.tree import TIME, Expr, apply, evaluate, substitute, var
+from stochepi.model.problem import Constraint, Problem
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
+from stochepi.system.system import PolicyLike, System, split_aggregates
+from stochepi.system.timescale import fastest_rate
 
 
 class Terms:

@@ -13,13 +13,14 @@ import casadi
 import numpy as np
 import scipy.sparse
 
-from stochepi.core.schedule import SAME_TIME
-from stochepi.core.system import values_of
-from stochepi.core.tree import PHASE, TIME, Array, evaluate, var
 from stochepi.deterministic.algebra import column, symbols
 from stochepi.deterministic.kinks import Kink, Smoothed
 from stochepi.deterministic.mesh import Mesh
-from stochepi.deterministic.setting import Attempt, Setting, Trial
+from stochepi.deterministic.open_loop import Attempt, Setting, Trial
+from stochepi.expressions.tree import PHASE, TIME, evaluate, var
+from stochepi.numerics.arrays import Array
+from stochepi.system.schedule import SAME_TIME
+from stochepi.system.system import values_of
 
 SHARES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 WEIGHTS = np.array([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])

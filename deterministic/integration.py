@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core import limits
-from stochepi.core.policy import Policy
-from stochepi.core.problem import Edge
-from stochepi.core.schedule import SAME_TIME, distinct
-from stochepi.core.system import System, values_of
-from stochepi.core.tree import COMPARISONS, PHASE, TIME, ZERO, Array, Expr, apply, evaluate, names_in, var, walk, where
+from stochepi import limits
 from stochepi.deterministic import runge_kutta as rk
 from stochepi.errors import SolveError, warn
+from stochepi.expressions.tree import COMPARISONS, PHASE, TIME, ZERO, Expr, apply, evaluate, names_in, var, walk, where
+from stochepi.model.problem import Edge
 from stochepi.native.inputs import INPUT_ROWS, Inputs, pack_inputs
 from stochepi.native.jit import address
 from stochepi.native.source import Frame, numbered
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
+from stochepi.system.schedule import SAME_TIME, distinct
+from stochepi.system.system import System, values_of
 
 TOLERANCE = 1e-10
 _SLIDING_STEPS = 1000

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core.tree import PHASE, TIME, Expr, evaluate, fold, rebuild, var, walk
-from stochepi.deterministic.setting import Setting
+from stochepi.deterministic.open_loop import Setting
+from stochepi.expressions.tree import PHASE, TIME, Expr, evaluate, fold, rebuild, var, walk
 
 # A node's pressure: 1 if smaller is always better, -1 if larger is, 0 if neither is known.
 _YIELDS_TO = {"max": 1, "abs": 1, "min": -1}

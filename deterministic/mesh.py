@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.core.policy import Policy
-from stochepi.core.tree import Array
-from stochepi.deterministic.setting import Setting, Trial
+from stochepi.deterministic.open_loop import Setting, Trial
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
 
 
 @dataclass(frozen=True)

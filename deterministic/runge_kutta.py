@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.native.inputs import INPUT_ROWS, Inputs, cell_of, look_up
 from stochepi.native.instructions import address_of, call
 from stochepi.native.jit import inner, kernel
+from stochepi.numerics.arrays import Array
 
 TOP = len(INPUT_ROWS)
 DONE, EXITED, FULL, NOT_FINITE = range(4)

@@ -10,12 +10,13 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
-from stochepi.core.policy import Policy
-from stochepi.core.system import values_of
-from stochepi.core.tree import Array, evaluate
 from stochepi.deterministic.mesh import Mesh
-from stochepi.deterministic.setting import Attempt, Setting, Trial
+from stochepi.deterministic.open_loop import Attempt, Setting, Trial
 from stochepi.errors import StochepiError
+from stochepi.expressions.tree import evaluate
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
+from stochepi.system.system import values_of
 
 _STEPS_PER_CELL, _WATCHES_PER_CELL, _DIFFERENCE = 32, 8, 1e-6
 

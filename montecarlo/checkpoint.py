@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core.files import PathLike, replacing
-from stochepi.core.tree import Array
 from stochepi.errors import DataError
+from stochepi.io.files import PathLike, replacing
+from stochepi.numerics.arrays import Array
 
 FORMAT_VERSION = 1
 _SECONDS_BETWEEN = 0.5

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.montecarlo.histogram import Tally, add_values
 from stochepi.montecarlo.philox import fill_normals
 from stochepi.montecarlo.timeline import COUNT, EVENT, FINISH, INDEX, KIND, SAVE, START, STEPS, WIDTH
@@ -16,6 +15,7 @@ from stochepi.native.inputs import INPUT_ROWS, Inputs, cell_of, look_up
 from stochepi.native.instructions import address_of, call, pointer
 from stochepi.native.jit import inner, kernel
 from stochepi.native.source import GROUP, LANES, STRIDE
+from stochepi.numerics.arrays import Array
 
 FIRST_STATE = len(INPUT_ROWS)
 BURST = 32  # steps between gatherings of finished paths; a multiple of 4, the steps that share Philox calls

@@ -7,9 +7,9 @@ conserved. Explicit drift and noise come after them, and are cut off at zero.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stochepi.core.equations import spread
-from stochepi.core.system import System
-from stochepi.core.tree import ZERO, Expr, apply, total, var
+from stochepi.expressions.tree import ZERO, Expr, apply, total, var
+from stochepi.system.equations import spread
+from stochepi.system.system import System
 
 STRONG_ORDER = 0.5
 STEP = var("@h")

@@ -8,15 +8,16 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-from stochepi.core.equations import lags_in
-from stochepi.core.system import System
-from stochepi.core.tree import ONE, Array, Expr, apply, var, where
 from stochepi.errors import ModelError
+from stochepi.expressions.tree import ONE, Expr, apply, var, where
 from stochepi.montecarlo.philox import JUMPS, philox, unit
 from stochepi.native.inputs import Inputs, logarithm, look_up
 from stochepi.native.instructions import address_of, call, pointer
 from stochepi.native.jit import inline, inner, kernel
 from stochepi.native.source import LANES, STRIDE
+from stochepi.numerics.arrays import Array
+from stochepi.system.equations import lags_in
+from stochepi.system.system import System
 
 JUMP_ROWS = ("@now", "@clock", "@pick", "@draws")
 _JUMPS_PER_CALL = 500_000

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.native.instructions import pointer, reinterpret, select
 from stochepi.native.jit import inner, kernel, summing
 from stochepi.native.source import LANES
+from stochepi.numerics.arrays import Array
 
 BINS = 1024
 SLOTS = BINS + 4  # zero or less, under the range, the range, exactly its top, over it

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.montecarlo import histogram
 from stochepi.montecarlo.histogram import COUNT, Tally
-from stochepi.montecarlo.scheduling import Parts
+from stochepi.montecarlo.workers import Parts
+from stochepi.numerics.arrays import Array
 
 PILOT_PATHS = 1024
 

@@ -4,17 +4,17 @@ import itertools
 
 import numpy as np
 
-from stochepi.core.system import System
-from stochepi.core.tree import PHASE, TIME, ZERO, Expr, apply, evaluate, names_in, total, where
 from stochepi.errors import ModelError
+from stochepi.expressions.tree import PHASE, TIME, ZERO, Expr, apply, evaluate, names_in, total, where
 from stochepi.montecarlo.euler import STEP, Move, euler, wiener
+from stochepi.system.system import System
 
 STRONG_ORDER = 1.0
 
 
 def milstein(system: System) -> Move:
     """One step, refused where the noise would need Lévy areas."""
-    from stochepi.core.symbolic import derivative
+    from stochepi.model.latex import derivative
 
     columns = [{name: system.close(g) for name, g in column.items()} for column in system.equations.diffusion]
     used = names_in(g for column in columns for g in column.values())

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy import float32, int32, uint64
 
-from stochepi.core.tree import Array
 from stochepi.native.instructions import fma, pointer, reinterpret, select, sqrt
 from stochepi.native.jit import inline, inner, kernel
 from stochepi.native.source import GROUP, LANES
+from stochepi.numerics.arrays import Array
 
 WIENER, JUMPS, SAMPLES = 0, 1, 2
 

@@ -4,15 +4,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from stochepi.core.problem import Goal
-from stochepi.core.system import System, split_aggregates
-from stochepi.core.tree import PHASE, TIME, ZERO, Expr, apply, names_in, substitute, var, where
+from stochepi.expressions.tree import PHASE, TIME, ZERO, Expr, apply, names_in, substitute, var, where
+from stochepi.model.problem import Goal
 from stochepi.montecarlo import gillespie, sri2
 from stochepi.montecarlo.euler import STEP, Move, euler, floored
 from stochepi.montecarlo.milstein import milstein
 from stochepi.montecarlo.stopping import COST, END, EXIT, RUNNING, settlement, stopped
 from stochepi.native.inputs import INPUT_ROWS
 from stochepi.native.source import Frame, numbered
+from stochepi.system.system import System, split_aggregates
 
 SCHEMES = {"euler": euler, "milstein": milstein, "sri2": sri2.accept, "gillespie": None}
 NOTES = ("@limited", "@cut", "@outside")  # whether a path met a flow's limit, zero, or the policy's edge

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.errors import ModelError
 from stochepi.montecarlo.philox import uniforms
+from stochepi.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

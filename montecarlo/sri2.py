@@ -8,10 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochepi.core.system import System
-from stochepi.core.tree import ZERO, Array, Expr, total, var
+from stochepi.expressions.tree import ZERO, Expr, total, var
 from stochepi.montecarlo.euler import Move, floored
 from stochepi.native.jit import compile_function
+from stochepi.numerics.arrays import Array
+from stochepi.system.system import System
 
 STRONG_ORDER = 1.0
 

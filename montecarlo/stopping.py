@@ -4,10 +4,10 @@ A path watched only at steps misses the exits between them, which biases the cos
 Moving each exit edge inward by 0.5826 standard deviations of a step removes that term (Gobet and Menozzi).
 """
 
-from stochepi.core.problem import Goal
-from stochepi.core.system import System
-from stochepi.core.tree import ONE, TIME, ZERO, Expr, apply, substitute, var, where
+from stochepi.expressions.tree import ONE, TIME, ZERO, Expr, apply, substitute, var, where
+from stochepi.model.problem import Goal
 from stochepi.montecarlo.euler import STEP, floored
+from stochepi.system.system import System
 
 EDGE_SHIFT = 0.5825971579390107  # -zeta(1/2) / sqrt(2 pi)
 COST, EXIT, END = var("@cost"), var("@exit"), var("@end")

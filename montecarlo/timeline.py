@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stochepi.core import limits
-from stochepi.core.schedule import SAME_TIME
-from stochepi.core.tree import Array
+from stochepi import limits
 from stochepi.errors import ModelError
+from stochepi.numerics.arrays import Array
+from stochepi.system.schedule import SAME_TIME
 
 STEPS, EVENT, SAVE, RECORD, FINISH = range(5)
 # The columns of a timeline. INDEX is the first step, the event or the record; COUNT is the steps to take, or

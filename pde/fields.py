@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core import limits
-from stochepi.core.axes import interpolate
-from stochepi.core.problem import Goal
-from stochepi.core.timescale import fastest_rate
-from stochepi.core.tree import PHASE, TIME, Array, Expr, evaluate, var
+from stochepi import limits
 from stochepi.errors import SolveError, warn
+from stochepi.expressions.tree import PHASE, TIME, Expr, evaluate, var
+from stochepi.model.problem import Goal
+from stochepi.numerics.arrays import Array
+from stochepi.numerics.axes import interpolate
 from stochepi.pde.grid import Grid, resample
 from stochepi.pde.iteration import Equation
+from stochepi.system.timescale import fastest_rate
 
 
 @dataclass(frozen=True)

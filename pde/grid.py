@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core.axes import Axis
-from stochepi.core.tree import Array
+from stochepi.numerics.arrays import Array
+from stochepi.numerics.axes import Axis
 
 # The rows of a grid's `layout`. It has three columns; with fewer states the leading ones have one node.
 SIZE, STRIDE, FIRST, STOP = range(4)

@@ -13,14 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.core.axes import Axis
-from stochepi.core.problem import Goal
-from stochepi.core.system import System
-from stochepi.core.tree import (
+from stochepi.expressions.tree import (
     PHASE,
     TIME,
     ZERO,
-    Array,
     Expr,
     apply,
     clip,
@@ -33,7 +29,11 @@ from stochepi.core.tree import (
     var,
     where,
 )
+from stochepi.model.problem import Goal
 from stochepi.native.source import Frame, numbered
+from stochepi.numerics.arrays import Array
+from stochepi.numerics.axes import Axis
+from stochepi.system.system import System
 
 # Each axis has these rows, in this order; then come the pairs of axes, the totals and the controls.
 AXIS_ROWS = ("x", "slope", "bend", "wall", "central", "second", "ahead", "behind", "around", "taken", "up", "down", "a")

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.core.acceleration import Anderson
-from stochepi.core.system import System
-from stochepi.core.tree import Array
 from stochepi.native.instructions import pointer, reinterpret
 from stochepi.native.jit import address, kernel
+from stochepi.numerics.anderson import Anderson
+from stochepi.numerics.arrays import Array
 from stochepi.pde.grid import Grid, Team
 from stochepi.pde.hamiltonian import Hamiltonian
 from stochepi.pde.multigrid import Operator
 from stochepi.pde.residual import Pass, improve, scratch
+from stochepi.system.system import System
 
 _LU_NODES = {1: 0, 2: 300_000, 3: 5_000}
 _PATIENCE, _MOST_ITERATIONS, _MEMORY = 8, 150, 5

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from stochepi.core.tree import Array
+from stochepi.numerics.arrays import Array
 from stochepi.pde.grid import Grid, Team, cells_between
 from stochepi.pde.selling import REACH
 from stochepi.pde.smoothing import defect, relax_lines

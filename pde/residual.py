@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.native.instructions import address_of, call, pointer, select
 from stochepi.native.jit import inline, inner, kernel
 from stochepi.native.source import GROUP, LANES, STRIDE
+from stochepi.numerics.arrays import Array
 from stochepi.pde import grid
 from stochepi.pde.hamiltonian import (
     AHEAD,

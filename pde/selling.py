@@ -5,8 +5,8 @@ would need offsets without bound, so beyond REACH nodes, or the grid's edge, the
 until shorter ones do. The Hamiltonian takes that addition back wherever the value is smooth.
 """
 
-from stochepi.core.tree import Array
 from stochepi.native.jit import inner
+from stochepi.numerics.arrays import Array
 
 REACH = 4
 

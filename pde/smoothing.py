@@ -5,9 +5,9 @@ At a reflecting edge the missing neighbour is the mirror image of the inner one.
 
 from typing import Any
 
-from stochepi.core.tree import Array
 from stochepi.native.instructions import pointer
 from stochepi.native.jit import inline, inner, kernel
+from stochepi.numerics.arrays import Array
 from stochepi.pde.grid import FIRST, SIZE, STOP, STRIDE
 
 

@@ -3,9 +3,9 @@
 `cells` and `shares` place each fine node of an axis in a coarse cell; every axis has the same number.
 """
 
-from stochepi.core.tree import Array
 from stochepi.native.instructions import pointer
 from stochepi.native.jit import inline, kernel
+from stochepi.numerics.arrays import Array
 from stochepi.pde.grid import FIRST, SIZE, STOP, STRIDE
 
 

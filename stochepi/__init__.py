@@ -11,16 +11,16 @@ from stochepi.version import VERSION
 
 if TYPE_CHECKING:
     from stochepi import plot
-    from stochepi.core.model import Model
-    from stochepi.core.policy import Policy
-    from stochepi.core.problem import Problem
-    from stochepi.core.scenario import dumps, load, loads
     from stochepi.data.counts import derive, fill_gaps, join, to_cumulative, to_daily
     from stochepi.data.series import read_series
     from stochepi.fitting.forecasting import backtest, forecast
     from stochepi.fitting.likelihood import fit
     from stochepi.fitting.rates import estimate_rates
     from stochepi.fitting.result import Fit
+    from stochepi.model.model import Model
+    from stochepi.model.problem import Problem
+    from stochepi.model.scenario import dumps, load, loads
+    from stochepi.system.policy import Policy
     from stochepi.verbs.baseline import best_constant
     from stochepi.verbs.elasticity import sensitivity
     from stochepi.verbs.evaluation import Evaluation, compare, evaluate
@@ -68,10 +68,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "core.model": ("Model",),
-    "core.problem": ("Problem",),
-    "core.policy": ("Policy",),
-    "core.scenario": ("load", "loads", "dumps"),
+    "model.model": ("Model",),
+    "model.problem": ("Problem",),
+    "system.policy": ("Policy",),
+    "model.scenario": ("load", "loads", "dumps"),
     "verbs.simulation": ("simulate", "ensemble", "step_check"),
     "verbs.evaluation": ("evaluate", "compare", "Evaluation"),
     "verbs.baseline": ("best_constant",),

@@ -7,7 +7,7 @@ from support import VACCINATION, observed_order
 import stochepi as se
 from benchmarks import reliability
 from benchmarks.hjb import SEIR
-from stochepi.core import limits
+from stochepi import limits
 from stochepi.native.jit import kernel
 from stochepi.pde.iteration import Equation
 from stochepi.pde.selling import decompose

@@ -137,7 +137,7 @@ def test_pickles_give_the_same_numbers_in_a_process_pool(logistic, start):
 
 
 def test_terminals_and_notebooks_show_the_rate_and_the_time_left(monkeypatch, capsys):
-    from stochepi.core import progress
+    from stochepi.io.progress import progress
 
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     study(3000)

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stochepi as se
-from stochepi.core import limits
-from stochepi.core.tables import print_csv
+from stochepi import limits
+from stochepi.io.csv_export import print_csv
 
 DAYS = np.array(["2020-03-12", "2020-03-13", "2020-03-14"], "datetime64[s]")
 CLEAN = "date,cases,rate\n2020-03-12,987,0.5\n2020-03-13,1234,1.25\n2020-03-14,1234567,\n"

@@ -219,7 +219,7 @@ def test_every_scheme_takes_a_policy_table(method, paths):
 
 
 def test_jumps_that_explode_are_stopped(monkeypatch):
-    monkeypatch.setattr("stochepi.core.limits.JUMPS", 10**6)
+    monkeypatch.setattr("stochepi.limits.JUMPS", 10**6)
     with pytest.raises(se.ModelError, match="grows without bound"):
         se.simulate(se.Model({"A": 10}, flows=["-> A: A**2"]), 5, method="gillespie")
 

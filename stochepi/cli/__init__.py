@@ -7,14 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
-from stochepi.cli import scenarios, surveillance
+from stochepi.cli import modelling, surveillance
 from stochepi.errors import StochepiError
 from stochepi.version import VERSION
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-_app.command("list")(scenarios.list_entries)
+_app.command("list")(modelling.list_entries)
 for _command in (
-    *(scenarios.show, scenarios.solve, scenarios.simulate),
+    *(modelling.show, modelling.solve, modelling.simulate),
     *(surveillance.read, surveillance.fit, surveillance.forecast),
 ):
     _app.command()(_command)

@@ -13,7 +13,7 @@ import stochepi as se
 from stochepi.errors import DataError, ModelError, StochepiError
 
 if TYPE_CHECKING:
-    from stochepi.core.system import PolicyLike
+    from stochepi.system.system import PolicyLike
 
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file, or a name from `stochepi list`.")]
 Settings = Annotated[

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 import stochepi as se
-from stochepi.core.files import replacing
-from stochepi.core.tables import write_csv
+from stochepi.io.csv_export import write_csv
+from stochepi.io.files import replacing
 
 matplotlib.use("agg")
 _TABLE_NODES = {1: 1025, 2: 129, 3: 33, 4: 17}

@@ -40,9 +40,9 @@ def read(
     encoding: Encoding = None,
 ) -> None:
     """Print a table as it is understood, as CSV. Notes on the reading go to standard error."""
-    from stochepi.core.tables import print_csv
     from stochepi.data.counts import absent_times
     from stochepi.data.dates import spell
+    from stochepi.io.csv_export import print_csv
 
     series = _series(locals())
     print_csv(series, sys.stdout)
@@ -88,7 +88,7 @@ def fit(
     written: list[Path] = []
     if out:
         from stochepi.cli import outputs
-        from stochepi.core.files import replacing
+        from stochepi.io.files import replacing
 
         with replacing(out / "fitted.toml") as draft:
             draft.write_text(se.dumps(problem.replace(**result.parameters)), "utf-8")

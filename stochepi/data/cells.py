@@ -13,8 +13,9 @@ import zipfile
 from dataclasses import dataclass
 from typing import Any
 
-from stochepi.core import checks, files, limits
+from stochepi import checks, limits
 from stochepi.errors import DataError
+from stochepi.io import files
 
 Cell = str | float | datetime.datetime
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

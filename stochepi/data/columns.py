@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from stochepi.core import checks
-from stochepi.core.tree import Array
+from stochepi import checks
 from stochepi.data.cells import Sheet
 from stochepi.data.layout import Layout
 from stochepi.data.numbers import Column
 from stochepi.errors import DataError
+from stochepi.numerics.arrays import Array
 
 
 class NumberReader:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.parser import Scope, mentioned
-from stochepi.core.tree import TIME, Array, evaluate, var
+from stochepi import checks
 from stochepi.data.cells import find, folded
 from stochepi.data.dates import elapsed, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
+from stochepi.expressions.parser import Scope, mentioned
+from stochepi.expressions.tree import TIME, evaluate, var
+from stochepi.numerics.arrays import Array
 
 
 def calendar(times: Array) -> Array | None:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.data.cells import Cell
 from stochepi.errors import DataError
+from stochepi.numerics.arrays import Array
 
 _MONTHS = (
     "jan gen ene янв jän",

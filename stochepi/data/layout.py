@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stochepi.core import checks
+from stochepi import checks
 from stochepi.data import dates, numbers
 from stochepi.data.cells import Cell, Sheet, find, folded
 from stochepi.errors import DataError, warn

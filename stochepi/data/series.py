@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.tree import Array
+from stochepi import checks
 from stochepi.data import dates
 from stochepi.data.cells import Sheet, find, folded, read_sheets
 from stochepi.data.columns import NumberReader
 from stochepi.data.layout import DATE_NAMES, Layout, NoTable, find_layout
 from stochepi.data.numbers import MISSING, Column, readings
 from stochepi.errors import DataError
+from stochepi.numerics.arrays import Array
 from stochepi.version import VERSION
 
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.progress import progress
-from stochepi.core.scenario import load
-from stochepi.core.tree import Array
+from stochepi import checks
 from stochepi.data.cells import folded
 from stochepi.data.counts import calendar, column_values
 from stochepi.data.dates import elapsed, extent, moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, warn
 from stochepi.fitting.rates import daily_rates
-from stochepi.verbs.common import attributes
+from stochepi.io.progress import progress
+from stochepi.model.scenario import load
+from stochepi.numerics.arrays import Array
+from stochepi.verbs.arguments import attributes
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solving import solve
 

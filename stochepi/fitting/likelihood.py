@@ -8,10 +8,7 @@ import scipy.optimize
 import scipy.stats
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.equations import start_name
-from stochepi.core.model import Model
-from stochepi.core.system import PolicyLike, System
+from stochepi import checks
 from stochepi.data.dates import spell
 from stochepi.data.series import read_series
 from stochepi.errors import ModelError, warn
@@ -20,7 +17,10 @@ from stochepi.fitting.observation import Observations
 from stochepi.fitting.result import Fit
 from stochepi.fitting.search import Search
 from stochepi.fitting.uncertainty import Uncertainty, assess
-from stochepi.verbs.common import attributes, describe_policy, need_model
+from stochepi.model.model import Model
+from stochepi.system.equations import start_name
+from stochepi.system.system import PolicyLike, System
+from stochepi.verbs.arguments import attributes, describe_policy, need_model
 
 _ALIASES = {"ls": "least_squares", "squares": "least_squares", "negbin": "negative_binomial"}
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import gammaln, xlogy
 
-from stochepi.core.tree import Array
+from stochepi.numerics.arrays import Array
 
 LOSSES = ("least_squares", "poisson", "negative_binomial")
 LEAST_MEAN = 1e-9

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.equations import parse_route
-from stochepi.core.parser import Scope
-from stochepi.core.system import System, split_aggregates
-from stochepi.core.tree import Array, Expr, evaluate, total
+from stochepi import checks
 from stochepi.data.counts import absent_times, calendar, column_values
 from stochepi.data.dates import elapsed, extent, moment, spell
 from stochepi.deterministic.integration import Integrator
 from stochepi.errors import DataError, ModelError, warn
+from stochepi.expressions.parser import Scope
+from stochepi.expressions.tree import Expr, evaluate, total
+from stochepi.numerics.arrays import Array
+from stochepi.system.equations import parse_route
+from stochepi.system.system import System, split_aggregates
 
 _MOST_STEPS = 100_000  # trial values that make the model stiffer than this are passed over
 

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.model import Model
-from stochepi.core.system import PolicyLike, System
-from stochepi.core.tree import PHASE, TIME, ZERO, Array, Expr, evaluate, names_in, polynomial, substitute
+from stochepi import checks
 from stochepi.data.cells import folded
 from stochepi.data.counts import column_values
 from stochepi.data.dates import elapsed, extent, moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
-from stochepi.verbs.common import attributes, need_model
+from stochepi.expressions.tree import PHASE, TIME, ZERO, Expr, evaluate, names_in, polynomial, substitute
+from stochepi.model.model import Model
+from stochepi.numerics.arrays import Array
+from stochepi.system.system import PolicyLike, System
+from stochepi.verbs.arguments import attributes, need_model
 
 
 def estimate_rates(

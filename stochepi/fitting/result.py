@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.model import Model
-from stochepi.core.tree import Array
+from stochepi import checks
 from stochepi.errors import SolveError
 from stochepi.fitting.uncertainty import Uncertainty
+from stochepi.model.model import Model
+from stochepi.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

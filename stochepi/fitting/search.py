@@ -6,13 +6,13 @@ import numpy as np
 import scipy.optimize
 import scipy.stats
 
-from stochepi.core import checks
-from stochepi.core.tree import Array
+from stochepi import checks
 from stochepi.data.dates import spell
 from stochepi.errors import DataError, SolveError, StochepiError
 from stochepi.fitting import losses
 from stochepi.fitting.observation import Observations
 from stochepi.fitting.uncertainty import assess
+from stochepi.numerics.arrays import Array
 
 
 class Search:

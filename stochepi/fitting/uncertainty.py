@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.core.tree import Array
 from stochepi.errors import SolveError
+from stochepi.numerics.arrays import Array
 
 _TANGLED = 1e-4  # a value whose effect others can mimic to within this share is not identified
 

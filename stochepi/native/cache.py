@@ -17,8 +17,8 @@ from typing import Any
 import numba
 from numba.core import compiler, serialize
 
-from stochepi.core.files import replacing
 from stochepi.errors import DataError
+from stochepi.io.files import replacing
 from stochepi.version import VERSION
 
 compiled: list[str] = []  # what this process had to compile

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochepi.core.policy import Policy
-from stochepi.core.system import System, values_of
-from stochepi.core.tree import Array
 from stochepi.native.instructions import fma, pointer, reinterpret, select
 from stochepi.native.jit import inline, inner
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
+from stochepi.system.system import System, values_of
 
 # Rows that every frame with inputs starts with: how far a path has strayed from the table, and scratch space.
 INPUT_ROWS = ("@outside", "@cell", "@share0", "@share1", "@share2")

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 
-from stochepi.core.tree import COMPARISONS, ONE, Expr, fold, walk
+from stochepi.expressions.tree import COMPARISONS, ONE, Expr, fold, walk
 
 LANES = 256
 GROUP = 32  # a generated loop covers `n` groups of this many columns, so it has no scalar remainder

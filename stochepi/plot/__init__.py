@@ -1,9 +1,9 @@
 """Figures. Each function draws on the matplotlib axes that it is given, or on new ones, and returns them."""
 
+from stochepi.plot.ensembles import distribution, fan_chart, strategies, sweep
 from stochepi.plot.maps import policy_map, policy_over_time, slices, value_map
 from stochepi.plot.observed import fit, forecast
 from stochepi.plot.plans import plan
-from stochepi.plot.studies import distribution, fan_chart, strategies, sweep
 
 __all__ = [
     "distribution",

@@ -10,10 +10,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.ndimage import gaussian_filter
 
-from stochepi.core import checks
-from stochepi.core.axes import Axis
-from stochepi.core.tree import TIME, Array, evaluate
+from stochepi import checks
 from stochepi.errors import ModelError, StochepiError, warn
+from stochepi.expressions.tree import TIME, evaluate
+from stochepi.numerics.arrays import Array
+from stochepi.numerics.axes import Axis
 from stochepi.plot.style import BLUE, GREY, ORANGE, RED, label, one, several
 from stochepi.verbs.evaluation import evaluate as cost_of
 from stochepi.verbs.simulation import simulate

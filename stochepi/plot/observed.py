@@ -5,7 +5,7 @@ import json
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stochepi.core import checks
+from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.fitting.result import Fit
 from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, label, one, plain, time_axis

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from stochepi.core import checks
+from stochepi import checks
 from stochepi.deterministic.assessment import Assessor
 from stochepi.errors import ModelError, StochepiError
 from stochepi.plot.style import BLUE, GREEN, GREY, RED, label, several

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from stochepi.core.policy import Policy
-from stochepi.core.problem import Problem
-from stochepi.core.system import System
-from stochepi.core.timescale import fastest_rate
-from stochepi.core.tree import Array
 from stochepi.errors import SolveError
-from stochepi.verbs.common import need_problem
+from stochepi.model.problem import Problem
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
+from stochepi.system.system import System
+from stochepi.system.timescale import fastest_rate
+from stochepi.verbs.arguments import need_problem
 from stochepi.verbs.evaluation import evaluate
 
 _ROUNDS, _POINTS = 3, 7
@@ -25,7 +25,7 @@ def best_constant(problem: Problem, *, near: Policy | None = None, paths: int = 
     problem = need_problem(problem, "best_constant")
     model, goal = problem.model, problem._goal
     if goal.horizon and not model.has_noise and not goal.edges:
-        from stochepi.deterministic.planning import optimal_plan
+        from stochepi.deterministic.mesh_refinement import optimal_plan
 
         spec = problem.to_dict()
         spec["intervals"] = 1

@@ -7,14 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochepi.core.policy import Policy
-from stochepi.core.problem import SIDES, Problem
-from stochepi.core.system import PolicyLike, System
-from stochepi.core.timescale import fastest_rate
-from stochepi.core.tree import ZERO, Array, apply, var
 from stochepi.errors import ModelError, warn
-from stochepi.montecarlo.planning import plan_family
+from stochepi.expressions.tree import ZERO, apply, var
+from stochepi.model.problem import SIDES, Problem
+from stochepi.montecarlo.experiment import plan_family
 from stochepi.montecarlo.sampling import Sampler
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
+from stochepi.system.system import PolicyLike, System
+from stochepi.system.timescale import fastest_rate
 
 Box = dict[str, tuple[float, float]]
 _PATHS, _RARELY, _OFTEN = 2048, 0.002, 0.01

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.problem import Problem
-from stochepi.core.progress import progress
+from stochepi import checks
 from stochepi.errors import InfeasibleError, ModelError, warn
-from stochepi.verbs.common import attributes, need_problem
+from stochepi.io.progress import progress
+from stochepi.model.problem import Problem
+from stochepi.verbs.arguments import attributes, need_problem
 from stochepi.verbs.solution import Solution
 from stochepi.verbs.solving import solve
 

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.files import PathLike
-from stochepi.core.problem import Problem
-from stochepi.core.system import PolicyLike, System
+from stochepi import checks
 from stochepi.deterministic.assessment import Assessor
 from stochepi.errors import ModelError, SolveError, warn
+from stochepi.io.files import PathLike
+from stochepi.model.problem import Problem
 from stochepi.montecarlo.checkpoint import Checkpoint, stored_seed
+from stochepi.montecarlo.experiment import plan_family
 from stochepi.montecarlo.jobs import PairedMeans
-from stochepi.montecarlo.planning import plan_family
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.scheduling import chunk_size, run_jobs
-from stochepi.verbs.common import attributes, describe_policy, need_problem, paths_of, seed_of, workers_of
+from stochepi.montecarlo.workers import chunk_size, run_jobs
+from stochepi.system.system import PolicyLike, System
+from stochepi.verbs.arguments import attributes, describe_policy, need_problem, paths_of, seed_of, workers_of
 
 _DISCOUNTED_AWAY = 1e-5  # a discounted run ends when later costs count for less than this
 

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.core import checks, limits
-from stochepi.core.equations import start_name
-from stochepi.core.model import Model
-from stochepi.core.system import PolicyLike, System, split_aggregates
-from stochepi.core.tree import TIME, Array, Expr, names_in
+from stochepi import checks, limits
 from stochepi.errors import ModelError
+from stochepi.expressions.tree import TIME, Expr, names_in
+from stochepi.model.model import Model
+from stochepi.montecarlo.experiment import Family, plan_family
 from stochepi.montecarlo.jobs import Source
-from stochepi.montecarlo.planning import Family, plan_family
 from stochepi.montecarlo.program import SCHEMES
 from stochepi.montecarlo.sampling import Sampler, sample_source
-from stochepi.verbs.deterministic_paths import DeterministicPaths
+from stochepi.numerics.arrays import Array
+from stochepi.system.equations import start_name
+from stochepi.system.system import PolicyLike, System, split_aggregates
+from stochepi.verbs.ode_paths import DeterministicPaths
 
 _MOST_SCENARIOS = 100_000
 

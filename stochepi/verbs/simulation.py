@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.files import PathLike
-from stochepi.core.model import Model
-from stochepi.core.system import PolicyLike
-from stochepi.core.tree import Array
+from stochepi import checks
 from stochepi.errors import ModelError, warn
+from stochepi.io.files import PathLike
+from stochepi.model.model import Model
 from stochepi.montecarlo import histogram
 from stochepi.montecarlo.checkpoint import Checkpoint, stored_seed
 from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, Source, Summarise, SummariseFew, pilot_bins
-from stochepi.montecarlo.scheduling import Job, chunk_size, in_order, run_jobs
-from stochepi.verbs.common import attributes, describe_policy, need_model, paths_of, seed_of, workers_of
+from stochepi.montecarlo.workers import Job, chunk_size, in_order, run_jobs
+from stochepi.numerics.arrays import Array
+from stochepi.system.system import PolicyLike
+from stochepi.verbs.arguments import attributes, describe_policy, need_model, paths_of, seed_of, workers_of
 from stochepi.verbs.request import Request, make_request
 
 _SHARES = {"@limited": "limited_share", "@cut": "cut_share", "@outside": "outside_share"}

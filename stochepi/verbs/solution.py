@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core.axes import Axis, interpolate
-from stochepi.core.files import PathLike, replacing
-from stochepi.core.policy import Policy, plain
-from stochepi.core.problem import Problem
-from stochepi.core.scenario import loads
 from stochepi.errors import DataError, ModelError, SolveError
-from stochepi.verbs.common import FORMAT_VERSION
+from stochepi.io.files import PathLike, replacing
+from stochepi.model.problem import Problem
+from stochepi.model.scenario import loads
+from stochepi.numerics.arrays import float_if_scalar
+from stochepi.numerics.axes import Axis, interpolate
+from stochepi.system.policy import Policy
+from stochepi.verbs.arguments import FORMAT_VERSION
 from stochepi.verbs.evaluation import Evaluation, evaluate
 
 
@@ -108,7 +109,7 @@ class Solution:
                 raise ModelError(
                     f"value: {axis.name} is outside the grid, ({axis.low:g}, {axis.high:g}). Widen the domain."
                 )
-        return plain(interpolate(self.data["value"].values.reshape(self.policy.values.shape[1:]), positions))
+        return float_if_scalar(interpolate(self.data["value"].values.reshape(self.policy.values.shape[1:]), positions))
 
     def save(self, path: PathLike) -> None:
         """Writes a NetCDF file that `open_solution` reads back, and xarray too."""
@@ -126,7 +127,7 @@ class Solution:
 
     def to_csv(self, path: PathLike, nodes: int | None = None) -> None:
         """Writes `data` as a look-up table, with a row per node or time; `nodes` thins each axis to so many."""
-        from stochepi.core.tables import write_csv
+        from stochepi.io.csv_export import write_csv
 
         keep = {
             k: np.unique(np.linspace(0, n - 1, min(n, nodes or n)).round().astype(int))

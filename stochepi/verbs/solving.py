@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stochepi.core import checks
-from stochepi.core.policy import Policy
-from stochepi.core.problem import Problem
-from stochepi.core.progress import progress
-from stochepi.core.schedule import distinct
-from stochepi.core.tree import evaluate
+from stochepi import checks
 from stochepi.errors import ModelError, warn
-from stochepi.verbs.common import attributes, need_problem, workers_of
+from stochepi.expressions.tree import evaluate
+from stochepi.io.progress import progress
+from stochepi.model.problem import Problem
+from stochepi.system.policy import Policy
+from stochepi.system.schedule import distinct
+from stochepi.verbs.arguments import attributes, need_problem, workers_of
 from stochepi.verbs.solution import Solution
 
 METHODS = ("hjb", "direct", "pontryagin", "penalty")
@@ -73,7 +73,7 @@ def solve(
 
 
 def _feedback(problem: Problem, size: int | None, tol: float | None, workers: int) -> Solution:
-    from stochepi.pde.refinement import Answer, grid_sizes, grid_states, solve_hjb
+    from stochepi.pde.grid_refinement import Answer, grid_sizes, grid_states, solve_hjb
     from stochepi.verbs.box import check_walls, choose_box
 
     goal, model, states = problem._goal, problem.model, grid_states(problem)
@@ -115,7 +115,7 @@ def _feedback(problem: Problem, size: int | None, tol: float | None, workers: in
 
 
 def _plan(problem: Problem, method: str, cells: int | None, tol: float | None, guess: Policy | None) -> Solution:
-    from stochepi.deterministic.planning import optimal_plan
+    from stochepi.deterministic.mesh_refinement import optimal_plan
 
     with progress("Solving", None, "meshes") as advance:
         plan = optimal_plan(problem, method, tol, cells, guess, advance)

@@ -1,1 +1,0 @@
-"""The ground floor: expressions, models, problems and policies. It imports no engine."""

@@ -1,0 +1,233 @@
+"""Expression trees. Every engine works from these, and never from a user's text.
+
+Equal trees are one object, so comparing them is free and shared terms are computed once. Names that
+begin with "@" are ours: no declared name can.
+"""
+
+from __future__ import annotations
+
+import operator
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+COMPARISONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+# Python's own operators, which sympy and CasADi both overload.
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "neg": operator.neg,
+}
+NUMPY: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.true_divide,
+    "**": np.power,
+    "neg": np.negative,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": lambda test, a, b: np.where(test != 0, a, b),
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")},
+    **{op: lambda a, b, test=test: 1.0 * test(a, b) for op, test in COMPARISONS.items()},
+}
+
+
+class Expr:
+    """A number (`op` "num"), a name (`op` "var") or an operation on `args`."""
+
+    __slots__ = ("__weakref__", "args", "depth", "name", "names", "op", "size", "value")
+    op: str
+    args: tuple[Expr, ...]
+    name: str
+    value: float
+    names: frozenset[str]
+    size: int
+    depth: int
+
+    def __new__(cls, op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> Expr:
+        key = (op, args, name, value)
+        node = _ALIVE.get(key)
+        if node is None:
+            node = super().__new__(cls)
+            node.op, node.args, node.name, node.value = key
+            node.names = frozenset([name] if name else []).union(*(arg.names for arg in args))
+            node.size = 1 + sum(arg.size for arg in args)
+            node.depth = 1 + max((arg.depth for arg in args), default=0)
+            _ALIVE[key] = node
+        return node
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expr, (self.op, self.args, self.name, self.value)
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("+", self, other)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("-", self, other)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("*", self, other)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("/", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+
+_ALIVE: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+
+
+def num(value: float) -> Expr:
+    """A number."""
+    return Expr("num", value=float(value) + 0.0)
+
+
+def var(name: str) -> Expr:
+    """A name."""
+    return Expr("var", name=name)
+
+
+ZERO, ONE = num(0), num(1)
+TIME = var("@t")
+# The time that schedules such as `t < 5` read. Integrators hold it inside the current step, so that a
+# stage on a breakpoint sees the step's own side of it.
+PHASE = var("@phase")
+
+
+def apply(op: str, *operands: Expr | float) -> Expr:
+    """An operation, with numbers folded and neutral terms dropped."""
+    args = tuple(x if isinstance(x, Expr) else num(x) for x in operands)
+    if op in NUMPY and all(arg.op == "num" for arg in args):
+        with np.errstate(all="ignore"):
+            return num(NUMPY[op](*(arg.value for arg in args)))
+    a, b = args[0], args[-1]
+    if (op in ("+", "-") and b is ZERO) or (op in ("*", "/", "**") and b is ONE):
+        return a
+    if (op == "+" and a is ZERO) or (op == "*" and a is ONE):
+        return b
+    if (op in ("*", "/") and a is ZERO) or (op == "*" and b is ZERO):
+        return ZERO
+    if op == "-" and a is ZERO:
+        return -b
+    if op in ("min", "max") and b.op == "num" and b.value == (np.inf if op == "min" else -np.inf):
+        return a
+    if op == "where" and (a.op == "num" or args[1] is b):
+        return b if a is ZERO else args[1]
+    return Expr(op, args)
+
+
+def where(test: Expr, a: Expr | float, b: Expr | float) -> Expr:
+    """`a` where `test` is not zero, and `b` elsewhere."""
+    return apply("where", test, a, b)
+
+
+def clip(x: Expr, low: Expr | float, high: Expr | float) -> Expr:
+    """`x` kept within bounds."""
+    return apply("min", apply("max", x, low), high)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    """The sum of terms."""
+    return sum(terms, ZERO)
+
+
+def walk(*roots: Expr, skip: Mapping[Expr, Any] | None = None) -> Iterator[Expr]:
+    """Each distinct node once, operands first."""
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif node not in seen and not (skip and node in skip):
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+
+
+def fold(root: Expr, visit: Callable[[Expr, list[T]], T], done: dict[Expr, T] | None = None) -> T:
+    """`visit(node, results of its operands)` from the leaves up; nodes in `done` are not entered."""
+    results: dict[Expr, T] = {} if done is None else done
+    for node in walk(root, skip=results):
+        results[node] = visit(node, [results[arg] for arg in node.args])
+    return results[root]
+
+
+def rebuild(node: Expr, args: list[Expr]) -> Expr:
+    """`node` with other operands."""
+    return apply(node.op, *args) if args else node
+
+
+def substitute(root: Expr, values: Mapping[str, Expr | float]) -> Expr:
+    """`root` with names replaced."""
+    found = {name: values[name] for name in root.names if name in values}
+    if not found:
+        return root
+    return fold(root, rebuild, {var(k): v if isinstance(v, Expr) else num(v) for k, v in found.items()})
+
+
+def evaluate(root: Expr, values: Mapping[str, Any], functions: Mapping[str, Any] = NUMPY) -> Any:
+    """The value of a tree, in numpy or in whatever algebra `functions` gives."""
+
+    def visit(node: Expr, args: list[Any]) -> Any:
+        if args:
+            return functions[node.op](*args)
+        return values[node.name] if node.name else node.value
+
+    if not root.args:
+        return visit(root, [])
+    with np.errstate(all="ignore"):
+        return fold(root, visit)
+
+
+def names_in(roots: Iterable[Expr]) -> frozenset[str]:
+    """Every name that any of the trees uses."""
+    return frozenset[str]().union(*(root.names for root in roots))
+
+
+def polynomial(root: Expr, name: str) -> list[Expr] | None:
+    """Coefficients of 1, x and x² (as far as they go), or None if `root` is no such polynomial in x."""
+
+    def product(a: list[Expr], b: list[Expr]) -> list[Expr] | None:
+        if len(a) + len(b) > 4:
+            return None
+        return [total(x * b[k - i] for i, x in enumerate(a) if 0 <= k - i < len(b)) for k in range(len(a) + len(b) - 1)]
+
+    def visit(node: Expr, parts: list[list[Expr] | None]) -> list[Expr] | None:
+        if name not in node.names:
+            return [node]
+        if node.op == "var":
+            return [ZERO, ONE]
+        args = [part for part in parts if part is not None]
+        if len(args) < len(parts):
+            return None
+        padded = [arg + [ZERO] * (max(map(len, args)) - len(arg)) for arg in args]
+        if node.op in ("+", "-", "neg"):
+            return [apply(node.op, *terms) for terms in zip(*padded, strict=True)]
+        if node.op == "where" and len(args[0]) == 1:
+            return [where(node.args[0], a, b) for a, b in zip(*padded[1:], strict=True)]
+        if node.op == "/" and len(args[1]) == 1:
+            return [term / node.args[1] for term in args[0]]
+        if node.op == "*":
+            return product(args[0], args[1])
+        if node.op == "**" and node.args[1] is num(2):
+            return product(args[0], args[0])
+        return None
+
+    return fold(root, visit)

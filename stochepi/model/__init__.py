@@ -1,0 +1,1 @@
+"""What users write: `Model`, `Problem` and scenario files, and their translation for the engines."""

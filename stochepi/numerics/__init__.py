@@ -1,0 +1,1 @@
+"""Numerical tools that more than one engine uses. They know nothing of expressions or models."""

@@ -1,0 +1,62 @@
+"""Grid axes: even in x, or even in log(x - origin) where a state spans decades."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stochepi.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`size` nodes from `low` to `high`. `origin` is None for even spacing."""
+
+    name: str
+    low: float
+    high: float
+    size: int
+    origin: float | None = None
+
+    def stretch(self, x: Any) -> Any:
+        """The coordinate in which the nodes are even."""
+        return x if self.origin is None else np.log(x - self.origin)
+
+    @property
+    def step(self) -> float:
+        """The spacing in that coordinate."""
+        return float(self.stretch(self.high) - self.stretch(self.low)) / (self.size - 1)
+
+    @functools.cached_property
+    def nodes(self) -> Array:
+        """The state's value at each node."""
+        even = np.linspace(self.stretch(self.low), self.stretch(self.high), self.size)
+        nodes: Array = even if self.origin is None else np.exp(even) + self.origin
+        nodes[0], nodes[-1] = self.low, self.high
+        return nodes
+
+    def position(self, x: Any) -> Any:
+        """The fractional index of `x`; beyond an edge, that of the edge."""
+        index = (self.stretch(np.clip(x, self.low, self.high)) - self.stretch(self.low)) / self.step
+        return np.clip(index, 0, self.size - 1)
+
+    def resized(self, size: int) -> Axis:
+        """The same axis with another number of nodes."""
+        return dataclasses.replace(self, size=size)
+
+
+def interpolate(values: Array, positions: list[Any]) -> Any:
+    """Multilinear interpolation in the leading dimensions of `values`, at fractional indices."""
+    points = np.broadcast_arrays(*positions)
+    cells = [np.minimum(p.astype(int), max(n - 2, 0)) for p, n in zip(points, values.shape, strict=False)]
+    result: Any = 0.0
+    for corner in np.ndindex(*(min(n, 2) for n in values.shape[: len(points)])):
+        weight: Any = 1.0
+        for point, cell, upper in zip(points, cells, corner, strict=True):
+            weight = weight * (point - cell if upper else 1 - (point - cell))
+        result = result + weight * values[tuple(c + upper for c, upper in zip(cells, corner, strict=True))]
+    return result

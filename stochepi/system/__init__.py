@@ -1,0 +1,1 @@
+"""What engines are handed: immutable equations, objectives and policies, with no user's text left in them."""
