@@ -54,11 +54,13 @@ def against_numba(note="", targets=(5, 3, 3)):
 
 def vector_share():
     """Of the arithmetic instructions in the generated step, the share that are packed, and their widest register."""
+    from stochepi.model.parse_policy import system_of
     from stochepi.montecarlo.program import build_program
+    from stochepi.montecarlo.schemes import DEFAULT_SCHEME
     from stochepi.native.jit import compile_function
-    from stochepi.system.system import System
 
-    source = build_program(System(SATURATED, None), "euler", {}).step + f"# {np.random.default_rng().random()}\n"
+    step = build_program(system_of(SATURATED, None), DEFAULT_SCHEME, {}).stepper.step
+    source = step + f"# {np.random.default_rng().random()}\n"
     assembly = compile_function(source)._library.get_asm_str()
     loops = [
         re.findall(r"\bv?(?:mul|add|sub|div|min|max|fn?m\w+?)([ps])d\b", block) for block in assembly.split("\n.LBB")

@@ -65,9 +65,9 @@ def by_hand(cells, steps):
 
 def afresh():
     """Ours, with its programmes forgotten, so that both sides pay for building theirs."""
-    from stochepi.deterministic import collocation
+    from stochepi.deterministic.transcription import forget_programmes
 
-    collocation._local.__dict__.clear()
+    forget_programmes()
     return ours()
 
 

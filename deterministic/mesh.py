@@ -5,9 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.deterministic.open_loop import Setting, Trial
+from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
 from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
+
+_INSIDE = 1e-6  # of a cell: a plan is read this far inside its ends, on the cell's own side of any jump
+_IDLE = 1e-11  # of a control's size: a value this near its idle one is an optimiser's rounding of it
+# Each need for cells has a weight of 1, and is left out if its sum is negligible. An even spread has a weight of its
+# own, so that no stretch of time goes without cells.
+_EVEN_WEIGHT, _NEGLIGIBLE_NEED = 0.6, 1e-3
+_LEAST_CONTROL = 1e-3  # of its size: the turns of a control that stays smaller are not magnified any further
+_WATCHED_VIOLATION = 1e-5  # of a constraint's size; tightening removes a smaller one without more cells
+_PROBES_PER_CELL = 9  # at which a violation between nodes is sought
 
 
 @dataclass(frozen=True)
@@ -16,7 +25,7 @@ class Mesh:
 
     nodes: Array
     ends: Array  # per cell: which of a control's values hold at its left and its right end
-    fresh: Array  # per cell: whether it starts at an anchor, where things may jump
+    at_breakpoint: Array  # per cell: whether it starts at one, where things may jump
 
     @property
     def widths(self) -> Array:
@@ -35,67 +44,71 @@ class Mesh:
     def read(self, policy: Policy) -> Array:
         """A plan's values on this mesh, over (control, value)."""
         values = np.zeros((len(policy.controls), self.size))
-        for row, sampled in zip(values, policy(t=self.points(np.array([1e-6, 1 - 1e-6]))).values(), strict=True):
-            row[self.ends] = sampled
+        at_ends = policy(t=self.points(np.array([_INSIDE, 1 - _INSIDE])))
+        for row, name in zip(values, policy.controls, strict=True):
+            row[self.ends] = at_ends[name]
         return values
 
-    def write(self, setting: Setting, values: Array, decisions: Array) -> Policy:
+    def write(self, problem: OpenLoopProblem, values: Array, decisions: Array) -> Policy:
         """The plan with these values."""
         times, ends = np.repeat(self.nodes, 2)[1:-1], self.ends.ravel()
-        keep = np.append(True, (np.diff(times) > 0) | (np.diff(ends) != 0))
-        u = np.clip(values.T, setting.low, setting.high)
-        u = np.where(abs(u - setting.rest) < 1e-11 * setting.control_sizes, setting.rest, u)
-        return setting.plan(times[keep], u.T[:, ends[keep]], decisions)
+        keep = np.append(True, (np.diff(times) > 0) | (np.diff(ends) != 0))  # a node stays double only at a jump
+        u = np.clip(values.T, problem.low, problem.high)
+        u = np.where(abs(u - problem.idle) < _IDLE * problem.control_sizes, problem.idle, u)
+        return problem.plan(times[keep], u.T[:, ends[keep]], decisions)
 
 
-def mesh_on(setting: Setting, nodes: Array) -> Mesh:
-    """The mesh with these nodes, among which are the anchors."""
-    fresh = np.isin(nodes[:-1], setting.anchors())
-    if pieces := setting.problem.intervals:
-        piece = ((nodes[:-1] + nodes[1:]) / 2 * pieces / setting.horizon).astype(int)
-        return Mesh(nodes, np.column_stack([piece, piece]), fresh)
-    left = np.arange(len(fresh)) + np.cumsum(fresh) - 1
-    return Mesh(nodes, np.column_stack([left, left + 1]), fresh)
+def mesh_on(problem: OpenLoopProblem, nodes: Array) -> Mesh:
+    """The mesh with these nodes, among which are the breakpoints."""
+    at_breakpoint = np.isin(nodes[:-1], problem.breakpoints())
+    if pieces := problem.objective.intervals:
+        piece = ((nodes[:-1] + nodes[1:]) / 2 * pieces / problem.horizon).astype(int)
+        return Mesh(nodes, np.column_stack([piece, piece]), at_breakpoint)
+    left = np.arange(len(at_breakpoint)) + np.cumsum(at_breakpoint) - 1
+    return Mesh(nodes, np.column_stack([left, left + 1]), at_breakpoint)
 
 
-def adapted_mesh(setting: Setting, trial: Trial, cells: int) -> Mesh:
-    """About `cells` cells, short where the trial's states or controls bend and where it breaks a limit."""
-    path, policy = trial.fine.trajectory, trial.policy
-    times = np.unique(np.append(path.times, setting.horizon))
-    widths = np.diff(times)
-    # Along the fine integrator's steps, its quartic term measures the states' fourth derivative.
-    quartic = np.abs(path.run.pieces[: path.steps, 4, : len(setting.state_sizes)] / setting.state_sizes).max(axis=1)
-    needs = [np.interp(times[:-1], path.times[:-1], quartic**0.25)]
-    if len(policy.times) > 2:
-        knots = np.unique(policy.times)
-        for amounts in _control_needs(setting, trial, knots):
-            needs.append(np.diff(np.interp(times, knots, np.append(0, np.cumsum(amounts)))))
-    share = widths / setting.horizon * 0.6 + sum(need / need.sum() for need in needs if need.sum() > 1e-3)
-    measure = np.append(0, np.cumsum(share)) / share.sum()
-    anchors = setting.anchors()
-    marks = np.interp(anchors, times, measure)
-    nodes = [anchors[:1]]
-    for k in range(1, len(anchors)):
+def adapted_mesh(problem: OpenLoopProblem, plan: Candidate, cells: int) -> Mesh:
+    """About `cells` cells, short where the plan's states or controls bend and where it breaks a limit."""
+    times = np.unique(np.append(plan.trajectory.times, problem.horizon))
+    measure = _share_of_cells(problem, plan, times)
+    breakpoints = problem.breakpoints()
+    marks = np.interp(breakpoints, times, measure)
+    nodes = [breakpoints[:1]]
+    for k in range(1, len(breakpoints)):
         count = max(round(cells * (marks[k] - marks[k - 1])), 1)
-        nodes += [np.interp(np.linspace(marks[k - 1], marks[k], count + 1)[1:-1], measure, times), anchors[k : k + 1]]
-    return mesh_on(setting, np.concatenate(nodes))
+        inner = np.linspace(marks[k - 1], marks[k], count + 1)[1:-1]
+        nodes += [np.interp(inner, measure, times), breakpoints[k : k + 1]]
+    return mesh_on(problem, np.concatenate(nodes))
 
 
-def _control_needs(setting: Setting, trial: Trial, knots: Array) -> Iterator[Array]:
+def _share_of_cells(problem: OpenLoopProblem, plan: Candidate, times: Array) -> Array:
+    """The share of all cells that should lie before each time."""
+    path, sizes = plan.trajectory, problem.state_sizes
+    quartic = np.abs(path.quartic_terms[:, : len(sizes)] / sizes).max(axis=1)
+    needs = [np.interp(times[:-1], path.times[:-1], quartic ** (1 / 4))]
+    if len(plan.policy.times) > 2:
+        knots = np.unique(plan.policy.times)
+        for per_cell in _needs_of_cells(problem, plan, knots):
+            needs.append(np.diff(np.interp(times, knots, np.append(0, np.cumsum(per_cell)))))
+    weighed = [need / need.sum() for need in needs if need.sum() > _NEGLIGIBLE_NEED]
+    share = np.diff(times) / problem.horizon * _EVEN_WEIGHT + sum(weighed)
+    return np.asarray(np.append(0, np.cumsum(share)) / share.sum())
+
+
+def _needs_of_cells(problem: OpenLoopProblem, plan: Candidate, knots: Array) -> Iterator[Array]:
     """For each cell of a plan, measures of how many cells it should become."""
-    widths, policy = np.diff(knots), trial.policy
-    inside = knots[:-1, None] + widths[:, None] * np.linspace(1e-6, 1 - 1e-6, 9)
-    if setting.controls and not setting.problem.intervals and len(widths) > 1:
-        sizes = np.maximum(np.abs(policy.values).max(axis=1), 1e-3 * setting.control_sizes)
-        ends = np.array(list(policy(t=inside[:, ::8]).values())) / sizes[:, None, None]
+    widths, policy = np.diff(knots), plan.policy
+    probes = knots[:-1, None] + widths[:, None] * np.linspace(_INSIDE, 1 - _INSIDE, _PROBES_PER_CELL)
+    if problem.controls and not problem.objective.intervals and len(widths) > 1:
+        sizes = np.maximum(np.abs(policy.values).max(axis=1), _LEAST_CONTROL * problem.control_sizes)
+        ends = np.array(list(policy(t=probes[:, [0, -1]]).values())) / sizes[:, None, None]
         rises = ends[..., 1] - ends[..., 0]
         turns = np.pad(np.abs(np.diff(rises / widths)).max(axis=0) / (widths[1:] + widths[:-1]), 1, "edge")
-        # Curvature evens out the squared error of interpolation; the rise closes in on a jump.
-        yield (np.minimum(turns[1:], turns[:-1]) * setting.horizon**2) ** 0.4 * widths / setting.horizon
+        # Curvature to the power 2/5 evens out the squared error of interpolation; the rise closes in on a jump.
+        yield (np.minimum(turns[1:], turns[:-1]) * problem.horizon**2) ** (2 / 5) * widths / problem.horizon
         yield np.abs(rises).max(axis=0)
-    for violation, excess, size in zip(
-        trial.fine.violations, setting.assessor.terms.excesses, setting.constraint_sizes, strict=True
-    ):
-        if violation.time is not None and violation.amount > 1e-5 * size:
-            over = trial.fine.trajectory.values(excess, inside.ravel()).reshape(inside.shape) / size
+    for violation, size in zip(plan.assessment.violations, problem.constraint_sizes, strict=True):
+        if violation.time is not None and violation.amount > _WATCHED_VIOLATION * size:
+            over = plan.trajectory.values(violation.constraint.excess, probes.ravel()).reshape(probes.shape) / size
             yield np.sqrt(np.maximum(over.max(axis=1), 0))

@@ -1,77 +1,110 @@
-"""What every open-loop method starts from: the problem's terms, trial plans, and the sizes of things.
+"""What every method for plans starts from: the problem's terms, some constant plans, and the sizes of things.
 
-Sizes come from simulating a few constant plans, so that people and roubles solve as well as fractions.
+Sizes come from simulating those plans, so that people and roubles solve as well as fractions.
 """
 
 import contextlib
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.deterministic.assessment import Assessment, Assessor, Terms
+from stochepi.deterministic.assessment import Assessment, Assessor
+from stochepi.deterministic.cost_terms import cost_terms
+from stochepi.deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError
-from stochepi.expressions.tree import Expr, evaluate, polynomial, substitute, var
-from stochepi.model.problem import Problem
-from stochepi.numerics.arrays import Array
+from stochepi.expressions.polynomials import polynomial
+from stochepi.expressions.tree import Expr, evaluate, substitute, values_of, var
+from stochepi.numerics.arrays import TINY, Array
+from stochepi.system.equations import Equations
+from stochepi.system.objective import Constraint, Objective, is_fixed
 from stochepi.system.policy import Policy
-from stochepi.system.schedule import SAME_TIME, distinct
-from stochepi.system.system import OpenSystem, values_of
+from stochepi.system.schedule import distinct, interior
+from stochepi.system.system import closed_loop, open_loop
+
+NEARLY_FEASIBLE = 1e-3  # a violation, as a share of its constraint's size, that tightening can remove
+_LEAST_COST_SIZE = 1e-3  # of the constant plans' cost: scaling by an optimum near zero would magnify rounding
+_PLANS_PER_START = 12  # simulating a plan costs far less than optimising from it, so starts are picked from many
+# An unbounded control is tried at these powers of ten, from shares of a large population to national budgets. Its
+# size is the first that changes some outcome by this share.
+_PROBED_DECADES, _TELLING_CHANGE = range(-9, 19), 0.5
+_PROBED_TIMES = 21  # a state's mean over time is needed only roughly
 
 
 @dataclass(frozen=True)
-class Trial:
+class Candidate:
     """A plan, with what fine integration says of it."""
 
     policy: Policy
-    fine: Assessment
+    assessment: Assessment
+
+    @property
+    def cost(self) -> float:
+        """Its cost as written."""
+        return self.assessment.cost
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """The states under it."""
+        return self.assessment.trajectory
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """What a method made of one mesh."""
+class MovingBound(NamedTuple):
+    """A bound on a control that follows the states, time or a decision."""
 
-    policy: Policy
-    cost: float  # as written, by the method's own integration
-    prices: Array  # per constraint: how much one more unit on its larger side improves the cost
-    status: str = ""  # why it is no optimum, if it is none
-    gap: float = 0.0  # how far from the mesh's optimum it may be
-    costates: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    control: int
+    excess: Expr  # must not be positive
 
 
-class Setting:
-    """An open-loop problem, prepared."""
+class OpenLoopProblem:
+    """A problem without noise and with a horizon, prepared for the methods that find plans."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.goal, model = problem, problem._goal, problem.model
-        self.horizon = float(self.goal.horizon or 0)
-        self.controls, self.decisions = tuple(model.controls), tuple(self.goal.decisions)
-        self.system = OpenSystem(model)
-        self.terms = Terms(problem, self.system)
-        self.velocity = {k: self.system.close(tree) for k, tree in model._equations.velocity.items()}
-        self.low, self.high, self.moving_bounds = self._bounds()
-        self.declared = np.array([np.clip(model.parameters[k], *ends) for k, ends in self.goal.decisions.items()])
+    def __init__(self, equations: Equations, objective: Objective) -> None:
+        self.equations, self.objective = equations, objective
+        self.horizon = float(objective.horizon or 0)
+        self.controls, self.decisions = tuple(equations.controls), tuple(objective.decisions)
+        self.terms = cost_terms(open_loop(equations), objective)
+        self.system = self.terms.system
+        self.velocity = {name: self.system.close(tree) for name, tree in equations.velocity.items()}
         self.schedule = self.system.schedule()
-        self.assessor = Assessor(problem, self.constant(self.rest))
+        self.low, self.high, self.moving_bounds = self._bounds()
+        self.assessor = Assessor(closed_loop(equations, table=self.constant(self.idle)), objective)
+
         self.control_sizes = np.maximum(abs(self.low), abs(self.high))
         self.control_sizes[self.control_sizes == 0] = 1
         for k in np.flatnonzero(np.isinf(self.control_sizes)):
-            self.control_sizes[k] = self._probe(int(k))
-        self.trials = self._trials()
-        self.state_sizes, self.constraint_sizes = (np.where(s > 0, s, 1.0) for s in self._sizes(self.trials))
-        self.cost_size = min((abs(t.fine.cost) for t in self.trials if t.fine.cost), default=1.0)
+            self.control_sizes[k] = self._size_of_unbounded(int(k))
+        self.constant_plans = self._constant_plans()
+        self.state_sizes, self.constraint_sizes = (np.where(s > 0, s, 1.0) for s in self._sizes(self.constant_plans))
+        self.cost_size = min((abs(plan.cost) for plan in self.constant_plans if plan.cost), default=1.0)
 
     @property
-    def rest(self) -> Array:
+    def idle(self) -> Array:
         """Each control at the allowed value nearest zero."""
         return np.asarray(np.clip(0.0, self.low, self.high))
 
     @property
-    def reach(self) -> tuple[Array, Array]:
+    def search_bounds(self) -> tuple[Array, Array]:
         """Finite bounds within which to look for starts."""
-        low = np.where(np.isfinite(self.low), self.low, self.rest - self.control_sizes)
-        return low, np.where(np.isfinite(self.high), self.high, self.rest + self.control_sizes)
+        low = np.where(np.isfinite(self.low), self.low, self.idle - self.control_sizes)
+        return low, np.where(np.isfinite(self.high), self.high, self.idle + self.control_sizes)
+
+    @property
+    def decision_bounds(self) -> Array:
+        """Over (decision, side)."""
+        return np.array(list(self.objective.decisions.values())).reshape(-1, 2)
+
+    @property
+    def decision_sizes(self) -> Array:
+        """The size of each decision, which is never zero."""
+        return np.asarray(np.maximum(abs(self.decision_bounds).max(axis=1), TINY))
+
+    @property
+    def decisions_move_breakpoints(self) -> bool:
+        """Whether a decision sets the time of an event or a switch, or a delay."""
+        return not self.schedule.names.isdisjoint(self.decisions)
 
     @property
     def convex(self) -> bool:
@@ -82,124 +115,141 @@ class Setting:
             cost = polynomial(self.terms.integrands[0], name) or []
             curvature = substitute(cost[2], self.system.constants).value if len(cost) == 3 else 0
             affine = all(len(polynomial(tree, name) or []) in (1, 2) for tree in self.velocity.values())
-            if not (affine and curvature * self.goal.sign > 0):
+            if not (affine and curvature * self.objective.sign > 0):
                 return False
         return True
 
-    def plan(self, times: Array, values: Array, decisions: Array) -> Policy:
+    def plan(self, times: Array, values: Array, decisions: Iterable[float]) -> Policy:
         """The plan with `values` over (control, time)."""
         chosen = tuple(zip(self.decisions, map(float, decisions), strict=True))
-        return Policy(self.controls, times, (), values, tuple(self.problem.model.states), chosen)
+        return Policy(self.controls, times, (), values, tuple(self.equations.states), chosen)
 
     def constant(self, values: Array) -> Policy:
-        """The plan that holds each control at one value."""
-        return self.plan(np.zeros(1), values[:, None], self.declared)
+        """The plan that holds each control at one value, and each decision as near the model's own as it may be."""
+        declared = [np.clip(self.equations.constants[name], *ends) for name, ends in self.objective.decisions.items()]
+        return self.plan(np.zeros(1), values[:, None], declared)
 
-    def try_plan(self, policy: Policy) -> Trial:
+    def assess(self, policy: Policy) -> Candidate:
         """A plan with its fine assessment."""
-        return Trial(policy, self.assessor.assess(policy))
+        return Candidate(policy, self.assessor.assess(policy))
 
-    def scattered(self, count: int) -> list[Trial]:
+    def scattered_plans(self, count: int) -> list[Candidate]:
         """The best `count` of many constant plans and decisions, spread evenly over their ranges."""
         if not count:
             return []
         from scipy.stats import qmc
 
-        ranges = np.vstack([np.column_stack(self.reach), *self.goal.decisions.values()])
-        trials, split = [], len(self.controls)
-        for shares in qmc.Halton(len(ranges), rng=0).random(12 * count):
-            point = ranges[:, 0] + shares * (ranges[:, 1] - ranges[:, 0])
+        low, high = np.vstack([np.column_stack(self.search_bounds), self.decision_bounds]).T
+        plans = []
+        for shares in qmc.Halton(len(low), rng=0).random(_PLANS_PER_START * count):
+            controls, decisions = np.split(low + shares * (high - low), [len(self.controls)])
             with contextlib.suppress(StochepiError):
-                trials.append(self.try_plan(self.plan(np.zeros(1), point[:split, None], point[split:])))
-        return sorted(trials, key=self.rank)[:count]
+                plans.append(self.assess(self.plan(np.zeros(1), controls[:, None], decisions)))
+        return sorted(plans, key=self.rank)[:count]
 
-    def breach(self, trial: Trial) -> float:
-        """The worst violation, as a share of its constraint's size."""
-        return float(np.max([v.amount for v in trial.fine.violations] / self.constraint_sizes, initial=0))
+    def relative_violations(self, plan: Candidate) -> Array:
+        """Each violation, as a share of its constraint's size."""
+        return np.asarray(plan.assessment.amounts / self.constraint_sizes)
 
-    def rank(self, trial: Trial) -> tuple[float, float]:
+    def infeasibility(self, plan: Candidate) -> float:
+        """The worst of those, or 0."""
+        return float(np.max(self.relative_violations(plan), initial=0))
+
+    def rank(self, plan: Candidate) -> tuple[float, float]:
         """Orders plans: feasible before infeasible, then by cost."""
-        return max(self.breach(trial), 1e-3), self.goal.sign * trial.fine.cost
+        return max(self.infeasibility(plan), NEARLY_FEASIBLE), self.objective.sign * plan.cost
 
-    def values(self, tree: Expr, trial: Trial, times: Array, sides: Array) -> Array:
-        """An expression closed by `system`, in which controls are inputs, along a trial."""
-        path, reported = trial.fine.trajectory, self.assessor.reported
+    def cost_size_near(self, plan: Candidate) -> float:
+        """What to scale the cost by in a search that starts from `plan`."""
+        return max(abs(plan.cost), _LEAST_COST_SIZE * self.cost_size)
+
+    def values(self, tree: Expr, plan: Candidate, times: Array, sides: Array) -> Array:
+        """An expression closed by `system`, in which controls are inputs, along a plan."""
+        path, reported = plan.trajectory, self.assessor.reported
         times = np.minimum(times, path.end)
         point = path.at(times, sides)
         point |= {name: evaluate(reported[name], point) for name in self.controls}
-        for (name, delay), slot in self.system.lags.items():
-            point[slot] = path.values(reported[name], np.maximum(times - evaluate(delay, point), 0), sides)
+        for lag in self.system.lags:
+            earlier = np.maximum(times - evaluate(lag.delay, point), 0)
+            point[lag.variable.name] = path.values(reported[lag.name], earlier, sides)
         return np.broadcast_to(evaluate(tree, point), times.shape)
 
-    def anchors(self) -> Array:
-        """The times at which an optimal control may jump, between 0 and the horizon."""
+    def breakpoints(self) -> Array:
+        """The times at which an optimal control may jump, with 0 and the horizon."""
         end, constants = self.horizon, self.system.constants
-        times = [0.0, *np.linspace(0, end, (self.problem.intervals or 1) + 1)]
-        if self.schedule.names.isdisjoint(self.decisions):
+        times = list(np.linspace(0, end, (self.objective.intervals or 1) + 1))
+        if not self.decisions_move_breakpoints:
+            times += list(self.schedule.times(constants, end))
             # A control stops mattering through a delay when that delay reaches past the horizon.
-            times += [*self.schedule.times(constants, end), *(end - values_of(self.schedule.delays, constants))]
-        inner = distinct(np.array(times), end)
-        return np.concatenate([[0], inner[(inner > SAME_TIME * end) & (inner < end * (1 - SAME_TIME))], [end]])
+            times += list(end - values_of(self.schedule.delays, constants))
+        return np.concatenate([[0], interior(distinct(np.array(times), end), end), [end]])
 
-    def _bounds(self) -> tuple[Array, Array, list[tuple[int, Expr]]]:
-        """Fixed bounds as numbers, and the others as (control, an excess that must not be positive)."""
-        fixed = self.system.constants.keys() - set(self.decisions)
+    def _bounds(self) -> tuple[Array, Array, list[MovingBound]]:
+        """The fixed low and high bounds as numbers, and the others."""
         ends, moving = np.tile([-np.inf, np.inf], (len(self.controls), 1)), []
-        for k, name in enumerate(self.controls):
-            for high, end in enumerate(self.system.equations.bounds[name]):
-                if end.names <= fixed:
-                    ends[k, high] = evaluate(end, self.system.constants)
+        for k, (name, bounds) in enumerate(self.equations.controls.items()):
+            for side, end in enumerate(bounds):
+                if is_fixed(end, self.equations, self.objective):
+                    ends[k, side] = evaluate(end, self.system.constants)
                 else:
-                    moving.append((k, self.system.close(var(name) - end if high else end - var(name))))
+                    excess = var(name) - end if side else end - var(name)
+                    moving.append(MovingBound(k, self.system.close(excess)))
         return ends[:, 0], ends[:, 1], moving
 
-    def _trials(self) -> list[Trial]:
-        low, high = self.reach
-        trials, failure = [], None
-        for values in dict.fromkeys(map(tuple, (self.rest, (low + high) / 2, high, low))):
+    def _constant_plans(self) -> list[Candidate]:
+        """Those that can be simulated among: idle, half way, all high and all low."""
+        low, high = self.search_bounds
+        plans, failure = [], None
+        for values in dict.fromkeys(map(tuple, (self.idle, (low + high) / 2, high, low))):
             try:
-                trials.append(self.try_plan(self.constant(np.array(values))))
+                plans.append(self.assess(self.constant(np.array(values))))
             except StochepiError as error:
                 failure = failure or error
-        if failure and not trials:
+        if failure and not plans:
             raise failure
-        return trials
+        return plans
 
-    def _sizes(self, trials: list[Trial]) -> tuple[Array, Array]:
-        points = [trial.fine.trajectory.at(trial.fine.trajectory.times) for trial in trials]
+    def _sizes(self, plans: list[Candidate]) -> tuple[Array, Array]:
+        """Those of the states and of the constraints, along some plans."""
+        points = [plan.trajectory.at(plan.trajectory.times) for plan in plans]
 
         def size(tree: Expr) -> float:
             return max(float(np.nanmax(np.abs(evaluate(tree, point)))) for point in points)
 
-        def limit(small: Expr, large: Expr) -> float:
-            fixed = [size(side) for side in (large, small) if side.names <= self.system.constants.keys()]
-            return (fixed[0] if len(fixed) == 1 else 0) or size(large) or size(small)
+        def size_of_limit(constraint: Constraint) -> float:
+            """That of its one constant side, if it has one that is not zero."""
+            sides = (constraint.large, constraint.small)
+            fixed = [size(side) for side in sides if side.names <= self.system.constants.keys()]
+            return (fixed[0] if len(fixed) == 1 else 0) or size(constraint.large) or size(constraint.small)
 
-        states = np.array([size(var(name)) for name in self.problem.model.states])
-        return states, np.array([limit(*sides) for sides in self.assessor.terms.sides])
+        states = np.array([size(var(name)) for name in self.equations.states])
+        return states, np.array([size_of_limit(constraint) for constraint in self.assessor.terms.constraints])
 
-    def _probe(self, k: int) -> float:
-        """The least power of ten at which an unbounded control changes the outcome by half."""
+    def _size_of_unbounded(self, k: int) -> float:
+        """The least power of ten at which an unbounded control makes a telling change."""
 
-        def outcome(value: float) -> tuple[Trial, Array]:
-            values = self.rest
-            values[k] += value if math.isinf(self.high[k]) else -value
-            trial = self.try_plan(self.constant(values))
-            path = trial.fine.trajectory.at(np.linspace(0, self.horizon, 21))
-            states = [np.abs(path[name]).mean() for name in self.problem.model.states]
-            return trial, np.array([trial.fine.cost, *states, *(v.amount for v in trial.fine.violations)])
+        def outcomes(amount: float) -> tuple[Candidate, Array]:
+            values = self.idle
+            values[k] += amount if math.isinf(self.high[k]) else -amount
+            plan = self.assess(self.constant(values))
+            point = plan.trajectory.at(np.linspace(0, self.horizon, _PROBED_TIMES))
+            states = [np.abs(point[name]).mean() for name in self.equations.states]
+            return plan, np.array([plan.cost, *states, *plan.assessment.amounts])
 
         size = 1.0
-        with contextlib.suppress(StochepiError):
-            trial, base = outcome(0)
-            sizes = np.maximum(abs(base), [0] * (1 + len(self.velocity)) + list(self._sizes([trial])[1]))
-            for size in (float(10**power) for power in range(-9, 19)):
-                trial, changed = outcome(size)
-                if ((abs(changed - base) > 0.5 * sizes) & (sizes > 0)).any():
+        try:
+            plan, base = outcomes(0)
+            # A violation changes tellingly when it does so against its constraint's size.
+            scales = np.maximum(abs(base), np.append(np.zeros(1 + len(self.velocity)), self._sizes([plan])[1]))
+            for power in _PROBED_DECADES:
+                size = float(10**power)
+                plan, changed = outcomes(size)
+                if ((abs(changed - base) > _TELLING_CHANGE * scales) & (scales > 0)).any():
                     return size
-                path = trial.fine.trajectory
-                applied = float(np.abs(path.values(self.assessor.reported[self.controls[k]], path.times)).max())
+                control = self.assessor.reported[self.controls[k]]
+                applied = float(np.abs(plan.trajectory.values(control, plan.trajectory.times)).max())
                 if applied < size / 2:  # a moving bound holds it back
                     return applied or 1.0
-            return 1.0
-        return size / 10
+        except StochepiError:  # the last size that could be simulated
+            return size / 10
+        return 1.0

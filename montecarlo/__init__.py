@@ -1,1 +1,1 @@
-"""Ensembles: random numbers, stepping kernels, statistics and scheduling."""
+"""Ensembles: random numbers, stepping schemes and their kernels, statistics, and the sharing of work."""

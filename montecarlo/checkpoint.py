@@ -4,9 +4,10 @@ import hashlib
 import json
 import time
 import zipfile
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -15,53 +16,72 @@ from stochepi.io.files import PathLike, replacing
 from stochepi.numerics.arrays import Array
 
 FORMAT_VERSION = 1
-_SECONDS_BETWEEN = 0.5
+_SECONDS_BETWEEN = 0.5  # the most work that a killed run loses, if its checkpoint is small
+_WORK_PER_WRITE = 10  # a large one is written seldom enough that the run takes this many times as long as the writing
+
+NamedArrays = dict[str, Array]  # the names are part of the format
+# All that decides a run's numbers, nested in lists and tuples. Arrays count by their bytes, and the rest by `repr`.
+Identity = Array | str | float | Mapping[str, float] | Sequence["Identity"] | None
+
+
+class _Header(TypedDict):
+    format_version: int
+    seed: int
+    study: str  # the digest of the identity
+    answers: int
+    paths: int
 
 
 @dataclass
-class Position:
+class RunState:
     """The answers of the finished jobs, and the total over the first `paths` paths of the next."""
 
-    answers: list[dict[str, Array]] = field(default_factory=list)
-    total: dict[str, Array] = field(default_factory=dict)
+    answers: list[NamedArrays] = field(default_factory=list)
+    total: NamedArrays = field(default_factory=dict)
     paths: int = 0
 
 
 class Checkpoint:
-    """A file that belongs to the one study described by `identity`."""
+    """A file that belongs to one study. It is written under the first of `identities`, and read under any."""
 
-    def __init__(self, path: PathLike, seed: int, identity: Any) -> None:
-        self.path, self.due = Path(path), 0.0
-        self.header = {"format_version": FORMAT_VERSION, "seed": seed, "study": _digest(identity)}
+    def __init__(self, path: PathLike, seed: int, identities: Sequence[Identity]) -> None:
+        self.path, self.seed, self.due = Path(path), seed, 0.0
+        self.digests = [_digest(identity) for identity in identities]
 
-    def load(self) -> Position:
+    def load(self) -> RunState:
         """Where the run had got to; the start, if there is no file."""
         if not self.path.exists():
-            return Position()
+            return RunState()
         header, arrays = _read(self.path)
-        if header["study"] != self.header["study"]:
+        if header["study"] not in self.digests:
             raise DataError(
                 f"{self.path}: this checkpoint is of a different study (its model, policy, seed or settings "
                 "differ). Give another path, or delete it to start again."
             )
-        groups: list[dict[str, Array]] = [{} for _ in range(header["answers"] + 1)]
+        groups: list[NamedArrays] = [{} for _ in range(header["answers"] + 1)]
         for key, array in arrays.items():
             number, name = key.split(".", 1)
             groups[int(number)][name] = array
-        return Position(groups[:-1], groups[-1], header["paths"])
+        return RunState(groups[:-1], groups[-1], header["paths"])
 
-    def save(self, at: Position, force: bool) -> None:
-        """Writes the position, but seldom enough that writing takes under a tenth of the time."""
+    def save(self, state: RunState, force: bool) -> None:
+        """Writes the state if a write is due, or with `force`."""
         began = time.monotonic()
         if began < self.due and not force:
             return
-        header = self.header | {"answers": len(at.answers), "paths": at.paths}
-        arrays: dict[str, Any] = {
-            f"{k}.{name}": v for k, group in enumerate([*at.answers, at.total]) for name, v in group.items()
-        }
+        header = _Header(
+            format_version=FORMAT_VERSION,
+            seed=self.seed,
+            study=self.digests[0],
+            answers=len(state.answers),
+            paths=state.paths,
+        )
+        arrays: dict[str, Any] = {}
+        for number, group in enumerate([*state.answers, state.total]):
+            arrays |= {f"{number}.{name}": array for name, array in group.items()}
         with replacing(self.path) as draft, draft.open("wb") as stream:
             np.savez(stream, header=json.dumps(header), **arrays)
-        self.due = time.monotonic() + max(_SECONDS_BETWEEN, 10 * (time.monotonic() - began))
+        self.due = time.monotonic() + max(_SECONDS_BETWEEN, _WORK_PER_WRITE * (time.monotonic() - began))
 
 
 def stored_seed(path: PathLike | None) -> int | None:
@@ -69,11 +89,11 @@ def stored_seed(path: PathLike | None) -> int | None:
     return int(_read(Path(path))[0]["seed"]) if path is not None and Path(path).exists() else None
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+def _read(path: Path) -> tuple[_Header, NamedArrays]:
     try:
         with path.open("rb") as stream:
             arrays = dict(np.load(stream, allow_pickle=False))
-        header = json.loads(str(arrays.pop("header")))
+        header: _Header = json.loads(str(arrays.pop("header")))
         version = header["format_version"]
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise DataError(f"{path}: not a checkpoint, or a damaged one. Give another path, or delete it.") from None
@@ -82,7 +102,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
     return header, arrays
 
 
-def _digest(value: Any) -> str:
+def _digest(value: Identity) -> str:
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, list | tuple):

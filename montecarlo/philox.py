@@ -5,21 +5,22 @@ is the same on any thread or machine. Each call gives four normals in single pre
 bits each: they are good to about 1e-6, and reach 6.66 standard deviations.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy import float32, int32, uint64
 
-from stochepi.native.instructions import fma, pointer, reinterpret, select, sqrt
+from stochepi.native.instructions import Pointer, fma, pointer, reinterpret, select, sqrt
 from stochepi.native.jit import inline, inner, kernel
 from stochepi.native.source import GROUP, LANES
 from stochepi.numerics.arrays import Array
 
-WIENER, JUMPS, SAMPLES = 0, 1, 2
+WIENER_STREAM, JUMP_STREAM, SAMPLE_STREAM = range(3)
+_ROUNDS = 10  # the published generator; its constants are in `_round`
+
+Words = tuple[uint64, uint64, uint64, uint64]
 
 
 @inline
-def _round(a: Any, b: Any, c: Any, d: Any, seed: Any, k: int) -> tuple[Any, Any, Any, Any]:
+def _round(a: uint64, b: uint64, c: uint64, d: uint64, seed: uint64, k: int) -> Words:
     low = uint64(0xFFFFFFFF)
     first = (a & low) * uint64(0xD2511F53)
     second = (c & low) * uint64(0xCD9E8D57)
@@ -29,31 +30,32 @@ def _round(a: Any, b: Any, c: Any, d: Any, seed: Any, k: int) -> tuple[Any, Any,
 
 
 @inline
-def philox(seed: Any, path: Any, index: int, stream: int) -> tuple[Any, Any, Any, Any]:
+def philox(seed: uint64, path: int, index: int, stream: int) -> Words:
     """Four random words, each in the low half of a 64-bit integer whose high half is rubbish."""
     a, b, c, d = uint64(path), uint64(index), uint64(index >> 32), uint64(stream)
-    for k in range(10):
+    for k in range(_ROUNDS):
         a, b, c, d = _round(a, b, c, d, seed, k)
     return a, b, c, d
 
 
 @inline
-def unit(high: Any, low: Any) -> float:
+def unit(high: uint64, low: uint64) -> float:
     """A uniform number strictly between 0 and 1, from two words."""
     bits = np.int64(((high << uint64(32)) | (low & uint64(0xFFFFFFFF))) >> uint64(12))
     return (float(bits) + 0.5) * 2.0**-52
 
 
 @inline
-def _box_muller(first: Any, second: Any) -> tuple[Any, Any]:
+def _box_muller(first: int, second: int) -> tuple[float32, float32]:
+    """Two normals from two 32-bit words, with series for the logarithm, sine and cosine, which then vectorise."""
     u = fma(float32(int32(first & 0x7FFFFFFF)), float32(2.0**-31), float32(2.0**-32))
     bits = reinterpret(u)
-    exponent = int32(int32(bits - 0x3F3504F3) >> 23)
+    exponent = int32(int32(bits - 0x3F3504F3) >> 23)  # the bits of sqrt(1/2), which centres the mantissa m on 1
     m = reinterpret(int32(bits - int32(exponent << 23)))
     s = (m - float32(1)) / (m + float32(1))
     q = s * s
     series = fma(fma(fma(fma(q, -4 / 9, -4 / 7), q, -4 / 5), q, -4 / 3), q, -4.0)
-    radius = sqrt(fma(s, series, float32(exponent) * float32(-1.3862943611198906)))
+    radius = sqrt(fma(s, series, float32(exponent) * float32(-1.3862943611198906)))  # -2 log 2
     # An angle in the right half-plane, and one more bit to choose the half.
     radius = select(second < 0, -radius, radius)
     x = float32(int32(second << 1)) * float32(np.pi * 2.0**-32)
@@ -65,12 +67,12 @@ def _box_muller(first: Any, second: Any) -> tuple[Any, Any]:
 
 
 @inner
-def fill_normals(z: Array, row: int, seed: Any, paths: Any, groups: int, first: int, calls: int) -> None:
+def fill_normals(z: Array, row: int, seed: uint64, paths: Pointer, groups: int, first: int, calls: int) -> None:
     """From `row` of `z` on, four rows of normals for each of `calls` counter values from `first`."""
     for k in range(calls):
         out = pointer(z, (row + 4 * k) * LANES)
         for i in range(groups * GROUP):
-            a, b, c, d = philox(seed, paths[i], first + k, WIENER)
+            a, b, c, d = philox(seed, paths[i], first + k, WIENER_STREAM)
             out[i], out[LANES + i] = reinterpret(int32(a)), reinterpret(int32(b))
             out[2 * LANES + i], out[3 * LANES + i] = reinterpret(int32(c)), reinterpret(int32(d))
         for half in range(2):
@@ -80,14 +82,14 @@ def fill_normals(z: Array, row: int, seed: Any, paths: Any, groups: int, first: 
 
 
 @kernel
-def _fill_block(z: Array, seed: Any, paths: Array, first: int) -> None:
+def _fill_block(z: Array, seed: uint64, paths: Array, first: int) -> None:
     fill_normals(z, 0, seed, pointer(paths, 0), LANES // GROUP, first, len(z) // 4)
 
 
 @kernel
-def _fill_uniforms(out: Array, seed: Any, first: int, index: int) -> None:
+def _fill_uniforms(out: Array, seed: uint64, first: int, index: int) -> None:
     for i in range(len(out)):
-        a, b, _, _ = philox(seed, first + i, index, SAMPLES)
+        a, b, _, _ = philox(seed, first + i, index, SAMPLE_STREAM)
         out[i] = unit(a, b)
 
 

@@ -1,118 +1,148 @@
-"""From a system and a scheme to the generated functions that the kernels call."""
+"""From a system and a scheme to the rows of a block, and to the generated functions that work on them."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum
 
-from stochepi.expressions.tree import PHASE, TIME, ZERO, Expr, apply, names_in, substitute, var, where
-from stochepi.model.problem import Goal
-from stochepi.montecarlo import gillespie, sri2
-from stochepi.montecarlo.euler import STEP, Move, euler, floored
-from stochepi.montecarlo.milstein import milstein
-from stochepi.montecarlo.stopping import COST, END, EXIT, RUNNING, settlement, stopped
-from stochepi.native.inputs import INPUT_ROWS
+from stochepi.expressions.path_statistics import Extreme, Integral, PathStatistic, split_statistics
+from stochepi.expressions.tree import Expr, apply, substitute, var, where
+from stochepi.expressions.variables import PHASE, TIME, internal
+from stochepi.montecarlo.process import CUT, LIMITED, STEP, Process, normal
+from stochepi.montecarlo.schemes import check_taken
+from stochepi.montecarlo.schemes.interface import Scheme, Stepper
+from stochepi.montecarlo.stopping import COST, END, EXIT, RUNNING, Payoff, including_costs, payoffs
+from stochepi.native.inputs import FIRST_STATE, INPUT_ROWS, OUTSIDE
 from stochepi.native.source import Frame, numbered
-from stochepi.system.system import System, split_aggregates
+from stochepi.system.equations import Event
+from stochepi.system.objective import Edge, Objective
+from stochepi.system.system import System
 
-SCHEMES = {"euler": euler, "milstein": milstein, "sri2": sri2.accept, "gillespie": None}
-NOTES = ("@limited", "@cut", "@outside")  # whether a path met a flow's limit, zero, or the policy's edge
-_STARTS = {"peak": -math.inf, "first_time": math.inf, "integral": 0.0}
+
+class Incident(Enum):
+    """Something that may have happened to a path. Results give the share of paths under this name."""
+
+    LIMITED = "limited_share"  # a flow ran out of its source
+    CUT = "cut_share"  # a state was cut off at zero
+    OUTSIDE = "outside_share"  # it left the policy's table
+
+
+# What names a number that each path ends with: a user's outcome, a payoff, whether it left by an edge, or an incident.
+FinalKey = str | Payoff | Edge | Incident
+_TRACES = {Incident.LIMITED: LIMITED, Incident.CUT: CUT, Incident.OUTSIDE: OUTSIDE}
 
 
 @dataclass(frozen=True)
 class Program:
     """Generated source, and the rows that it reads and writes."""
 
-    method: str
+    process: Process
+    scheme: Scheme
     frame: Frame
-    starts: Mapping[str, float]  # of the rows that do not start at zero
-    carried: int  # the states and all that accumulates are the rows from len(INPUT_ROWS) up to this one
-    step: str  # for jumps: what updates peaks and first times, or ""
-    terms: str  # for jumps: rates and integrands; for sri2: drift and diffusion
-    observe: str
+    carried: slice  # the rows of the states and of the sums beside them, which must stay finite
+    starts: Mapping[str, float]  # of the statistics and the scheme's scratch
+    stepper: Stepper
     events: tuple[str, ...]
+    observe: str  # fills the rows of `reported` and `finals`
     reported: Mapping[str, int]  # the row of each variable that is recorded over time
-    finals: Mapping[str, int]  # the row of each number per path
-    integrals: tuple[int, ...]
-    steady: bool  # whether `terms` is constant between jumps and breakpoints
+    finals: Mapping[FinalKey, int]  # the row of each number per path
+
+    @property
+    def system(self) -> System:
+        """The system, with all that the program evaluates."""
+        return self.process.system
 
 
 def build_program(
-    system: System, method: str, outcomes: Mapping[str, Expr], goal: Goal | None = None, sampled: tuple[str, ...] = ()
+    system: System,
+    scheme: Scheme,
+    outcomes: Mapping[str, Expr],
+    objective: Objective | None = None,
+    sampled: tuple[str, ...] = (),
 ) -> Program:
-    """With a `goal`, the program gives its cost; without, it records the model's variables."""
-    system.sampled = sampled
-    wholes, trees = split_aggregates(outcomes.values())
-    inside = {f"@whole{k}": (node.op, system.close(node.args[0], "outcomes")) for k, node in enumerate(wholes)}
-    starts = {name: _STARTS[op] for name, (op, _) in inside.items() if op != "final"}
-    integrands = {name: tree for name, (op, tree) in inside.items() if op == "integral"}
-    tracked = {
-        name: _tracked(op, var(name), tree) for name, (op, tree) in inside.items() if op in ("peak", "first_time")
-    }
-    latest = tracked | {name: tree for name, (op, tree) in inside.items() if op == "final"}
-    latest |= {
-        k: where(apply("<", v, math.inf), v, math.nan) for k, v in latest.items() if inside[k][0] == "first_time"
-    }
+    """With an `objective`, the program gives its cost; without, it records the model's variables."""
+    statistics, outcome_trees = split_statistics(outcomes.values())
+    process = _process(system, scheme, statistics, objective, sampled)
+    system, states = process.system, process.system.equations.states
+    check_taken(scheme, system)
 
-    if goal:
-        # As on an HJB grid, states that nothing depends on are dropped, so an empty one holds back no noise.
-        read = [edge.state for edge in goal.edges] + [state for state, _ in system.lags]
-        read += [axis.name for axis in system.table.axes] if system.table else []
-        costs = [tree for _, tree in goal.places()]
-        system.moving = system.equations.needed([*costs, *wholes, *system.rules.values(), *map(var, read)])
-    reported = {} if goal else system.reported
-    finals = {name: substitute(tree, latest) for name, tree in zip(outcomes, trees, strict=True)}
-    finals |= settlement(system, goal) if goal else {}
-    finals |= {name: apply(">", var(name), 0) for name in NOTES}
-    outputs = {f"@out.{name}": tree for name, tree in (reported | finals).items() if name not in system.model.states}
+    reported = {} if objective else system.reported
+    finals = _finals(process, dict(zip(outcomes, outcome_trees, strict=True)))
+    # A state is read from its own row. Anything else is first computed into a row of its own.
+    computed = {key: tree for key, tree in [*reported.items(), *finals.items()] if key not in states}
+    outputs = {key: internal(f"output{k}").name for k, key in enumerate(computed)}
 
-    if scheme := SCHEMES[method]:
-        step = _assignments(system, scheme(system), goal) | tracked
-        step |= {name: var(name) + tree * STEP for name, tree in integrands.items()}
-        terms = sri2.coefficients(system) if method == "sri2" else []
-    else:
-        step, terms = tracked, [*gillespie.cumulative_rates(system), *integrands.values()]
-    events = [
-        {
-            name: where(RUNNING, floored(system, name, system.close(tree)), var(name))
-            for name, tree in event.assignments.items()
-        }
-        | tracked
-        for event in system.equations.events
-    ]
-
-    carried = [*INPUT_ROWS, *system.model.states, "@limited", "@cut", COST.name, EXIT.name, END.name]
-    own = {"gillespie": gillespie.JUMP_ROWS, "sri2": [f"@next.{name}" for name in system.model.states]}
-    term_rows = {f"@term{k}": tree for k, tree in enumerate(terms)}
-    rows = numbered([*carried, *starts, *sampled, *system.inputs, *own.get(method, ()), *term_rows, *outputs])
-    noises = len(system.equations.diffusion)
-    shared = numbered([TIME.name, PHASE.name, STEP.name, *system.constants])
-    frame = Frame(rows, shared, [f"@z{k}" for k in range(noises)])
-    timed_table = system.table is not None and len(system.table.times) > 1
+    carried = [*states, *(variable.name for variable in (LIMITED, CUT, COST, EXIT, END))]
+    starts = statistic_starts(process)
+    scratch = {variable.name: value for variable, value in scheme.scratch(process).items()}
+    frame = Frame(
+        rows=numbered([*INPUT_ROWS, *carried, *starts, *sampled, *system.inputs, *scratch, *outputs.values()]),
+        shared=numbered([TIME.name, PHASE.name, STEP.name, *system.constants]),
+        normals=tuple(normal(k).name for k in range(len(system.equations.diffusion))),
+    )
     return Program(
-        method=method,
+        process=process,
+        scheme=scheme,
         frame=frame,
-        starts=starts,
-        carried=len(carried),
-        step=frame.source(step, loop=scheme is not None) if step else "",
-        terms=Frame(rows, shared, stride=1 if scheme else frame.stride).source(term_rows, loop=False),
-        observe=frame.source(outputs),
-        events=tuple(frame.source(event) for event in events),
-        reported={name: rows.get(f"@out.{name}") or rows[name] for name in reported},
-        finals={name: rows[f"@out.{name}"] for name in finals},
-        integrals=tuple(rows[name] for name in integrands),
-        steady=TIME.name not in names_in(terms) and not timed_table,
+        carried=slice(FIRST_STATE, FIRST_STATE + len(carried)),
+        starts=starts | scratch,
+        stepper=scheme.stepper(process, frame),
+        events=tuple(frame.source(_assignments_of(event, process)) for event in system.equations.events),
+        observe=frame.source({outputs[key]: tree for key, tree in computed.items()}),
+        reported={name: frame.rows[outputs.get(name, name)] for name in reported},
+        finals={key: frame.rows[outputs[key]] for key in finals},
     )
 
 
-def _tracked(op: str, so_far: Expr, now: Expr) -> Expr:
-    return apply("max", so_far, now) if op == "peak" else apply("min", so_far, where(now, TIME, math.inf))
+def statistic_starts(process: Process) -> dict[str, float]:
+    """The initial value of each statistic that needs a row."""
+    starts = {}
+    for statistic in process.statistics:
+        if isinstance(statistic, Extreme):
+            starts[statistic.variable.name] = statistic.initial
+        elif isinstance(statistic, Integral):
+            starts[statistic.variable.name] = 0.0
+    return starts
 
 
-def _assignments(system: System, move: Move, goal: Goal | None) -> dict[str, Expr]:
-    step = stopped(system, goal, move.states) if goal else dict(move.states)
-    # These sums also keep the trace of an infinite rate, which the limits would otherwise hide.
-    for name, amount in (("@limited", move.limited), ("@cut", move.cut)):
-        if amount is not ZERO:
-            step[name] = var(name) + (where(RUNNING, amount, 0) if goal and goal.exits else amount)
-    return step
+def _process(
+    system: System,
+    scheme: Scheme,
+    statistics: Sequence[PathStatistic],
+    objective: Objective | None,
+    sampled: tuple[str, ...],
+) -> Process:
+    operands = [statistic.operand for statistic in statistics]
+    system = system.including(*operands, place="outcomes")
+    states = list(system.equations.states)
+    if objective:
+        system = including_costs(system, objective)
+        states = _states_that_matter(system, objective, operands)
+    system = system.including(*scheme.derived_expressions(system.equations))
+    closed = tuple(statistic.of(system.close(statistic.operand)) for statistic in statistics)
+    return Process(system, tuple(states), sampled, closed, objective)
+
+
+def _states_that_matter(system: System, objective: Objective, operands: Sequence[Expr]) -> list[str]:
+    """As on an HJB grid, states that nothing depends on are dropped, so an empty one holds back no noise."""
+    read = [edge.state for edge in objective.edges] + [lag.name for lag in system.lags]
+    if system.table:
+        read += [axis.name for axis in system.table.axes]
+    return system.equations.states_needed_by([*objective.costs, *operands, *system.rules.values(), *map(var, read)])
+
+
+def _finals(process: Process, outcomes: Mapping[str, Expr]) -> dict[FinalKey, Expr]:
+    """The numbers that each path ends with: the outcomes, then the payoffs, then the incidents."""
+    at_end = {statistic.variable.name: statistic.at_end() for statistic in process.statistics}
+    finals: dict[FinalKey, Expr] = {name: substitute(tree, at_end) for name, tree in outcomes.items()}
+    if process.objective:
+        finals.update(payoffs(process.system, process.objective).items())
+    for incident, trace in _TRACES.items():
+        finals[incident] = apply(">", trace, 0)
+    return finals
+
+
+def _assignments_of(event: Event, process: Process) -> dict[str, Expr]:
+    assignments = {}
+    for name, tree in event.assignments.items():
+        assignments[name] = where(RUNNING, process.floored(name, process.system.close(tree)), var(name))
+    return assignments | process.updated_extremes()

@@ -1,74 +1,97 @@
 """Parameter uncertainty: one value per path, drawn from the path's own counter."""
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochepi.errors import ModelError
 from stochepi.montecarlo.philox import uniforms
 from stochepi.numerics.arrays import Array
 
+_STREAM_BYTES = 7  # of a name's hash, which then fits the counter's signed 64-bit index
+
+
+@runtime_checkable
+class ClassicDistribution(Protocol):
+    """A frozen distribution such as `scipy.stats.gamma(2)`."""
+
+    def ppf(self, shares: Array, /) -> ArrayLike: ...
+
+
+@runtime_checkable
+class RandomVariable(Protocol):
+    """One of scipy's newer kind, such as `scipy.stats.Normal()`."""
+
+    def icdf(self, shares: Array, /) -> ArrayLike: ...
+
+
+Distribution = ClassicDistribution | RandomVariable
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A parameter or initial value that differs between paths."""
+
+    name: str  # as the user wrote it
+    constant: str  # its name in the equations
+    source: Distribution | Array
+
+    def describe(self) -> str:
+        """Its source in words."""
+        source = self.source
+        if isinstance(source, np.ndarray):
+            return f"{len(source)} values"
+        if not isinstance(source, ClassicDistribution):
+            return str(source)
+        family = getattr(getattr(source, "dist", source), "name", "distribution")
+        return f"{family} {getattr(source, 'args', '')} {getattr(source, 'kwds', '')}"
+
 
 @dataclass(frozen=True)
 class Sampler:
-    """Distributions or arrays, by the name of the constant that they replace.
+    """Draws the sampled values of a run of so many `paths`.
 
     An array as long as the run gives its values to the paths in order. From shorter or longer ones each
     path draws a row, the same in all arrays of that length, so that joint samples stay together.
     """
 
-    sources: Mapping[str, Any]
     paths: int
+    sampled: tuple[Sampled, ...] = ()
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """The constants that it replaces."""
+        return tuple(entry.constant for entry in self.sampled)
 
     def draw(self, seed: int, first: int, count: int) -> dict[str, Array]:
-        """The values of some paths."""
+        """The values of some paths, by constant."""
         values = {}
-        for name, source in self.sources.items():
+        for entry in self.sampled:
+            source = entry.source
             if not isinstance(source, np.ndarray):
-                stream = int.from_bytes(hashlib.sha256(name.encode()).digest()[:7]) + 1
-                values[name] = _quantiles(source, uniforms(seed, first, count, stream))
+                stream = int.from_bytes(hashlib.sha256(entry.constant.encode()).digest()[:_STREAM_BYTES]) + 1
+                drawn = inverse_cdf(source, uniforms(seed, first, count, stream))
             elif len(source) == self.paths:
-                values[name] = source[np.arange(first, first + count) % self.paths]
+                drawn = source[np.arange(first, first + count) % self.paths]
             else:
-                values[name] = source[(uniforms(seed, first, count, 0) * len(source)).astype(int)]
-            if not np.isfinite(values[name]).all():
-                raise ModelError(
-                    f"sample of {name.removeprefix('@start.')!r}: a draw is not finite. Check its arguments."
-                )
+                drawn = source[(uniforms(seed, first, count, 0) * len(source)).astype(int)]
+            if not np.isfinite(drawn).all():
+                raise ModelError(f"sample of {entry.name!r}: a draw is not finite. Check its arguments.")
+            values[entry.constant] = drawn
         return values
 
-    def describe(self) -> dict[str, str]:
-        """Each source in words."""
-        return {
-            name.removeprefix("@start."): f"{len(source)} values"
-            if isinstance(source, np.ndarray)
-            else _distribution(source)
-            for name, source in self.sources.items()
-        }
 
-    def fingerprint(self) -> list[Any]:
-        """Numbers that tell this sampler from another."""
-        probes = np.linspace(0.001, 0.999, 41)
-        return [(k, v if isinstance(v, np.ndarray) else _quantiles(v, probes)) for k, v in self.sources.items()]
+def inverse_cdf(source: Distribution, shares: Array) -> Array:
+    """A distribution's quantiles."""
+    return np.asarray(source.ppf(shares) if isinstance(source, ClassicDistribution) else source.icdf(shares), float)
 
 
-def _quantiles(source: Any, shares: Array) -> Array:
-    return np.asarray(source.ppf(shares) if hasattr(source, "ppf") else source.icdf(shares), float)
-
-
-def _distribution(source: Any) -> str:
-    if not hasattr(source, "ppf"):
-        return str(source)
-    name = getattr(getattr(source, "dist", source), "name", "distribution")
-    return f"{name} {getattr(source, 'args', '')} {getattr(source, 'kwds', '')}"
-
-
-def sample_source(source: Any, place: str) -> Any:
-    """A frozen scipy distribution as it is, and anything else as an array of numbers."""
-    if hasattr(source, "ppf") or hasattr(source, "icdf"):
+def sample_source(source: Distribution | ArrayLike, place: str) -> Distribution | Array:
+    """A scipy distribution as it is, and anything else as an array of numbers."""
+    if isinstance(source, ClassicDistribution | RandomVariable):
         return source
     try:
         values = np.asarray(source, float)

@@ -1,53 +1,80 @@
-"""A problem's edges and cost, added to a step.
+"""An objective's edges and costs, added to a step.
 
 A path watched only at steps misses the exits between them, which biases the cost by order sqrt(h).
 Moving each exit edge inward by 0.5826 standard deviations of a step removes that term (Gobet and Menozzi).
 """
 
-from stochepi.expressions.tree import ONE, TIME, ZERO, Expr, apply, substitute, var, where
-from stochepi.model.problem import Goal
-from stochepi.montecarlo.euler import STEP, floored
+import enum
+from collections.abc import Mapping
+from enum import Enum
+
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, maximum, minimum, substitute, var, where
+from stochepi.expressions.variables import TIME, internal
+from stochepi.montecarlo.process import STEP, Process
+from stochepi.system.objective import Edge, Objective
 from stochepi.system.system import System
 
 EDGE_SHIFT = 0.5825971579390107  # -zeta(1/2) / sqrt(2 pi)
-COST, EXIT, END = var("@cost"), var("@exit"), var("@end")
-RUNNING = apply("==", EXIT, 0)  # EXIT is the number of the edge that a path left by, from 1
+COST = internal("cost")  # the running cost so far
+EXIT = internal("exit")  # the number of the edge that a path left by, from 1
+END = internal("end")  # when it left
+RUNNING = apply("==", EXIT, 0)
 
 
-def stopped(system: System, goal: Goal, states: dict[str, Expr]) -> dict[str, Expr]:
-    """The assignments of a step that reflects, pays and exits."""
-    equations, x = system.equations, dict(states)
-    for edge in goal.edges:
+class Payoff(Enum):
+    """What a path comes to under an objective."""
+
+    COST = enum.auto()
+    DURATION = enum.auto()
+
+
+def including_costs(system: System, objective: Objective) -> System:
+    """The system with all that `stopped` and `payoffs` evaluate."""
+    system = system.including(objective.terminal_cost, place="terminal_cost")
+    if objective.exits:
+        system = system.including(_cost_of_leaving(objective), place="exit_cost")
+    system = system.including(objective.cost, place="cost")
+    return system.including(*(system.equations.variance(edge.state) for edge in objective.exits))
+
+
+def stopped(process: Process, objective: Objective, states: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The assignments of a step to `states` that also reflects, pays and exits."""
+    system, moved = process.system, dict(states)
+    for edge in objective.edges:
         if edge.reflects:
-            mirrored = apply("min" if edge.high else "max", x[edge.state], edge.position * 2 - x[edge.state])
-            x[edge.state] = floored(system, edge.state, mirrored)
-    weight = (ONE - apply("exp", STEP * -goal.discount)) / goal.discount if goal.discount else STEP
-    cost = COST + system.close(goal.cost, "cost") * (_discount(goal) * weight)
-    if not goal.exits:
-        return x | {COST.name: cost}
-    code, moved = ZERO, dict(x)
-    for k, edge in enumerate(goal.exits, 1):
-        variance = system.close(equations.covariance(edge.state, edge.state, [f.rate for f in equations.flows]))
-        shift = apply("sqrt", variance * (STEP * EDGE_SHIFT**2)) * (-1 if edge.high else 1)
-        left = apply(">=" if edge.high else "<=", moved[edge.state], edge.position + shift)
-        code = where(left, k, code)
-        x[edge.state] = where(left, edge.position, x[edge.state])
-    updates = x | {COST.name: cost, EXIT.name: code, END.name: TIME + STEP}
+            x = moved[edge.state]
+            inside = minimum if edge.high else maximum
+            moved[edge.state] = process.floored(edge.state, inside(x, edge.position * 2 - x))
+    rate = objective.discount
+    discounted_step = (ONE - apply("exp", STEP * -rate)) / rate if rate else STEP
+    cost = COST + system.close(objective.cost) * (objective.discount_factor * discounted_step)
+    if not objective.exits:
+        return moved | {COST.name: cost}
+
+    exit_number, held = ZERO, dict(moved)
+    for k, edge in enumerate(objective.exits, 1):
+        variance = system.close(system.equations.variance(edge.state))
+        inward = apply("sqrt", variance * (STEP * EDGE_SHIFT**2)) * (-1 if edge.high else 1)
+        left = apply(">=" if edge.high else "<=", moved[edge.state], edge.position + inward)
+        exit_number = where(left, k, exit_number)
+        held[edge.state] = where(left, edge.position, held[edge.state])
+    updates = held | {COST.name: cost, EXIT.name: exit_number, END.name: TIME + STEP}
     return {name: where(RUNNING, value, var(name)) for name, value in updates.items()}
 
 
-def settlement(system: System, goal: Goal) -> dict[str, Expr]:
-    """What is known of a path when the run ends: its cost, its duration and how it ended."""
-    terminal = system.close(goal.terminal_cost, "terminal_cost") * _discount(goal)
-    if not goal.exits:
-        return {"@total": COST + terminal, "@duration": TIME}
-    leaving = system.close(substitute(goal.exit_cost * _discount(goal), {TIME.name: END}), "exit_cost")
-    return {
-        "@total": COST + where(RUNNING, terminal, leaving),
-        "@duration": where(RUNNING, TIME, END),
-        **{f"@exit.{edge.name}": apply("==", EXIT, k) for k, edge in enumerate(goal.exits, 1)},
+def payoffs(system: System, objective: Objective) -> dict[Payoff | Edge, Expr]:
+    """What is known of a path when the run ends: its cost, its duration and whether it left by each edge."""
+    terminal = system.close(objective.terminal_cost) * objective.discount_factor
+    if not objective.exits:
+        return {Payoff.COST: COST + terminal, Payoff.DURATION: TIME}
+    result: dict[Payoff | Edge, Expr] = {
+        Payoff.COST: COST + where(RUNNING, terminal, system.close(_cost_of_leaving(objective))),
+        Payoff.DURATION: where(RUNNING, TIME, END),
     }
+    for k, edge in enumerate(objective.exits, 1):
+        result[edge] = apply("==", EXIT, k)
+    return result
 
 
-def _discount(goal: Goal) -> Expr:
-    return apply("exp", TIME * -goal.discount)
+def _cost_of_leaving(objective: Objective) -> Expr:
+    return substitute(objective.exit_cost * objective.discount_factor, {TIME.name: END})

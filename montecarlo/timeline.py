@@ -5,7 +5,8 @@ falls inside a step is interpolated between its ends.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,49 +15,70 @@ from stochepi.errors import ModelError
 from stochepi.numerics.arrays import Array
 from stochepi.system.schedule import SAME_TIME
 
+# The kinds of operation. SAVE keeps the states before a step that has a record inside it.
 STEPS, EVENT, SAVE, RECORD, FINISH = range(5)
-# The columns of a timeline. INDEX is the first step, the event or the record; COUNT is the steps to take, or
-# else those taken so far; for a record, WIDTH is its share of the way through the last step.
-KIND, INDEX, COUNT, START, WIDTH = range(5)
-_LONGEST_RUN = 512
+KIND, INDEX, COUNT, START, WIDTH = range(5)  # the fields of `Operation`, as the columns of a timeline
+
+_LONGEST_RUN = 512  # steps in one operation; Python, which hears Ctrl-C, gets its turn only between operations
+_SAME_STEP = 1e-4  # of a step: times further apart than this are never taken for one, however long the run
+
+
+class Operation(NamedTuple):
+    """One row of a timeline."""
+
+    kind: int
+    number: int  # of the first step, the event or the record
+    steps: int  # to take, or else those taken so far
+    start: float
+    width: float = 1.0  # of each step; for a record, its share of the way through the last step
 
 
 def timeline(end: float, dt: float, breaks: Array, events: Sequence[float], records: Array, split: int = 1) -> Array:
     """One row per operation. `split` cuts each step into equal parts, for coupling with the uncut run."""
     if end / dt * split > limits.STEPS:
         raise ModelError(f"dt: {end / dt:.3g} steps of {dt:g} is over the limit of {limits.STEPS:,}. Use a larger dt.")
-    near = min(SAME_TIME * end, 1e-4 * dt)
-    rows: list[tuple[float, ...]] = []
+    near = min(SAME_TIME * end, _SAME_STEP * dt)
+    rows: list[Operation] = []
+    # A stack with the next event on top. Events at one time keep the order in which they were written.
     pending = sorted(range(len(events)), key=lambda k: (round(events[k] / near), k), reverse=True)
     stops = [*breaks.tolist(), end]
     t, steps, record, stop = 0.0, 0, 0, 0
     while True:
         while pending and events[pending[-1]] <= t + near:
-            rows.append((EVENT, pending.pop(), steps, t, 1))
+            rows.append(Operation(EVENT, pending.pop(), steps, t))
         while record < len(records) and records[record] <= t + near:
-            rows.append((RECORD, record, steps, records[record], 1))
+            rows.append(Operation(RECORD, record, steps, records[record]))
             record += 1
         if t >= end - near:
-            return np.array([*rows, (FINISH, 0, steps, end, 1)], dtype=float)
+            return np.array([*rows, Operation(FINISH, 0, steps, end)], dtype=float)
         while stops[stop] <= t + near:
             stop += 1
         due = records[record] if record < len(records) else math.inf
         node = math.floor((t + near) / dt)
-        whole = min(math.floor((min(stops[stop], due) + near) / dt) - node, _LONGEST_RUN)
-        if whole > 0 and abs(t - node * dt) <= near:
-            count, width, after = whole, dt, (node + whole) * dt
+        full_steps = min(math.floor((min(stops[stop], due) + near) / dt) - node, _LONGEST_RUN)
+        if full_steps > 0 and abs(t - node * dt) <= near:
+            count, width, after = full_steps, dt, (node + full_steps) * dt
         else:
             after = min((node + 1) * dt, stops[stop])
-            whole_step = abs(after - t - dt) <= near
-            count, width = 1, dt if whole_step else after - t
+            count, width = 1, dt if abs(after - t - dt) <= near else after - t
         if due < after - near:
-            rows.append((SAVE, 0, 0, t, 0))
-        rows.append((STEPS, steps, count * split, t, width / split))
+            rows.append(Operation(SAVE, 0, 0, t, 0))
+        rows.append(Operation(STEPS, steps, count * split, t, width / split))
         steps += count * split
         while record < len(records) and records[record] < after - near:
-            rows.append((RECORD, record, steps, records[record], (records[record] - t) / width))
+            rows.append(Operation(RECORD, record, steps, records[record], (records[record] - t) / width))
             record += 1
         t = after
+
+
+def one_by_one(operations: Array) -> Iterator[Array]:
+    """The same operations, with each run of steps cut into single ones."""
+    for row in operations:
+        if row[KIND] != STEPS:
+            yield row
+            continue
+        for k in range(int(row[COUNT])):
+            yield np.array(Operation(STEPS, row[INDEX] + k, 1, row[START] + k * row[WIDTH], row[WIDTH]))
 
 
 def step_times(operations: Array) -> Array:

@@ -1,12 +1,10 @@
-"""Grids: the choice of axes, and the threads that share the work on them."""
+"""Grids: the choice of axes, the order of nodes, and moving values from one grid to another."""
 
 import math
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +13,36 @@ from stochepi.numerics.axes import Axis
 
 # The rows of a grid's `layout`. It has three columns; with fewer states the leading ones have one node.
 SIZE, STRIDE, FIRST, STOP = range(4)
-_SLAB_NODES = 2**15
+COLUMNS = 3
+
+# A slab has enough nodes to repay handing it to a thread, and enough layers that its seams hardly slow the smoother.
+_SLAB_NODES, _SLAB_LAYERS, _MOST_SLABS = 2**15, 8, 16
+_SLABS_AT_ONCE = 4  # their number is a multiple of this, so that each of two colours is even on two threads
+
+# An axis is even below its knee and logarithmic above. The knee is under the start by this factor, so that the
+# first cases are resolved; by a larger one where the domain itself keeps away from zero.
+_START_OVER_KNEE, _START_OVER_KNEE_OFF_ZERO = 4, 1000
+_HIGH_OVER_EMPTY_START = 25  # a compartment that starts empty is taken to matter from this far under its top
+_LEAST_KNEE = 1e-12  # of the top, below which nodes would differ by little more than rounding
+_KNEES_FOR_LOGARITHM = 10  # a narrower axis gains nothing from being stretched
+
+
+class Slab(NamedTuple):
+    """A range of nodes along one column of the layout."""
+
+    first: int
+    stop: int
 
 
 def choose_axis(name: str, low: float, high: float, start: float, signed: bool) -> Axis:
     """Logarithmic where a compartment spans decades, since most of the error sits at its small values."""
     if signed:
         return Axis(name, low, high, 2)
-    knee = max(low, start / 1000) if low > 0 else max((start or high / 25) / 4, high * 1e-12)
-    return Axis(name, low, high, 2, low - knee if high - low > 10 * knee else None)
+    if low > 0:
+        knee = max(low, start / _START_OVER_KNEE_OFF_ZERO)
+    else:
+        knee = max((start or high / _HIGH_OVER_EMPTY_START) / _START_OVER_KNEE, high * _LEAST_KNEE)
+    return Axis(name, low, high, 2, low - knee if high - low > _KNEES_FOR_LOGARITHM * knee else None)
 
 
 @dataclass(frozen=True)
@@ -51,7 +70,7 @@ class Grid:
     @cached_property
     def layout(self) -> Array:
         """Sizes, strides and the range of free nodes, as kernels take them."""
-        pad = 3 - len(self.axes)
+        pad = COLUMNS - len(self.axes)
         sizes, free = (1,) * pad + self.shape, (slice(0, 1),) * pad + self.free
         return np.array([sizes, [sizes[1] * sizes[2], sizes[2], 1], [s.start for s in free], [s.stop for s in free]])
 
@@ -64,12 +83,13 @@ class Grid:
         spread = np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True)
         return {axis.name: x for axis, x in zip(self.axes, spread, strict=True)}
 
-    def slabs(self, axis: int) -> list[tuple[int, int]]:
+    def slabs(self, axis: int) -> list[Slab]:
         """Ranges of free nodes along a column of `layout`. They depend on the grid alone, never on threads."""
         first, stop = self.layout[[FIRST, STOP], axis].tolist()
-        count = min(self.nodes // _SLAB_NODES, (stop - first) // 8, 16) // 4 * 4 or 1
+        most = min(self.nodes // _SLAB_NODES, (stop - first) // _SLAB_LAYERS, _MOST_SLABS)
+        count = most - most % _SLABS_AT_ONCE or 1
         marks = [first + (stop - first) * k // count for k in range(count + 1)]
-        return list(pairwise(marks))
+        return [Slab(*ends) for ends in pairwise(marks)]
 
 
 def resample(values: Array, size: int, dimensions: int) -> Array:
@@ -95,21 +115,3 @@ def cells_between(coarse: int, fine: int) -> tuple[Array, Array]:
     position = np.arange(fine) * (coarse - 1) / max(fine - 1, 1)
     cell = np.minimum(position.astype(int), max(coarse - 2, 0))
     return cell, position - cell
-
-
-class Team:
-    """Threads for the slabs of large grids. joblib polls too slowly for tasks of a millisecond."""
-
-    def __init__(self, workers: int) -> None:
-        self.workers, self.pool = workers, ThreadPoolExecutor(max(workers - 1, 1))
-
-    def run(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
-        """Calls `function` on each task's arguments; tasks must not write where others read."""
-        listed = list(tasks)
-        count = min(self.workers, len(listed))
-
-        def share(k: int) -> list[Any]:
-            return [function(*task) for task in listed[k * len(listed) // count : (k + 1) * len(listed) // count]]
-
-        others = [self.pool.submit(share, k) for k in range(1, count)]
-        return [result for part in [share(0) if listed else [], *(f.result() for f in others)] for result in part]

@@ -1,143 +1,181 @@
 """Solving on finer and finer grids, and the error that their differences show."""
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stochepi import limits
 from stochepi.errors import ModelError, SolveError
-from stochepi.expressions.tree import TIME, var
-from stochepi.model.problem import Problem
-from stochepi.numerics.arrays import Array
+from stochepi.expressions.tree import var
+from stochepi.expressions.variables import TIME
+from stochepi.io.progress import Advance
+from stochepi.numerics.arrays import TINY
 from stochepi.numerics.axes import interpolate
-from stochepi.pde.fields import Fields, marched, stationary
-from stochepi.pde.grid import Grid, Team, choose_axis, resample
+from stochepi.pde.grid import Grid, choose_axis, resample
 from stochepi.pde.hamiltonian import build_hamiltonian
-from stochepi.pde.iteration import Equation
-from stochepi.system.system import OpenSystem
+from stochepi.pde.iteration import PolicyIteration
+from stochepi.pde.threads import ThreadPool
+from stochepi.pde.value_function import ValueFunction, marched, stationary
+from stochepi.system.equations import Equations
+from stochepi.system.objective import Objective
+from stochepi.system.policy import Policy
+from stochepi.system.system import open_loop
 
 Box = Mapping[str, tuple[float, float]]
-# By the number of states: the first grid, the least that may be the last, and the finest without and with time.
-_SIZES = {1: (33, 513, 65537, 8193), 2: (17, 65, 1025, 257), 3: (9, 33, 129, 65)}
+
+
+class _Sizes(NamedTuple):
+    """Nodes per axis."""
+
+    first: int
+    least_last: int  # coarser grids can agree by chance
+    finest: int  # these two bound the time of a solve that is left to itself
+    finest_in_time: int
+
+
+_SIZES = {1: _Sizes(33, 513, 65537, 8193), 2: _Sizes(17, 65, 1025, 257), 3: _Sizes(9, 33, 129, 65)}
+MOST_STATES = max(_SIZES)
+_FEWEST_NODES = 5  # second differences and their limiter reach two nodes to each side
+
+# Iterating far below the error that the grid itself will leave gains nothing. So the iteration's tolerance is this
+# share of the last grid's error, within these bounds.
+_ITERATION_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-9, 1e-4
+_MEANINGLESS = 0.5  # an error of this share of the value leaves no digit of it
+
+_NEAR = 2  # nodes to each side of the start, which is one cell of the coarser grid
+_SAMPLED_NODES = 256  # from so many nodes per axis on, medians are taken over some of them only
+_LEAST_SIZE = 0.01  # of the typical value: what a tolerance is a share of, where the value at the start is about zero
+_ROUNDING = 1e-14
+_MOST_GAIN = 8  # a difference that falls by more, which would be third order, has done so by chance
+_ORDERS = (0.6, 2)  # the observed order is trusted within these; the scheme's own is 2, and less at kinks
+_MARGIN = 1.8  # `make bench ONLY=reliability` measures how often the error with this margin holds
 
 
 @dataclass(frozen=True)
-class Answer:
-    """The finest solution, and at the initial state its minimised value, error and observed order."""
+class GridSolution:
+    """The finest value function and its policy; and at the initial state, the minimised value, its error and order."""
 
-    fields: Fields
+    function: ValueFunction
+    policy: Policy
     cost: float
     error: float
     size: float  # what a relative tolerance is a share of
     order: float
+    difference: float  # from the grid before
 
 
-def grid_states(problem: Problem) -> list[str]:
-    """The states that the cost depends on. Refuses what a grid cannot take."""
-    goal, model = problem._goal, problem.model
-    system = OpenSystem(model)
-    costs = [system.close(tree) for tree in (goal.cost, goal.terminal_cost, goal.exit_cost)]
-    extras = {
-        "constraints": goal.constraints,
-        "delays": system.lags,
-        "decisions": goal.decisions,
-        "intervals": problem.intervals,
-    }
-    for feature, present in extras.items():
-        if present:
-            advice = " on the model without noise, model.with_noise(None)" * model.has_noise
-            raise ModelError(f'method="hjb" cannot take {feature}. Use method="direct"{advice}.')
-    states = model._equations.needed([*costs, *(var(edge.state) for edge in goal.exits)]) or list(model.states)[:1]
-    if len(states) > 3:
-        raise ModelError(
-            f'method="hjb" takes up to three states, and this cost depends on {len(states)}: {", ".join(states)}. '
-            'Write a total as a parameter to drop one, use method="direct" on model.with_noise(None), '
-            "or rank rules of your own with compare()."
-        )
-    if "value" in [*states, *model.controls]:
-        raise ModelError('method="hjb" calls its result "value". Rename the state or control of that name.')
-    if not (goal.horizon or goal.discount or goal.exits):
-        raise SolveError(
-            "The problem has no finite value: no policy ever exits, since no edge of the domain lets out. "
-            "Add a horizon or a discount."
-        )
-    return states
+@dataclass(frozen=True)
+class GridOptions:
+    """How far to refine, and with what means."""
+
+    size: int | None  # the nodes per axis of the last grid; None refines until the error is within `tol`
+    tol: float
+    workers: int
+    advance: Advance
 
 
-def solve_hjb(
-    problem: Problem, box: Box, size: int | None, tol: float, workers: int, advance: Callable[[float], None]
-) -> Answer:
-    """Solves up to a grid of `size`, or else until the error is within `tol` or the grid at its limit."""
-    goal, model, d = problem._goal, problem.model, len(box)
-    system = OpenSystem(model)
-    system.close(goal.terminal_cost, "terminal_cost")
-    system.close(goal.exit_cost, "exit_cost")
-    exits = {edge.name for edge in goal.exits}
-    shape = Grid(
-        tuple(choose_axis(k, *ends, model.states[k], k in model.signed) for k, ends in box.items()),
-        tuple((f"{k}.low" in exits, f"{k}.high" in exits) for k in box),
-    )
-    hamiltonian = build_hamiltonian(system, goal, shape.axes)
-    if not goal.horizon and (hamiltonian.timed or model.events or TIME.name in goal.exit_cost.names):
+def grid_states(equations: Equations, objective: Objective) -> list[str]:
+    """The states that the cost depends on, which are the axes of a grid."""
+    system = open_loop(equations).including(*objective.costs)
+    read = [*map(system.close, objective.costs), *(var(edge.state) for edge in objective.exits)]
+    return equations.states_needed_by(read) or list(equations.states)[:1]
+
+
+def solve_hjb(equations: Equations, objective: Objective, box: Box, options: GridOptions) -> GridSolution:
+    """Solves on each grid in turn, up to the last that `options` ask for."""
+    system = open_loop(equations).including(objective.terminal_cost, place="terminal_cost")
+    system = system.including(objective.exit_cost, place="exit_cost").including(objective.cost, place="cost")
+    outline = _outline(equations, objective, box)
+    hamiltonian = build_hamiltonian(system, objective, outline.axes)
+    if not objective.horizon and (hamiltonian.timed or equations.events or TIME.name in objective.exit_cost.names):
         raise ModelError('method="hjb": the problem depends on time, so it needs a horizon. Add horizon=.')
-    sizes = grid_sizes(size, d, bool(goal.horizon))
-    team, fields, answer, previous = Team(workers), None, None, math.nan
-    with team.pool:
-        for n in sizes:
-            equation, coarse = Equation(system, hamiltonian, shape.resized(n), team), fields
-            # Iterating far below the error that the grid itself will leave gains nothing.
-            tolerance = min(max(0.02 * answer.error / answer.size, 1e-9), 1e-4) if answer else 1e-4
-            if goal.horizon:
-                fields = marched(equation, goal, tolerance, advance)
+    sizes = grid_sizes(options.size, len(box), bool(objective.horizon))
+    coarse, solution = None, None
+    with contextlib.closing(ThreadPool(options.workers)) as pool:
+        for size in sizes:
+            iteration, tolerance = PolicyIteration(hamiltonian, outline.resized(size), pool), _LOOSEST
+            if solution:
+                tolerance = min(max(_ITERATION_SHARE * solution.error / solution.size, _TIGHTEST), _LOOSEST)
+            if objective.horizon:
+                fine = marched(iteration, objective, tolerance, options.advance)
             else:
-                fields = stationary(equation, goal, coarse, tolerance)
-                advance(fields.grid.nodes)
+                fine = stationary(iteration, objective, coarse, tolerance)
+                options.advance(fine.grid.nodes)
             if coarse:
-                answer, previous = _compare(fields, coarse, model.states, previous, tolerance, equation.doubt)
-                if size is None and n >= _SIZES[d][1] and answer.error <= tol * answer.size:
+                solution = _compare(fine, coarse, iteration, tolerance, solution.difference if solution else math.nan)
+                may_stop = options.size is None and size >= _SIZES[len(box)].least_last
+                if may_stop and solution.error <= options.tol * solution.size:
                     break
-    assert answer is not None
-    if size is None and not answer.error < 0.5 * answer.size:
+            coarse = fine
+    assert solution is not None
+    if options.size is None and not solution.error < _MEANINGLESS * solution.size:
         raise SolveError(
             "The value does not settle as the grid is refined: "
-            f"{answer.cost * goal.sign:.4g} ± {answer.error:.2g} on {n} nodes. "
+            f"{solution.cost * objective.sign:.4g} ± {solution.error:.2g} on {size} nodes. "
             "If the process seldom exits, add a horizon or a discount; otherwise narrow the domain."
         )
-    return answer
+    return solution
 
 
-def grid_sizes(size: int | None, d: int, timed: bool) -> list[int]:
+def grid_sizes(last: int | None, dimensions: int, timed: bool) -> list[int]:
     """The grids to solve on, coarsest first; refuses one beyond the limits."""
-    sizes = [size or _SIZES[d][2 + timed]]
-    if sizes[0] ** d > limits.GRID_NODES or (timed and sizes[0] ** (d + 1) > 300 * limits.GRID_NODES):
-        most = int(min(limits.GRID_NODES ** (1 / d), (300 * limits.GRID_NODES) ** (1 / (d + 1)) if timed else math.inf))
-        raise ModelError(f"grid: {sizes[0]:,} nodes per axis is over the limit, which is {most:,} for this problem.")
-    while (half := (sizes[0] + 1) // 2) >= (_SIZES[d][0] if len(sizes) > 2 else 5):
+    usual = _SIZES[dimensions]
+    last = last or (usual.finest_in_time if timed else usual.finest)
+    most = limits.GRID_NODES ** (1 / dimensions)
+    if timed:
+        most = min(most, limits.GRID_NODE_STEPS ** (1 / (dimensions + 1)))
+    if last > most:
+        raise ModelError(f"grid: {last:,} nodes per axis is over the limit, which is {int(most):,} for this problem.")
+    sizes = [last]
+    # An observed order takes three grids, so for those it may go under the usual first one.
+    while (half := (sizes[0] + 1) // 2) >= (usual.first if len(sizes) > 2 else _FEWEST_NODES):
         sizes.insert(0, half)
     return sizes
 
 
+def _outline(equations: Equations, objective: Objective, box: Box) -> Grid:
+    """The grid over a box, with no nodes but its corners."""
+    exits = {(edge.state, edge.high) for edge in objective.exits}
+    axes, ends = [], []
+    for name, (low, high) in box.items():
+        state = equations.states[name]
+        axes.append(choose_axis(name, low, high, state.start, state.signed))
+        ends.append(((name, False) in exits, (name, True) in exits))
+    return Grid(tuple(axes), tuple(ends))
+
+
 def _compare(
-    fine: Fields, coarse: Fields, start: Mapping[str, float], previous: float, tolerance: float, doubt: Array | float
-) -> tuple[Answer, float]:
-    """The answer on the finer grid, and its difference from the coarser for the next comparison.
+    fine: ValueFunction, coarse: ValueFunction, iteration: PolicyIteration, tolerance: float, previous: float
+) -> GridSolution:
+    """The solution on the finer grid. `previous` is the coarser grid's own difference from the one before, or NaN.
 
     A difference at one point can vanish by chance, so this takes the largest among the nodes around the
     start, and no less than is typical of the whole grid. Richardson's factor for the observed order
     turns it into an error, with a margin.
     """
-    grid, value = fine.grid, fine.value[0]
+    grid, value, equations = fine.grid, fine.value[0], iteration.system.equations
     differences = abs(value - resample(coarse.value[0], grid.shape[0], len(grid.axes)))
-    differences += np.reshape(doubt, grid.shape) if np.ndim(doubt) else 0
-    position = [np.asarray(axis.position(start[axis.name])) for axis in grid.axes]
+    if np.ndim(iteration.unclaimed_gain):
+        differences += np.reshape(iteration.unclaimed_gain, grid.shape)
+    position = [axis.position(equations.states[axis.name].start) for axis in grid.axes]
     cost = float(interpolate(value, position))
-    sparse = (slice(None, None, 1 + 2 * (grid.shape[0] // 256)),) * len(grid.axes)
-    typical = float(np.median(abs(value[sparse])))
-    size = max(abs(cost), 0.01 * typical) or 1e-300
-    near = differences[tuple(slice(max(round(float(p)) - 2, 0), round(float(p)) + 3) for p in position)]
-    difference = max(float(near.max()), float(np.median(differences[sparse])) * size / max(typical, size), 1e-14 * size)
-    order = math.log2(previous / difference) if previous > 0 else 1.0
-    error = max(difference, previous / 8 if previous > 0 else 0) * 1.8 / (2 ** min(max(order, 0.6), 2) - 1)
-    return Answer(fine, cost, error + min(tolerance * size, difference), size, order), difference
+
+    sampled = (slice(None, None, 1 + 2 * (grid.shape[0] // _SAMPLED_NODES)),) * len(grid.axes)
+    typical = float(np.median(abs(value[sampled])))
+    size = max(abs(cost), _LEAST_SIZE * typical) or TINY
+    nearest = [round(float(index)) for index in position]
+    near_start = float(differences[tuple(slice(max(k - _NEAR, 0), k + _NEAR + 1) for k in nearest)].max())
+    overall = float(np.median(differences[sampled])) * size / max(typical, size)
+    difference = max(near_start, overall, _ROUNDING * size)
+
+    order, believed = 1.0, difference
+    if previous > 0:
+        order, believed = math.log2(previous / difference), max(difference, previous / _MOST_GAIN)
+    trusted_order = min(max(order, _ORDERS[0]), _ORDERS[1])
+    error = believed * _MARGIN / (2**trusted_order - 1) + min(tolerance * size, difference)
+    policy = Policy(tuple(equations.controls), fine.times, grid.axes, fine.controls, tuple(equations.states))
+    return GridSolution(fine, policy, cost=cost, error=error, size=size, order=order, difference=difference)

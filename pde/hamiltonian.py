@@ -9,193 +9,207 @@ differences agree with their upwind neighbours, which gives second order, and va
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from stochepi.expressions.polynomials import polynomial
 from stochepi.expressions.tree import (
-    PHASE,
-    TIME,
     ZERO,
     Expr,
     apply,
-    clip,
-    fold,
+    at_least,
     names_in,
-    polynomial,
-    rebuild,
+    replace_nodes,
     substitute,
     total,
     var,
     where,
 )
-from stochepi.model.problem import Goal
+from stochepi.expressions.variables import CLOCK, PHASE, TIME, internal
 from stochepi.native.source import Frame, numbered
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis
+from stochepi.pde.control_search import FORCE, plan_trials, search_settings, trial_controls, upwind_side
+from stochepi.pde.grid import COLUMNS
+from stochepi.system.equations import Equations
+from stochepi.system.objective import Objective
 from stochepi.system.system import System
 
-# Each axis has these rows, in this order; then come the pairs of axes, the totals and the controls.
-AXIS_ROWS = ("x", "slope", "bend", "wall", "central", "second", "ahead", "behind", "around", "taken", "up", "down", "a")
-X, SLOPE, BEND, WALL, CENTRAL, SECOND, AHEAD, BEHIND, AROUND, TAKEN, UP, DOWN, DIFFUSION = range(len(AXIS_ROWS))
-PER_AXIS = len(AXIS_ROWS)
-MIXED, COVARIANCE, ENERGY, CONTROLS = 3 * PER_AXIS, 3 * PER_AXIS + 3, 3 * PER_AXIS + 6, 3 * PER_AXIS + 8
-_SAMPLES, _HALVINGS = 8, 14
+
+class AxisRows(NamedTuple):
+    """The rows that each axis has: the kernel fills those up to `taken`, and the generated function the rest."""
+
+    x: Expr  # the state
+    slope: Expr  # of the node's index in the state
+    bend: Expr  # the index's second derivative over its first
+    wall: Expr  # -1 on the low edge, 1 on the high edge, and 0 between
+    central: Expr  # the central difference of the value
+    second: Expr  # its second difference
+    ahead: Expr  # the second difference, limited by that of the next node
+    behind: Expr  # by that of the node before
+    around: Expr  # by both
+    taken: Expr  # the diffusion that wide offsets already carry
+    up: Expr  # the monotone weight of the next node
+    down: Expr  # that of the node before
+    diffusion: Expr
+
+
+PER_AXIS = len(AxisRows._fields)
+X, SLOPE, BEND, WALL, CENTRAL, SECOND, AHEAD, BEHIND, AROUND, TAKEN, UP, DOWN, DIFFUSION = range(PER_AXIS)
+# After those of all the axes come two sets of rows for the three pairs of axes, where (i, j) is number i + j - 1.
+# Then come the Hamiltonian of the control that was tried, the least so far, and the controls.
+PAIRS = 3
+MIXED_ROW = COLUMNS * PER_AXIS
+COVARIANCE_ROW = MIXED_ROW + PAIRS
+HAMILTONIAN_ROW = COVARIANCE_ROW + PAIRS
+CONTROL_ROW = HAMILTONIAN_ROW + 2
+_MIXED = [internal(f"mixed{k}") for k in range(PAIRS)]
+_COVARIANCE = [internal(f"covariance{k}") for k in range(PAIRS)]
+_TRIED, _LEAST = internal("tried"), internal("least")
 
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    """Generated source, and its arguments for each control to be tried; the last settles on the best."""
+    """Generated source, and its argument `p` for each control to be tried; the last settles on the best."""
 
+    system: System  # with all that the source evaluates
     source: str
     rows: int
-    moves: Array
+    trials: Array
     controls: int
-    correlated: bool
-    steered_correlation: bool
-    timed_correlation: bool
     timed: bool
+    correlated: bool  # whether the noise of two states is
+    steered_correlation: bool  # whether that follows the controls
+    timed_correlation: bool
 
 
-def build_hamiltonian(system: System, goal: Goal, axes: tuple[Axis, ...]) -> Hamiltonian:
-    """The Hamiltonian over these axes, of a system whose controls are open."""
-    equations, controls, d = system.equations, list(system.model.controls), len(axes)
-    pairs = list(itertools.combinations(range(d), 2))
-    rows = [[f"@{kind}{i}" for kind in AXIS_ROWS] for i in range(3)]
-    for i, axis in enumerate(axes):
-        rows[i][X] = axis.name
-    row = [[var(name) for name in names] for names in rows]
-    cost = system.close(goal.cost, "cost") * goal.sign
-    # A compartment is empty on its low wall, if the grid reaches zero, and nowhere else.
-    empty = {
-        apply("<=", var(a.name), 0): apply("<", row[i][WALL], 0) if a.low == 0 else ZERO for i, a in enumerate(axes)
-    }
+@dataclass(frozen=True)
+class _Generator:
+    """Drift and half the covariance in grid units. On a stretched axis, Ito's term joins the drift."""
 
-    def coefficients(rates: list[Expr]) -> tuple[list[Expr], dict[tuple[int, int], Expr]]:
-        """Drift and half the covariance in grid units; on a stretched axis, Ito's term joins the drift."""
-        velocity, unsigned = equations.net(rates), {apply("abs", rate): rate for rate in rates}
-        half = {
-            (i, j): system.close(fold(equations.covariance(axes[i].name, axes[j].name, rates), rebuild, dict(unsigned)))
-            * 0.5
-            for i, j in itertools.combinations_with_replacement(range(d), 2)
-        }
-        drift = [
-            (system.close(velocity[a.name]) + half[i, i] * row[i][BEND]) * row[i][SLOPE] for i, a in enumerate(axes)
-        ]
-        return drift, {(i, j): tree * (row[i][SLOPE] * row[j][SLOPE]) for (i, j), tree in half.items()}
+    system: System  # which includes them
+    drift: list[Expr]
+    diffusion: list[Expr]
+    cross: dict[int, Expr]  # by the number of the pair
 
-    b, a = coefficients([flow.rate for flow in equations.flows])
-    steered = [i for i in range(d) if b[i].names & set(controls)]
-    correlated = any(a[pair] is not ZERO for pair in pairs)
-    timed = bool(
-        names_in([cost, *b, *a.values(), *(e for ends in equations.bounds.values() for e in ends)])
-        & {TIME.name, PHASE.name}
-    )
+    @property
+    def correlated(self) -> bool:
+        return any(term is not ZERO for term in self.cross.values())
 
-    def mixed(a: dict[tuple[int, int], Expr]) -> Expr:
-        return total(a[i, j] * var(f"@mixed{i + j - 1}") * 2 for i, j in pairs if a[i, j].names & set(controls))
+    def steered_cross_terms(self) -> Expr:
+        """The mixed derivatives' part in the Hamiltonian, as far as it bears on the choice of controls."""
+        controls = self.system.equations.controls.keys()
+        return total(term * _MIXED[k] * 2 for k, term in self.cross.items() if term.names & controls)
 
-    smooth = cost + mixed(a)
-    for i in range(d):
-        side = var(f"@side{i}")
-        limited = where(apply(">", side, 0), row[i][AHEAD], row[i][BEHIND])
-        smooth += b[i] * (row[i][CENTRAL] + side * 0.5 * (row[i][SECOND] - limited)) + a[i, i] * row[i][SECOND]
+
+def build_hamiltonian(system: System, objective: Objective, axes: tuple[Axis, ...]) -> Hamiltonian:
+    """The Hamiltonian over these axes, of a system whose controls are free."""
+    equations, controls = system.equations, system.equations.controls.keys()
+    all_rows = [AxisRows(*(internal(f"{kind}{i}") for kind in AxisRows._fields)) for i in range(COLUMNS)]
+    all_rows[: len(axes)] = rows = [own._replace(x=var(axis.name)) for own, axis in zip(all_rows, axes, strict=False)]
+    cost = system.close(objective.cost) * objective.sign
+
+    # Closed forms for the controls come from the rates as written, which are more often linear in them.
+    free = _generator(system, equations.rates, rows)
+    smooth = _smooth_hamiltonian(cost, free, rows)
     parabolas = {name: polynomial(smooth, name) for name in controls}
-    coupled = (
-        any(terms is None or names_in(terms[1:]) & set(controls) for terms in parabolas.values()) and len(controls) > 1
-    )
-    trial = _trial(system, parabolas, passes=3 if coupled else 1)
+    tried = trial_controls(system, parabolas)
 
-    b, a = coefficients([fold(rate, rebuild, dict(empty)) for rate in equations.limited_rates])
-    energy, outputs = cost, {}
-    for i in range(d):
-        drift = where(apply(">", b[i] * row[i][WALL], 0), 0, b[i])
-        own = a[i, i] - row[i][TAKEN] if correlated else a[i, i]
-        physical = Expr("at_least", (own, ZERO))
-        monotone = Expr("at_least", (physical, apply("abs", drift) * 0.5))
-        upwind = where(apply(">", drift, 0), row[i][AHEAD], row[i][BEHIND])
-        energy += drift * row[i][CENTRAL] + monotone * row[i][SECOND] - (monotone - physical) * upwind
-        if correlated:
-            energy -= (physical - own) * row[i][AROUND]
-            outputs[rows[i][DIFFUSION]] = a[i, i]
-        outputs |= {rows[i][UP]: monotone + drift * 0.5, rows[i][DOWN]: monotone - drift * 0.5}
-    outputs |= {f"@covariance{i + j - 1}": a[i, j] for i, j in pairs if correlated} | {"@energy": energy}
-    outputs = {name: substitute(tree, trial) for name, tree in outputs.items()}
-    score, best = substitute(energy + mixed(a), trial), var("@best")
-    take = apply(">", apply("<", score, best) + apply("!=", best, best) + var("@force"), 0)
-    outputs |= {"@best": where(take, score, best)} | {name: where(take, trial[name], var(name)) for name in controls}
+    limited = _generator(free.system, _rates_on_grid(equations, axes, rows), rows)
+    value, outputs = _discrete_hamiltonian(cost, limited, rows, free.correlated)
+    outputs = {name: substitute(tree, tried) for name, tree in outputs.items()}
+    score = substitute(value + limited.steered_cross_terms(), tried)
+    is_nan = apply("!=", _LEAST, _LEAST)
+    keep = apply(">", apply("<", score, _LEAST) + is_nan + FORCE, 0)
+    outputs[_LEAST.name] = where(keep, score, _LEAST)
+    outputs |= {name: where(keep, tried[name], var(name)) for name in controls}
 
-    names = [*itertools.chain(*rows), *(f"@{kind}{k}" for kind in ("mixed", "covariance") for k in range(3))]
-    knobs = [
-        "@force",
-        "@solve",
-        *(f"@side{i}" for i in range(d)),
-        *(f"@{kind}.{c}" for c in controls for kind in ("anew", "move")),
-    ]
+    variables = [*itertools.chain(*all_rows), *_MIXED, *_COVARIANCE, _TRIED, _LEAST, *map(var, controls)]
+    settings = search_settings(len(axes), controls)
     frame = Frame(
-        numbered([*names, "@energy", "@best", *controls]), numbered([TIME.name, PHASE.name, *knobs, *system.constants])
+        rows=numbered(variable.name for variable in variables),
+        shared=numbered([TIME.name, PHASE.name, *(setting.name for setting in settings), *system.constants]),
     )
-    moves = _moves(steered, parabolas, coupled)
+    steered = [i for i, drift in enumerate(free.drift) if drift.names & controls]
+    arguments = []
+    for trial in plan_trials(steered, parabolas):
+        arguments.append([0, 0, *(trial.get(setting, 0) for setting in settings), *system.constants.values()])
+    coefficients = [*free.drift, *free.diffusion, *free.cross.values()]
+    in_correlation = names_in(limited.cross.values())
     return Hamiltonian(
+        system=limited.system,
         source=frame.source(outputs),
         rows=len(frame.rows),
-        moves=np.array(
-            [[0, 0, *(move.get(knob, 0) for knob in knobs), *system.constants.values()] for move in moves], float
-        ),
+        trials=np.array(arguments, float),
         controls=len(controls),
-        correlated=correlated,
-        steered_correlation=bool(names_in(a[pair] for pair in pairs) & set(controls)),
-        timed_correlation=bool(names_in(a[pair] for pair in pairs) & {TIME.name, PHASE.name}),
-        timed=timed,
+        timed=bool(CLOCK & names_in([cost, *coefficients, *itertools.chain(*equations.controls.values())])),
+        correlated=free.correlated,
+        steered_correlation=bool(in_correlation & controls),
+        timed_correlation=bool(in_correlation & CLOCK),
     )
 
 
-def _trial(system: System, parabolas: dict[str, list[Expr] | None], passes: int) -> dict[str, Expr]:
-    """The control to try: a move from the best so far or from the low bound, then closed forms if asked."""
-    trial, ranges = {}, {}
-    for name in parabolas:
-        bounds = [system.close(end) for end in system.equations.bounds[name]]
-        now = clip(var(name), *bounds)
-        window = (apply("abs", now) + 1) * 4
-        # An infinite bound gives way to a window, which follows the control from one iteration to the next.
-        low, high = (
-            now + window * side if np.isinf(substitute(end, system.constants).value) else end
-            for end, side in zip(bounds, (-1, 1), strict=True)
-        )
-        ranges[name] = (bounds, low, high)
-        trial[name] = clip(where(var(f"@anew.{name}"), low, now) + var(f"@move.{name}") * (high - low), *bounds)
-    solved = dict(trial)
-    for name, terms in list(parabolas.items()) * passes:
-        if terms is not None:
-            _, linear, square = (substitute(term, solved) for term in [*terms, ZERO, ZERO][:3])
-            bounds, low, high = ranges[name]
-            corner = where(apply("<", linear + square * (low + high), 0), high, low)
-            solved[name] = (
-                where(apply(">", square, 0), clip(linear * -0.5 / square, *bounds), corner)
-                if square is not ZERO
-                else corner
-            )
-    return {name: where(var("@solve"), solved[name], trial[name]) for name in trial}
+def _rates_on_grid(equations: Equations, axes: Sequence[Axis], rows: Sequence[AxisRows]) -> list[Expr]:
+    """The limited rates. A compartment is empty on its low wall, if the grid reaches zero, and nowhere else."""
+    empty = {}
+    for axis, own in zip(axes, rows, strict=True):
+        empty[apply("<=", own.x, 0)] = apply("<", own.wall, 0) if axis.low == 0 else ZERO
+    return [replace_nodes(rate, empty) for rate in equations.limited_rates]
 
 
-def _moves(steered: list[int], parabolas: dict[str, list[Expr] | None], coupled: bool) -> list[dict[str, float]]:
-    """The old control, then closed forms for each choice of upwind sides, then a search where there are none."""
-    closed: list[dict[str, float]] = []
-    if any(terms is not None for terms in parabolas.values()):
-        closed = [{"@solve": 1}]
-        for sides in itertools.product((-1, 1), repeat=len(steered)) if steered else ():
-            closed.append({"@solve": 1, **{f"@side{i}": side for i, side in zip(steered, sides, strict=True)}})
-    moves = list(closed)
-    if coupled:
-        for corner in itertools.islice(itertools.product((0, 1), repeat=len(parabolas)), 16):
-            start: dict[str, float] = {
-                f"@{kind}.{name}": x
-                for name, end in zip(parabolas, corner, strict=True)
-                for kind, x in (("anew", 1), ("move", end))
-            }
-            moves += [start, start | {"@solve": 1}]
-    for name in (name for name, terms in parabolas.items() if terms is None):
-        moves += [{f"@anew.{name}": 1, f"@move.{name}": k / _SAMPLES} for k in range(_SAMPLES + 1)]
-        moves += [{f"@move.{name}": side / _SAMPLES / 2**k} for k in range(1, _HALVINGS + 1) for side in (-1, 1)]
-    moves += closed if coupled else []
-    return [{"@force": 1}, *moves, {"@force": 1}]
+def _generator(system: System, rates: Sequence[Expr], rows: Sequence[AxisRows]) -> _Generator:
+    """The generator of the diffusion, if the flows ran at `rates`."""
+    equations, states = system.equations, [own.x.name for own in rows]
+    velocity = equations.velocity_at(rates)
+    unsigned = {apply("abs", rate): rate for rate in rates}  # abs() would hide that a variance is linear in a control
+    covariance = {}
+    for i, j in itertools.combinations_with_replacement(range(len(rows)), 2):
+        covariance[i, j] = replace_nodes(equations.covariance(states[i], states[j], rates), unsigned)
+    system = system.including(*covariance.values(), *(velocity[name] for name in states))
+
+    drift, diffusion, cross = [], [], {}
+    for (i, j), tree in covariance.items():
+        half = system.close(tree) * 0.5
+        scaled = half * (rows[i].slope * rows[j].slope)
+        if i == j:
+            drift.append((system.close(velocity[states[i]]) + half * rows[i].bend) * rows[i].slope)
+            diffusion.append(scaled)
+        else:
+            cross[i + j - 1] = scaled
+    return _Generator(system, drift, diffusion, cross)
+
+
+def _smooth_hamiltonian(cost: Expr, generator: _Generator, rows: Sequence[AxisRows]) -> Expr:
+    """The Hamiltonian with each upwind side fixed by a setting, so that it has no kink in the controls."""
+    result = cost + generator.steered_cross_terms()
+    for i, own in enumerate(rows):
+        side = upwind_side(i)
+        limited = where(apply(">", side, 0), own.ahead, own.behind)
+        slope = own.central + side * 0.5 * (own.second - limited)
+        result += generator.drift[i] * slope + generator.diffusion[i] * own.second
+    return result
+
+
+def _discrete_hamiltonian(
+    cost: Expr, generator: _Generator, rows: Sequence[AxisRows], correlated: bool
+) -> tuple[Expr, dict[str, Expr]]:
+    """H without the term of the wide offsets, and the rows that the generated function writes."""
+    value, outputs = cost, {}
+    for own, velocity, diffusion in zip(rows, generator.drift, generator.diffusion, strict=True):
+        drift = where(apply(">", velocity * own.wall, 0), 0, velocity)  # nothing flows out through a wall
+        remaining = diffusion - own.taken if correlated else diffusion
+        physical = at_least(remaining, ZERO)
+        monotone = at_least(physical, apply("abs", drift) * 0.5)
+        upwind = where(apply(">", drift, 0), own.ahead, own.behind)
+        value += drift * own.central + monotone * own.second - (monotone - physical) * upwind
+        if correlated:
+            value -= (physical - remaining) * own.around
+            outputs[own.diffusion.name] = diffusion
+        outputs[own.up.name] = monotone + drift * 0.5
+        outputs[own.down.name] = monotone - drift * 0.5
+    if correlated:
+        outputs |= {_COVARIANCE[k].name: term for k, term in generator.cross.items()}
+    return value, outputs | {_TRIED.name: value}

@@ -1,39 +1,50 @@
 """Approximate inverses of the monotone operator: a V-cycle, and sparse LU for small or stubborn grids."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
 from stochepi.numerics.arrays import Array
-from stochepi.pde.grid import Grid, Team, cells_between
+from stochepi.pde.grid import COLUMNS, STRIDE, Grid, Slab, cells_between
 from stochepi.pde.selling import REACH
-from stochepi.pde.smoothing import defect, relax_lines
-from stochepi.pde.transfer import prolong, restrict, widen_spacing
+from stochepi.pde.smoothing import LinearSystem, defect, relax_lines
+from stochepi.pde.threads import ThreadPool
+from stochepi.pde.transfer import GridPair, prolong, restrict, widen_spacing
 
-_DIRECT_NODES = 130
+_DIRECT_NODES = 130  # the coarsest grid, up to 11 by 11 or 5 by 5 by 5, is solved by LU
 
 
 class Operator:
     """The monotone operator on a grid, and below it those of all coarser grids."""
 
-    def __init__(self, grid: Grid, correlated: bool, team: Team) -> None:
+    def __init__(self, grid: Grid, correlated: bool, pool: ThreadPool) -> None:
         d, size, nodes = len(grid.axes), grid.shape[0], grid.nodes
-        self.grid, self.team, self.decay = grid, team, 0.0
+        self.grid, self.pool, self.decay = grid, pool, 0.0
         self.weights = np.zeros((nodes, 2 * d), np.float32)  # single precision: it only preconditions
         self.wide = np.zeros((nodes, d * (d + 1) // 2 * correlated))
         self.offsets = np.zeros((*self.wide.shape, d), np.int8)
         self.e, self.rhs, self.left = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
-        # Lines along the last column are cut into slabs across the first, as is all other work.
-        self.slabs = {along: grid.slabs(3 - d + (along == 3 - d) if d > 1 else 1) for along in range(3 - d, 3)}
-        self.lines = np.zeros((max(map(len, self.slabs.values())), 2, 2 * d * size))
+        # Work is cut into slabs across the first column that has nodes; only lines along it are cut across the next.
+        first = COLUMNS - d
+        self.line_slabs = {}
+        for along in range(first, COLUMNS):
+            across = first + 1 if along == first else first
+            self.line_slabs[along] = grid.slabs(across if d > 1 else 1)
+        self.slabs = self.line_slabs[COLUMNS - 1]
+        self.lines = np.zeros((max(map(len, self.line_slabs.values())), 2, 2 * d * size))  # scratch for each slab
         self.direct: Callable[[Array], Array] | None = None
         self.coarse = None
         if d > 1 and nodes > _DIRECT_NODES:
-            self.coarse = Operator(grid.resized((size + 1) // 2), correlated, team)
-            self.between = (grid.layout, self.coarse.grid.layout, *cells_between((size + 1) // 2, size))
+            self.coarse = Operator(grid.resized((size + 1) // 2), correlated, pool)
+            self.pair = GridPair(grid.layout, self.coarse.grid.layout, *cells_between((size + 1) // 2, size))
+
+    @property
+    def system(self) -> LinearSystem:
+        """The operator with its unknown and its right side, as kernels take them."""
+        return LinearSystem(self.grid.layout, self.weights, self.wide, self.offsets, self.decay, self.e, self.rhs)
 
     def rebuild(self) -> None:
         """Derives the coarser operators from this one."""
@@ -42,7 +53,7 @@ class Operator:
             self.direct = self.factorised() if d > 1 else None
             return
         ratio = (self.grid.shape[0] - 1) / (coarse.grid.shape[0] - 1)
-        self._each(restrict, coarse.slabs[2], *self.between, self.weights, coarse.weights)
+        self._over(coarse.slabs, partial(restrict, self.pair, self.weights, coarse.weights))
         if self.wide.size:
             self._inject_wide(coarse, ratio)
         widen_spacing(coarse.weights, ratio)
@@ -57,15 +68,9 @@ class Operator:
             return self.e
         self._smooth(forward=True)
         if coarse := self.coarse:
-            self.team.run(
-                defect,
-                (
-                    (*self._state(), line, self.left, *slab)
-                    for line, slab in zip(self.lines, self.slabs[2], strict=False)
-                ),
-            )
-            self._each(restrict, coarse.slabs[2], *self.between, self.left[:, None], coarse.rhs[:, None])
-            self._each(prolong, self.slabs[2], *self.between, coarse.cycle(), self.e)
+            self._over(self.slabs, partial(defect, self.system, self.left))
+            self._over(coarse.slabs, partial(restrict, self.pair, self.left[:, None], coarse.rhs[:, None]))
+            self._over(self.slabs, partial(prolong, self.pair, coarse.cycle(), self.e))
             self._smooth(forward=False)
         return self.e
 
@@ -76,10 +81,12 @@ class Operator:
         free = index[grid.free].ravel()
         ends, weights = [], []
         for axis, size in enumerate(grid.shape):
-            for side, mirrored in enumerate((abs(np.arange(size) - 1), size - 1 - abs(np.arange(size) - size + 2))):
-                ends.append(index.take(mirrored, axis).ravel()[free])
+            # The neighbours below and above; beyond an edge, the mirror image of the inner one.
+            below, above = np.r_[1, : size - 1], np.r_[1:size, size - 2]
+            for side, neighbours in enumerate((below, above)):
+                ends.append(index.take(neighbours, axis).ravel()[free])
                 weights.append(self.weights[free, 2 * axis + side])
-        jumps = self.offsets[free] @ grid.layout[1, 3 - len(grid.axes) :] * (self.wide[free] > 0)
+        jumps = self.offsets[free] @ grid.layout[STRIDE, COLUMNS - len(grid.axes) :] * (self.wide[free] > 0)
         ends += [*(free + jumps.T), *(free - jumps.T)]
         weights += [*self.wide[free].T, *self.wide[free].T]
         table, diagonal = np.array(weights, float), np.ones(grid.nodes)
@@ -97,20 +104,19 @@ class Operator:
             return lambda rhs: np.full(len(rhs), np.nan)
         return lambda rhs: factors.solve(rhs / diagonal)
 
-    def _state(self) -> tuple[Any, ...]:
-        return self.grid.layout, self.weights, self.wide, self.offsets, self.decay, self.e, self.rhs
-
-    def _each(self, function: Callable[..., None], slabs: list[tuple[int, int]], *arguments: Any) -> None:
-        self.team.run(function, ((*arguments, line, *slab) for line, slab in zip(self.lines, slabs, strict=False)))
+    def _over(self, slabs: list[Slab], work: Callable[[Array, int, int], None]) -> None:
+        """Runs a kernel on each slab, with a scratch line of its own."""
+        self.pool.run([partial(work, line, *slab) for line, slab in zip(self.lines, slabs, strict=False)])
 
     def _smooth(self, forward: bool) -> None:
         """Alternating line Gauss-Seidel; slabs that do not touch are relaxed together."""
-        for along, slabs in self.slabs.items():
-            tasks = [
-                (*self._state(), line, along, *slab, forward) for line, slab in zip(self.lines, slabs, strict=False)
-            ]
+        system = self.system
+        for along, slabs in self.line_slabs.items():
+            tasks = []
+            for line, slab in zip(self.lines, slabs, strict=False):
+                tasks.append(partial(relax_lines, system, line, along, *slab, forward))
             for colour in (0, 1) if forward else (1, 0):
-                self.team.run(relax_lines, tasks[colour::2])
+                self.pool.run(tasks[colour::2])
 
     def _inject_wide(self, coarse: "Operator", ratio: float) -> None:
         """Takes over the wide offsets; one that leaves the coarse grid becomes diffusion along the axes."""

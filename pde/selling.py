@@ -8,7 +8,12 @@ until shorter ones do. The Hamiltonian takes that addition back wherever the val
 from stochepi.native.jit import inner
 from stochepi.numerics.arrays import Array
 
-REACH = 4
+REACH = 4  # nodes: longer offsets would add more error of their own than they save
+_ROUNDING = 1e-13  # of the trace: a product this small is zero, or a degenerate covariance would never settle
+_SLACK = 1e-9  # lets a correlation that just fits the room pass
+_MOST_FLIPS = 6 * REACH  # flips lengthen the offsets, and more than this would take them beyond REACH
+# The diagonal is raised by a share of the correlations that starts too small to matter, and grows by this factor.
+_FIRST_RAISE, _RAISE_GROWTH = 1 / 1024, 4
 
 
 @inner
@@ -37,15 +42,15 @@ def _reduce(a: Array, base: Array, d: int, room: Array) -> bool:
     """Makes the superbase obtuse for `a`, and says whether its offsets fit the room."""
     for p in range(d):
         for q in range(d):
-            if abs(a[p, q]) > a[p, p] * max(room[q], 1) * (1 + 1e-9):
+            if abs(a[p, q]) > a[p, p] * max(room[q], 1) * (1 + _SLACK):
                 return False  # no offsets within the room could carry so much correlation
     for i in range(d + 1):
         for p in range(d):
             base[i, p] = -1 if i == d else i == p
     noise = 0.0
     for p in range(d):
-        noise += 1e-13 * a[p, p]
-    for _ in range(6 * REACH):
+        noise += _ROUNDING * a[p, p]
+    for _ in range(_MOST_FLIPS):
         obtuse, fits = True, True
         for i in range(d):
             for j in range(i + 1, d + 1):
@@ -76,14 +81,14 @@ def decompose(a: Array, d: int, room: Array, base: Array, weights: Array, offset
         for q in range(d):
             if p != q and min(room[p], room[q]) == 0:
                 a[p, q] = 0  # on a reflecting wall the mixed derivative vanishes
-    added, wanted = 0.0, 1 / 1024
+    added, wanted = 0.0, _FIRST_RAISE
     while not _reduce(a, base, d, room):
         if added > 1:
             return
         for p in range(d):
             for q in range(d):
                 a[p, p] += (wanted - added) * abs(a[p, q]) * (p != q)
-        added, wanted = wanted, 4 * wanted
+        added, wanted = wanted, _RAISE_GROWTH * wanted
     k = 0
     for i in range(d):
         for j in range(i + 1, d + 1):

@@ -3,12 +3,24 @@
 At a reflecting edge the missing neighbour is the mirror image of the inner one. At an exit e is zero.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 from stochepi.native.instructions import pointer
 from stochepi.native.jit import inline, inner, kernel
 from stochepi.numerics.arrays import Array
-from stochepi.pde.grid import FIRST, SIZE, STOP, STRIDE
+from stochepi.pde.grid import COLUMNS, FIRST, SIZE, STOP, STRIDE
+
+
+class LinearSystem(NamedTuple):
+    """M e = rhs on one grid, over flat arrays."""
+
+    layout: Array
+    weights: Array  # over (node, 2·axis + 0 for down or 1 for up)
+    wide: Array  # over (node, k): weights of the offsets that lie along no axis
+    offsets: Array  # over (node, k, axis)
+    decay: float
+    e: Array
+    rhs: Array
 
 
 @inline
@@ -18,23 +30,13 @@ def _neighbours(layout: Array, column: int, index: int) -> tuple[int, int]:
 
 
 @inner
-def _across(
-    layout: Array,
-    weights: Array,
-    wide: Array,
-    offsets: Array,
-    e: Array,
-    along: int,
-    node: int,
-    index: tuple[int, int, int],
-    n: int,
-    line: Array,
-) -> None:
+def _across(system: LinearSystem, along: int, node: int, index: tuple[int, int, int], n: int, line: Array) -> None:
     """Adds the couplings that leave a line of `n` nodes: their weights to line[0], their pull to line[1]."""
+    layout, weights, wide, offsets = system.layout, system.weights, system.wide, system.offsets
     width, step = weights.shape[1], layout[STRIDE, along]
-    skipped, x = 3 - width // 2, pointer(e, node)
+    skipped, x = COLUMNS - width // 2, pointer(system.e, node)
     diagonal, pull = pointer(line[0], 0), pointer(line[1], 0)
-    for column in range(skipped, 3):
+    for column in range(skipped, COLUMNS):
         if column != along:
             down, up = _neighbours(layout, column, index[column])
             w = pointer(weights, node * width + 2 * (column - skipped))
@@ -54,10 +56,13 @@ def _across(
 
 
 @inner
-def _solve_line(
-    w: Any, x: Any, step: int, pitch: int, n: int, mirror_low: bool, mirror_high: bool, line: Array
-) -> None:
+def _solve_line(system: LinearSystem, along: int, node: int, line: Array) -> None:
     """Thomas's algorithm, carrying each pivot's excess over its weights so that nothing cancels."""
+    layout, width = system.layout, system.weights.shape[1]
+    n, step = layout[STOP, along] - layout[FIRST, along], layout[STRIDE, along]
+    mirror_low, mirror_high = layout[FIRST, along] == 0, layout[STOP, along] == layout[SIZE, along]
+    w, pitch = pointer(system.weights, (node + 1) * width + 2 * (along - COLUMNS)), step * width
+    x = pointer(system.e, node)
     diagonal, pull = pointer(line[0], 0), pointer(line[1], 0)
     kept, carried = 1.0, 0.0
     for i in range(n):
@@ -76,24 +81,11 @@ def _solve_line(
 
 
 @kernel
-def relax_lines(
-    layout: Array,
-    weights: Array,
-    wide: Array,
-    offsets: Array,
-    decay: float,
-    e: Array,
-    rhs: Array,
-    line: Array,
-    along: int,
-    first: int,
-    stop: int,
-    forward: bool,
-) -> None:
+def relax_lines(system: LinearSystem, line: Array, along: int, first: int, stop: int, forward: bool) -> None:
     """Gauss-Seidel by whole lines `along` a column, over a slab of the first other column that has nodes."""
-    width = weights.shape[1]
+    layout, decay, rhs = system.layout, system.decay, system.rhs
     outer, middle = (1 if along == 0 else 0, 1 if along == 2 else 2)
-    if width < 6:
+    if system.weights.shape[1] < 2 * COLUMNS:
         outer, middle = middle, outer
     begin, n, step = layout[FIRST, along], layout[STOP, along] - layout[FIRST, along], layout[STRIDE, along]
     for p in range(first, stop):
@@ -105,35 +97,23 @@ def relax_lines(
             diagonal, pull, r = pointer(line[0], 0), pointer(line[1], 0), pointer(rhs, node)
             for i in range(n):
                 diagonal[i], pull[i] = decay, r[i * step]
-            _across(layout, weights, wide, offsets, e, along, node, index, n, line)
-            w = pointer(weights, node * width + 2 * (along - 3) + width)
-            _solve_line(w, pointer(e, node), step, step * width, n, begin == 0, begin + n == layout[SIZE, along], line)
+            _across(system, along, node, index, n, line)
+            _solve_line(system, along, node, line)
 
 
 @kernel
-def defect(
-    layout: Array,
-    weights: Array,
-    wide: Array,
-    offsets: Array,
-    decay: float,
-    e: Array,
-    rhs: Array,
-    line: Array,
-    out: Array,
-    first: int,
-    stop: int,
-) -> None:
+def defect(system: LinearSystem, out: Array, line: Array, first: int, stop: int) -> None:
     """rhs - M e, over a slab of the first column that has nodes."""
+    layout, weights, decay, e, rhs = system.layout, system.weights, system.decay, system.e, system.rhs
     width, begin, n = weights.shape[1], layout[FIRST, 2], layout[STOP, 2] - layout[FIRST, 2]
-    solid, along = width == 6, len(layout[0]) - 1
+    solid, along = width == 2 * COLUMNS, len(layout[0]) - 1
     for i0 in range(first if solid else 0, stop if solid else 1):
         for i1 in range(layout[FIRST, 1] if solid else first, layout[STOP, 1] if solid else stop):
             node = i0 * layout[STRIDE, 0] + i1 * layout[STRIDE, 1] + begin
             diagonal, pull, r = pointer(line[0], 0), pointer(line[1], 0), pointer(rhs, node)
             for i in range(n):
                 diagonal[i], pull[i] = decay, r[i]
-            _across(layout, weights, wide, offsets, e, along, node, (i0, i1, i1), n, line)
+            _across(system, along, node, (i0, i1, i1), n, line)
             w, x, result = pointer(weights, node * width + width - 2), pointer(e, node), pointer(out, node)
             for i in range(n):
                 down, up = _neighbours(layout, 2, begin + i)

@@ -1,12 +1,20 @@
-"""Kernels between a grid and the next coarser one, of any two sizes.
+"""Kernels between a grid and the next coarser one, of any two sizes."""
 
-`cells` and `shares` place each fine node of an axis in a coarse cell; every axis has the same number.
-"""
+from typing import NamedTuple
 
 from stochepi.native.instructions import pointer
 from stochepi.native.jit import inline, kernel
 from stochepi.numerics.arrays import Array
 from stochepi.pde.grid import FIRST, SIZE, STOP, STRIDE
+
+
+class GridPair(NamedTuple):
+    """The layouts of two grids, and where the fine nodes of an axis lie in the coarse. Every axis has as many."""
+
+    fine: Array
+    coarse: Array
+    cells: Array  # the coarse cell that holds each
+    shares: Array  # its share of the way across
 
 
 @inline
@@ -19,18 +27,9 @@ def _hat(cells: Array, shares: Array, size: int, fine: int, coarse: int) -> floa
 
 
 @kernel
-def restrict(
-    fine: Array,
-    coarse: Array,
-    cells: Array,
-    shares: Array,
-    values: Array,
-    out: Array,
-    line: Array,
-    first: int,
-    stop: int,
-) -> None:
+def restrict(pair: GridPair, values: Array, out: Array, line: Array, first: int, stop: int) -> None:
     """The weighted mean of the free fine nodes' rows of `values` about each coarse node of a slab."""
+    fine, coarse, cells, shares = pair
     width, solid = values.shape[1], fine[SIZE, 0] > 1
     begin, end, sums, masses = fine[FIRST, 2], fine[STOP, 2], pointer(line[0], 0), pointer(line[1], 0)
     for c0 in range(first if solid else 0, stop if solid else 1):
@@ -64,18 +63,9 @@ def restrict(
 
 
 @kernel
-def prolong(
-    fine: Array,
-    coarse: Array,
-    cells: Array,
-    shares: Array,
-    values: Array,
-    out: Array,
-    line: Array,
-    first: int,
-    stop: int,
-) -> None:
+def prolong(pair: GridPair, values: Array, out: Array, line: Array, first: int, stop: int) -> None:
     """Adds the interpolated coarse `values` to a slab of `out`."""
+    fine, coarse, cells, shares = pair
     solid, sums = fine[SIZE, 0] > 1, pointer(line[0], 0)
     cell, share = pointer(cells, 0), pointer(shares, 0)
     for i0 in range(first if solid else 0, stop if solid else 1):

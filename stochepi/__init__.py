@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stochepi.model.problem import Problem
     from stochepi.model.scenario import dumps, load, loads
     from stochepi.system.policy import Policy
-    from stochepi.verbs.baseline import best_constant
+    from stochepi.verbs.constant_policy import best_constant
     from stochepi.verbs.elasticity import sensitivity
     from stochepi.verbs.evaluation import Evaluation, compare, evaluate
     from stochepi.verbs.simulation import ensemble, simulate, step_check
@@ -74,7 +74,7 @@ _HOMES = {
     "model.scenario": ("load", "loads", "dumps"),
     "verbs.simulation": ("simulate", "ensemble", "step_check"),
     "verbs.evaluation": ("evaluate", "compare", "Evaluation"),
-    "verbs.baseline": ("best_constant",),
+    "verbs.constant_policy": ("best_constant",),
     "verbs.solving": ("solve",),
     "verbs.solution": ("Solution", "open_solution"),
     "verbs.elasticity": ("sensitivity",),

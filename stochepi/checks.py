@@ -1,12 +1,19 @@
-"""Checks of arguments that end in an error naming the place and the way out."""
+"""Checks of arguments that end in an error naming the place and the way out.
+
+An annotation says what a caller should pass. The check is there for the user who passes something else.
+"""
 
 import difflib
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from stochepi.errors import ModelError, StochepiError
+
+T = TypeVar("T")
+
+LIST_WIDTH = 300  # of a list of names or values in a message: a few lines of a terminal
 
 
 def shorten(text: object, width: int = 80) -> str:
@@ -22,7 +29,7 @@ def hint(name: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from: {shorten(', '.join(options), 300)}." if options else "There are none."
+    return f"Choose from: {shorten(', '.join(options), LIST_WIDTH)}." if options else "There are none."
 
 
 def known(name: object, options: Iterable[str], place: str, kind: str, error: type[StochepiError] = ModelError) -> str:
@@ -48,7 +55,7 @@ def number(value: Any, place: str, *, infinite: bool = False) -> float:
     return result
 
 
-def positive(value: Any, place: str) -> float:
+def positive(value: float, place: str) -> float:
     """A finite number above zero."""
     result = number(value, place)
     if result <= 0:
@@ -56,7 +63,7 @@ def positive(value: Any, place: str) -> float:
     return result
 
 
-def count(value: Any, place: str, least: int = 1, most: int = 2**63 - 1) -> int:
+def count(value: float, place: str, least: int = 1, most: int = 2**63 - 1) -> int:
     """A whole number in a range; 1e6 counts as one."""
     result = number(value, place)
     if result != int(result) or not least <= int(value) <= most:
@@ -64,7 +71,7 @@ def count(value: Any, place: str, least: int = 1, most: int = 2**63 - 1) -> int:
     return int(value)
 
 
-def table(value: Any, place: str) -> dict[str, Any]:
+def table(value: Mapping[str, T] | None, place: str) -> dict[str, T]:
     """A mapping with names as keys; None is an empty one."""
     if value is None:
         return {}
@@ -73,18 +80,19 @@ def table(value: Any, place: str) -> dict[str, Any]:
     return dict(value)
 
 
-def items(value: Any, place: str) -> list[Any]:
+def items(value: Iterable[T] | None, place: str) -> list[T]:
     """A list; None is an empty one, and a lone text a list of one."""
     if value is None:
         return []
     if isinstance(value, str):
-        return [value]
+        alone: list[Any] = [value]
+        return alone
     if isinstance(value, Mapping) or not isinstance(value, Iterable):
         raise ModelError(f"{place}: expected a list, got {shorten(repr(value))}.")
     return sorted(value, key=str) if isinstance(value, set | frozenset) else list(value)
 
 
-def pair(value: Any, place: str) -> tuple[Any, Any]:
+def pair(value: Iterable[T], place: str) -> tuple[T, T]:
     """The two ends of a range."""
     ends = [] if isinstance(value, str | numbers.Real) else items(value, place)
     if len(ends) != 2:
@@ -92,6 +100,6 @@ def pair(value: Any, place: str) -> tuple[Any, Any]:
     return ends[0], ends[1]
 
 
-def written(value: Any, place: str) -> float | str:
+def written(value: float | str, place: str) -> float | str:
     """An expression as its author gave it: text or a plain number."""
     return value if isinstance(value, str) else number(value, place, infinite=True)

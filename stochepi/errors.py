@@ -1,6 +1,6 @@
 """What stochepi raises and warns with."""
 
-import sys
+import inspect
 import warnings
 
 
@@ -38,10 +38,7 @@ class StochepiWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issues a `StochepiWarning`, placed at the caller's own line."""
-    level = 2
-    while (
-        sys._getframe(level - 1).f_globals.get("__name__", "").startswith("stochepi.")
-        and sys._getframe(level - 1).f_back
-    ):
-        level += 1
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("stochepi."):
+        frame, level = frame.f_back, level + 1
     warnings.warn(message, StochepiWarning, stacklevel=level)

@@ -9,7 +9,7 @@ from benchmarks import reliability
 from benchmarks.hjb import SEIR
 from stochepi import limits
 from stochepi.native.jit import kernel
-from stochepi.pde.iteration import Equation
+from stochepi.pde.iteration import PolicyIteration, SecondOrder
 from stochepi.pde.selling import decompose
 
 POINTS = {"S": np.array([90, 80, 50, 60, 150]), "I": np.array([5, 20, 10, 40, 10])}
@@ -200,20 +200,20 @@ def test_a_tolerance_that_is_not_met_is_warned_of():
         assert not se.solve(se.load("sir-logistic"), grid=33, tol=1e-6).converged
 
 
-@pytest.mark.parametrize("stalling", ["live", "absent"])
+@pytest.mark.parametrize("stalling", [SecondOrder.LIVE, SecondOrder.ABSENT])
 def test_what_held_controls_might_have_gained_counts_as_error(monkeypatch, stalling):
-    problem, iterate = se.load("sir-logistic"), Equation._iterate
+    problem, iterate = se.load("sir-logistic"), PolicyIteration._iterate
     assert se.solve(problem, grid=65).error < 20
 
-    def stall_on_the_last_grid(equation, tactic, tolerance):
-        done = iterate(equation, tactic, tolerance)
-        if tactic.held or equation.grid.shape[0] < 65:
+    def stall_on_the_last_grid(iteration, mode, tolerance):
+        done = iterate(iteration, mode, tolerance)
+        if mode.held or iteration.grid.shape[0] < 65:
             return done
-        equation.unsettled = 1e-3 if tactic.terms == stalling else 1.0
-        equation.correction = np.full(equation.grid.nodes, 50.0)
+        iteration.unsettled = 1e-3 if mode.terms == stalling else 1.0
+        iteration.correction = np.full(iteration.grid.nodes, 50.0)
         return False
 
-    monkeypatch.setattr(Equation, "_iterate", stall_on_the_last_grid)
+    monkeypatch.setattr(PolicyIteration, "_iterate", stall_on_the_last_grid)
     assert se.solve(problem, grid=65).error > 50
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import GBM, SIR, observed_order, stat
 
 import stochepi as se
-from stochepi.montecarlo import euler, milstein, sri2
 from stochepi.montecarlo.philox import normals
+from stochepi.montecarlo.schemes import SCHEMES
 
 SATURATED = se.load("sir-saturated").model
 
@@ -46,17 +46,15 @@ def test_the_saturated_table_holds(model, policy, expected):
         assert abs(stat(result[name], "mean") - reference) < 3 * np.hypot(error, stat(result[name], "sem"))
 
 
-@pytest.mark.parametrize(
-    ("method", "scheme", "paths"), [("euler", euler, 4000), ("milstein", milstein, 4000), ("sri2", sri2, 120)]
-)
-def test_strong_order_is_as_declared(method, scheme, paths):
+@pytest.mark.parametrize(("method", "paths"), [("euler", 4000), ("milstein", 4000), ("sri2", 120)])
+def test_strong_order_is_as_declared(method, paths):
     errors = []
     for steps in (8, 16, 32, 64):
         wiener = normals(1, 0, paths, steps).sum(axis=1) / steps**0.5
         exact = np.exp(0.5 - 0.32 + 0.8 * wiener)
         x = se.simulate(GBM, 1, dt=1 / steps, paths=paths, seed=1, method=method, times=[1]).x.values[:, 0]
         errors.append(np.mean(abs(x / exact - 1)))
-    assert observed_order(errors) == pytest.approx(scheme.STRONG_ORDER, abs=0.15)
+    assert observed_order(errors) == pytest.approx(SCHEMES[method].strong_order, abs=0.15)
     assert errors[-1] < 0.06
 
 

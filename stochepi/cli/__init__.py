@@ -3,13 +3,15 @@
 import gc
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated, TextIO
 
 import typer
 
 from stochepi.cli import modelling, surveillance
 from stochepi.errors import StochepiError
 from stochepi.version import VERSION
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba and xarray makes many objects and no garbage
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _app.command("list")(modelling.list_entries)
@@ -28,14 +30,21 @@ def _options(version: Annotated[bool, typer.Option("--version", help="Print the 
         raise typer.Exit
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: TextIO | None = None,
+    line: str | None = None,
+) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
     """Runs a command. A user's mistake is one message on standard error, and exit status 2."""
     warnings.showwarning = _show_warning
-    gc.set_threshold(200_000)  # importing numba and xarray makes many objects and no garbage
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")

@@ -9,7 +9,8 @@ import stochepi as se
 from stochepi.catalogue import entries
 from stochepi.cli import options
 from stochepi.cli.options import Json, Out, Scenario, Scheduler, Settings, Workers
-from stochepi.cli.verdict import in_words, verdict
+
+_DEFAULT_END = 100.0  # about one epidemic wave, if time is in days
 
 
 def list_entries() -> None:
@@ -41,6 +42,8 @@ def solve(
     scheduler: Scheduler = None,
 ) -> None:
     """Find the optimal policy or plan, and check it."""
+    from stochepi.cli.verdict import in_words, verdict
+
     problem = options.problem_of(scenario, settings)
     options.make_folder(out)
     with options.cluster(scheduler):
@@ -55,7 +58,7 @@ def solve(
         options.print_json(report | {"files": list(map(str, written))})
         return
     files = options.listed(written, out) if out else "nothing; add --out DIR for the policy and figures"
-    for label, words in [*in_words(report), ("Wrote", files)]:
+    for label, words in [*in_words(solution, report), ("Wrote", files)]:
         print(f"{label:<22}{words}")
 
 
@@ -76,10 +79,14 @@ def simulate(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate the model, and print statistics at the end time."""
+    from stochepi.model.problem import objective_of
+    from stochepi.montecarlo.program import Incident
+    from stochepi.verbs.request import is_random
+
     problem = options.problem_of(scenario, settings)
     options.make_folder(out)
-    end = problem._goal.horizon or 100.0 if t_end is None else t_end
-    random = (problem.model.has_noise or method == "gillespie") and paths != 1
+    end = (objective_of(problem).horizon or _DEFAULT_END) if t_end is None else t_end
+    random = is_random(problem.model, method) and paths != 1
     with options.cluster(scheduler):
         result = (se.ensemble if random else se.simulate)(
             problem.model,
@@ -106,12 +113,12 @@ def simulate(
         return
     print(", ".join(f"{key} {facts[key]}" for key in ("method", "paths", "seed", "dt", "t_end") if key in facts))
     print(table.T.to_string(float_format="{:.5g}".format))
-    for key, words in (
-        ("limited", "had a flow limited by its source"),
-        ("cut", "were cut off at zero"),
-        ("outside", "left the policy's grid"),
+    for incident, words in (
+        (Incident.LIMITED, "had a flow limited by its source"),
+        (Incident.CUT, "were cut off at zero"),
+        (Incident.OUTSIDE, "left the policy's grid"),
     ):
-        if facts.get(f"{key}_share"):
-            print(f"{100 * facts[f'{key}_share']:.3g} % of paths {words}.")
+        if share := facts.get(incident.value):
+            print(f"{100 * share:.3g} % of paths {words}.")
     if written:
         print(f"Wrote {options.listed(written, out)}")

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +13,10 @@ import stochepi as se
 from stochepi.errors import DataError, ModelError, StochepiError
 
 if TYPE_CHECKING:
-    from stochepi.system.system import PolicyLike
+    from stochepi.model.parse_policy import PolicyLike
+
+# A scheduler that is there answers at once, but its workers may still be waiting in a cluster's queue.
+_SECONDS_FOR_SCHEDULER, _SECONDS_FOR_WORKERS = 5, 600
 
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file, or a name from `stochepi list`.")]
 Settings = Annotated[
@@ -78,12 +81,12 @@ def cluster(address: str | None) -> Iterator[None]:
     except ImportError:
         raise StochepiError('--scheduler needs dask. In the clone, run: pip install ".[cluster]"') from None
     try:
-        client = Client(address, timeout=5)
+        client = Client(address, timeout=_SECONDS_FOR_SCHEDULER)
     except (OSError, ValueError):
         raise StochepiError(
             f"--scheduler {address}: no dask scheduler answers there. Give the address that `dask scheduler` prints."
         ) from None
-    with client, joblib.parallel_config(backend="dask", wait_for_workers_timeout=600):
+    with client, joblib.parallel_config(backend="dask", wait_for_workers_timeout=_SECONDS_FOR_WORKERS):
         yield
 
 
@@ -92,6 +95,6 @@ def listed(written: list[Path], out: Path | None) -> str:
     return f"{', '.join(path.name for path in written)} in {out}"
 
 
-def print_json(report: dict[str, Any]) -> None:
+def print_json(report: Mapping[str, Any]) -> None:
     """One object, in which a missing number is null."""
     print(json.dumps(json.loads(json.dumps(report), parse_constant=lambda _: None)))

@@ -1,27 +1,29 @@
 """The files that commands write, each whole or not at all."""
 
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 import stochepi as se
 from stochepi.io.csv_export import write_csv
 from stochepi.io.files import replacing
 
 matplotlib.use("agg")
-_TABLE_NODES = {1: 1025, 2: 129, 3: 33, 4: 17}
+_TABLE_NODES = {1: 1025, 2: 129, 3: 33, 4: 17}  # by dimensions: under 100,000 rows, which a spreadsheet opens
+_MOST_PANELS = 16  # four by four, the most that stay readable
+_DOTS_PER_INCH = 150
 
 
-def save_figure(axes: Any, path: Path) -> Path:
+def save_figure(axes: Axes | list[Axes], path: Path) -> Path:
     """Writes the figure of some axes, and closes it."""
     import matplotlib.pyplot as plt
 
-    figure = np.ravel(axes)[0].figure
+    figure = np.ravel(np.array(axes))[0].figure
     with replacing(path) as draft:
-        figure.savefig(draft, dpi=150)
+        figure.savefig(draft, dpi=_DOTS_PER_INCH)
     plt.close(figure)
     return path
 
@@ -65,7 +67,7 @@ def save_ensemble(result: xr.Dataset, out: Path) -> list[Path]:
     """Writes an ensemble or a path, with a fan chart of each variable."""
     from stochepi.plot.style import several
 
-    names = [str(name) for name in result if "time" in result[name].dims][:16]
+    names = [str(name) for name in result if "time" in result[name].dims][:_MOST_PANELS]
     panels = several(None, len(names))
     for ax, name in zip(panels, names, strict=True):
         if legend := se.plot.fan_chart(result, name, ax=ax).get_legend():

@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 from typer import Argument, Option
 
@@ -22,7 +22,11 @@ Missing = Annotated[list[str] | None, Option(metavar="MARK", help="A further mar
 Encoding = Annotated[str | None, Option(help="The text's encoding, such as cp1250.")]
 
 
-def _series(given: dict[str, Any]) -> Any:
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _series(given: dict[str, Any]) -> "xr.Dataset":
     """The data, from a command's arguments."""
     keywords = {key: given[key] for key in ("time", "sheet", "dayfirst", "decimal", "repeats", "missing", "encoding")}
     return se.read_series(given["data"], where=options.pairs(given["where"], "--where"), **keywords)
@@ -105,6 +109,14 @@ def fit(
         print(f"Wrote {options.listed(written, out)}")
 
 
+class _ForecastOptions(TypedDict):
+    population: float
+    states: dict[str, str]
+    window: int
+    horizon: int
+    fill: bool
+
+
 def forecast(
     data: Data,
     population: Annotated[float, Option(help="The number of people.")],
@@ -133,8 +145,8 @@ def forecast(
 
     series = _series(locals())
     options.make_folder(out)
-    shared: dict[str, Any] = {"population": population, "window": window, "horizon": horizon, "fill": fill}
-    shared["states"] = options.pairs(state, "--state")
+    states = options.pairs(state, "--state")
+    shared = _ForecastOptions(population=population, states=states, window=window, horizon=horizon, fill=fill)
     result, scores = se.forecast(series, origin=origin, **shared), None
     try:
         scores = se.backtest(series, origins=backtest, end=origin, **shared) if backtest else None

@@ -1,62 +1,120 @@
 """What `stochepi solve` says of a solution: its check, and its saving against the best constant policy."""
 
 import json
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import stochepi as se
+from stochepi.model.problem import objective_of
+from stochepi.verbs.evaluation import Evaluation
+from stochepi.verbs.solution import Solution, is_feedback
+
+_SEARCH_PATHS = 1024  # for the best constant: its trials share their paths, so few are enough to rank them
+_STANDARD_ERRORS = 3  # a right answer then fails its check about once in 400 runs
 
 
-def verdict(solution: "se.Solution", paths: int, seed: int, workers: int | None) -> dict[str, Any]:
+class Check(TypedDict):
+    """The policy's cost, found again by another engine."""
+
+    mean: float
+    sem: float
+    agrees: bool
+    paths: int
+    seed: int
+    dt: float | None
+    exits: dict[str, float]
+    duration: float
+
+
+class Constant(TypedDict):
+    """The best constant policy."""
+
+    controls: dict[str, float]
+    cost: float
+    sem: float
+    saving: float
+
+
+class Verdict(TypedDict):
     """The facts, as `--json` prints them."""
-    problem, sign = solution.problem, solution.problem._goal.sign
-    check = se.evaluate(problem, solution.policy, paths=paths, seed=seed, workers=workers)
-    report = {
-        "cost": solution.cost,
-        "error": solution.error,
-        "converged": solution.converged,
-        "method": solution.method,
-        "grid": int(solution.attrs["grid"]),
-        "check": {
-            "mean": check.mean,
-            "sem": check.sem,
-            "agrees": _agrees(solution, check),
-            "paths": check.attrs.get("paths", 0),
-            "seed": seed,
-            "dt": check.attrs.get("dt"),
-            "exits": dict(check.exits),
-            "duration": check.duration,
-        },
-        "box": solution.box,
-        "decisions": solution.decisions,
-        "solver_cost": solution.attrs.get("solver_cost", solution.cost),
-        "violations": solution.violations,
-        "shadow_prices": solution.shadow_prices,
-        "constant": None,
-    }
+
+    cost: float
+    error: float
+    converged: bool
+    method: str
+    grid: int
+    check: Check
+    box: dict[str, tuple[float, float]]
+    decisions: dict[str, float]
+    solver_cost: float
+    violations: dict[str, float]
+    shadow_prices: dict[str, float]
+    constant: Constant | None
+    no_constant: NotRequired[str]
+    version: str
+    maximize: bool
+
+
+def verdict(solution: Solution, paths: int, seed: int, workers: int | None) -> Verdict:
+    """Checks a solution, and sets it against the best constant policy."""
+    problem = solution.problem
+    found = se.evaluate(problem, solution.policy, paths=paths, seed=seed, workers=workers)
+    check = Check(
+        mean=found.mean,
+        sem=found.sem,
+        agrees=_agrees(solution, found),
+        paths=found.attrs.get("paths", 0),
+        seed=seed,
+        dt=found.attrs.get("dt"),
+        exits=dict(found.exits),
+        duration=found.duration,
+    )
+    report = Verdict(
+        cost=solution.cost,
+        error=solution.error,
+        converged=solution.converged,
+        method=solution.method,
+        grid=int(solution.attrs["grid"]),
+        check=check,
+        box=solution.box,
+        decisions=solution.decisions,
+        solver_cost=solution.attrs.get("solver_cost", solution.cost),
+        violations=solution.violations,
+        shadow_prices=solution.shadow_prices,
+        constant=None,
+        version=se.__version__,
+        maximize=problem.maximize,
+    )
     if problem.model.controls and problem.intervals != 1:
         try:
-            constant = se.best_constant(problem, near=solution.policy, paths=1024, seed=seed + 1)
-            cost = se.evaluate(problem, constant, paths=max(paths // 2, 2), seed=seed, dt=check.attrs.get("dt"))
+            report["constant"] = _best_constant(solution, paths=max(paths // 2, 2), seed=seed, dt=check["dt"])
         except se.StochepiError as error:
             report["no_constant"] = str(error)
-        else:
-            saving = sign * (cost.mean - solution.cost)
-            saving = saving if cost.sem or abs(saving) > solution.error else 0.0  # the optimum is itself constant
-            report["constant"] = {"controls": constant(), "cost": cost.mean, "sem": cost.sem, "saving": saving}
-    return report | {"version": se.__version__, "maximize": problem.maximize}
+    return report
 
 
-def _agrees(solution: "se.Solution", check: "se.Evaluation") -> bool:
-    if solution.method == "hjb":
-        return abs(check.mean - solution.cost) <= 3 * check.sem + solution.error
+def _best_constant(solution: Solution, paths: int, seed: int, dt: float | None) -> Constant:
+    problem = solution.problem
+    policy = se.best_constant(problem, near=solution.policy, paths=_SEARCH_PATHS, seed=seed + 1)
+    cost = se.evaluate(problem, policy, paths=paths, seed=seed, dt=dt)
+    saving = objective_of(problem).sign * (cost.mean - solution.cost)
+    if not cost.sem and abs(saving) <= solution.error:  # the optimum is itself constant
+        saving = 0.0
+    return Constant(controls=policy(), cost=cost.mean, sem=cost.sem, saving=saving)
+
+
+def _agrees(solution: Solution, check: Evaluation) -> bool:
+    if is_feedback(solution):
+        return abs(check.mean - solution.cost) <= _STANDARD_ERRORS * check.sem + solution.error
     # A plan's `.cost` is itself the fine integration, and its `.error` holds the gap to the solver's own figure.
     return bool(abs(check.mean - solution.attrs["solver_cost"]) <= solution.attrs["allowed_error"])
 
 
-def in_words(report: dict[str, Any]) -> list[tuple[str, str]]:
+def in_words(solution: Solution, report: Verdict) -> list[tuple[str, str]]:
     """The same facts, as labelled lines."""
-    check, constant, feedback = report["check"], report["constant"], report["method"] == "hjb"
-    mesh = f"{report['grid']} {'nodes per axis' if feedback else 'cells'}" + ", tol not met" * (not report["converged"])
+    check, constant = report["check"], report["constant"]
+    mesh = f"{report['grid']} {'nodes per axis' if is_feedback(solution) else 'cells'}"
+    if not report["converged"]:
+        mesh += ", tol not met"
     lines = [
         ("Maximum" if report["maximize"] else "Optimal cost", f"{report['cost']:.7g}"),
         ("Error", f"{report['error']:.2g} ({report['method']}, {mesh})"),
@@ -71,7 +129,7 @@ def in_words(report: dict[str, Any]) -> list[tuple[str, str]]:
         lines.append(("Independent check", words))
     if constant:
         values = ", ".join(f"{name} = {value:.3g}" for name, value in constant["controls"].items())
-        spread = f" ± {constant['sem']:.2g}" * bool(constant["sem"])
+        spread = f" ± {constant['sem']:.2g}" if constant["sem"] else ""
         share = f" ({100 * constant['saving'] / abs(constant['cost']):.3g} %)" if constant["cost"] else ""
         lines.append(("Best constant policy", f"{values}, which gives {constant['cost']:.6g}{spread}"))
         lines.append(("Saving against it", f"{constant['saving']:.4g}{spread}{share}"))

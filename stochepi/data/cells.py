@@ -11,13 +11,21 @@ import re
 import unicodedata
 import zipfile
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from stochepi import checks, limits
 from stochepi.errors import DataError
 from stochepi.io import files
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 Cell = str | float | datetime.datetime
+Table: TypeAlias = "files.PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray"
+_XML_BYTES_PER_CELL = 50  # about what a workbook spends on a cell, to judge its size before it is opened
+_SAMPLED_CHARACTERS, _SAMPLED_LINES = 500_000, 200  # enough to get past titles and notes, and quick on any file
+_NEARLY_AS_REGULAR = 0.8  # a likelier delimiter wins with this share of the lines, since titles may lack it
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -49,7 +57,7 @@ def find(name: object, names: list[str], place: str, kind: str = "column") -> st
     return checks.known(alike[0] if len(alike) == 1 else name, names, place, kind, DataError)
 
 
-def read_sheets(source: Any, sheet: str | int | None, encoding: str | None) -> list[Sheet]:
+def read_sheets(source: Table, sheet: str | int | None, encoding: str | None) -> list[Sheet]:
     """The sheets that may hold the table: one, unless it is a workbook and `sheet` is None."""
     if not isinstance(source, str | os.PathLike):
         return [_from_frame(source)]
@@ -104,14 +112,16 @@ def _from_text(text: str, encoding: str, place: str) -> Sheet:
 
 def _delimiter(text: str) -> str:
     """The mark that cuts most lines into the same number of cells. A comma may be a decimal one, so it is last."""
-    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:500_000].split("\n")[:200] if line.strip()]
+    lines = [
+        re.sub(r'"[^"]*"', "", line) for line in text[:_SAMPLED_CHARACTERS].split("\n")[:_SAMPLED_LINES] if line.strip()
+    ]
 
     def regular(mark: str) -> int:
         counts = collections.Counter(line.count(mark) for line in lines if mark in line)
         return max(counts.values(), default=0)
 
     most = max(map(regular, "\t;|,"))
-    return next(mark for mark in "\t;|," if regular(mark) >= 0.8 * most) if most else ","
+    return next(mark for mark in "\t;|," if regular(mark) >= _NEARLY_AS_REGULAR * most) if most else ","
 
 
 def _from_workbook(content: bytes, place: str, sheet: str | int | None) -> list[Sheet]:
@@ -120,7 +130,7 @@ def _from_workbook(content: bytes, place: str, sheet: str | int | None) -> list[
     try:
         if content.startswith(_WORKBOOKS[0]):
             unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            _refuse_large(unpacked // 50, place)
+            _refuse_large(unpacked // _XML_BYTES_PER_CELL, place)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = list(book.sheet_names)
         if isinstance(sheet, int) and 0 <= sheet < len(names):
@@ -136,7 +146,7 @@ def _from_workbook(content: bytes, place: str, sheet: str | int | None) -> list[
     return sheets
 
 
-def _from_frame(source: Any) -> Sheet:
+def _from_frame(source: Table) -> Sheet:
     import pandas as pd
 
     frame = source.to_dataframe() if hasattr(source, "to_dataframe") else source

@@ -18,7 +18,10 @@ class NumberReader:
     def __init__(self, page: Sheet, layout: Layout, columns: list[Column], decimal: str | None) -> None:
         self.page, self.layout, self.columns, self.decimal = page, layout, columns, decimal
         self.used: set[str] = set()
-        shown = {mark for c in columns if c.numeric and len(marks := c.marks) == 1 for mark in marks}
+        shown: set[str] = set()
+        for column in columns:
+            if column.numeric and len(marks := column.marks) == 1:
+                shown |= marks
         # Where commas part the cells, they are not also the decimal mark unless some number says so.
         self.shown = shown or ({"."} if page.delimiter == "," else set())
         self.marks: dict[Column, str] = {}
@@ -40,8 +43,8 @@ class NumberReader:
                 )
         if any(mark in str(cell) for cell in column.numbers if isinstance(cell, str)) or column.doubtful:
             self.used.add(mark)
-        numbers = column.numbers
-        return np.array([numbers[c][mark] if (c := column.cells[k]) in numbers else math.nan for k in kept])
+        cells = (column.cells[k] for k in kept)
+        return np.array([column.numbers[cell][mark] if cell in column.numbers else math.nan for cell in cells])
 
     def _mark(self, j: int, column: Column) -> str:
         if column not in self.marks:
@@ -50,7 +53,8 @@ class NumberReader:
                 marks = self.shown
                 if len(marks) != 1:
                     cell = doubtful[0]
-                    j = j if cell in self.columns[j].numbers else [cell in c.numbers for c in self.columns].index(True)
+                    if cell not in self.columns[j].numbers:
+                        j = next(k for k, other in enumerate(self.columns) if cell in other.numbers)
                     low, high = sorted(column.numbers[cell].values(), key=abs)
                     raise DataError(
                         f"{self._place(j, self.columns[j].cells.index(cell))}: {cell!r} may be {low:g} or {high:g}, "

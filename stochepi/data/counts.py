@@ -1,19 +1,23 @@
 """From published counts to compartments. Each helper takes whatever `read_series` takes."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stochepi import checks
-from stochepi.data.cells import find, folded
+from stochepi.data.cells import Table, find, folded
 from stochepi.data.dates import elapsed, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
-from stochepi.expressions.parser import Scope, mentioned
-from stochepi.expressions.tree import TIME, evaluate, var
-from stochepi.numerics.arrays import Array
+from stochepi.expressions.parser import Scope, Source, mentioned
+from stochepi.expressions.tree import evaluate, var
+from stochepi.expressions.variables import TIME
+from stochepi.numerics.arrays import Array, Numbers
+
+# Times are regular if each gap is a whole number of the shortest, to this rounding. A calendar that would be mostly
+# holes, by its typical gap or by its mean one, belongs to reports that are simply irregular.
+_ROUNDING, _MOST_TYPICAL_GAP, _MOST_MEAN_GAP = 1e-6, 2.5, 100
 
 
 def calendar(times: Array) -> Array | None:
@@ -22,7 +26,9 @@ def calendar(times: Array) -> Array | None:
         return None
     gaps = np.diff(times)
     steps = gaps / gaps.min()
-    if abs(steps - steps.round()).max() > 1e-6 or np.median(steps) > 2.5 or steps.sum() > 100 * len(steps):
+    if abs(steps - steps.round()).max() > _ROUNDING:
+        return None
+    if np.median(steps) > _MOST_TYPICAL_GAP or steps.sum() > _MOST_MEAN_GAP * len(steps):
         return None
     slots = np.append(0, np.cumsum(steps.round().astype(int)))
     whole: Array = times[0] + gaps.min() * np.arange(slots[-1] + 1)
@@ -36,7 +42,7 @@ def absent_times(times: Array) -> Array:
     return times[:0] if whole is None else np.setdiff1d(whole, times)
 
 
-def _completed(data: Any, columns: Iterable[str] | None) -> tuple[xr.Dataset, list[str]]:
+def _completed(data: Table, columns: Iterable[str] | None) -> tuple[xr.Dataset, list[str]]:
     """The series with a row of NaN for each absent time, and the columns meant."""
     series = read_series(data)
     if (times := calendar(series["time"].values)) is not None:
@@ -45,7 +51,7 @@ def _completed(data: Any, columns: Iterable[str] | None) -> tuple[xr.Dataset, li
     return series, [find(name, names, "columns") for name in checks.items(columns, "columns")] or names
 
 
-def to_daily(data: Any, columns: Iterable[str] | None = None, *, falls: str | None = None) -> xr.Dataset:
+def to_daily(data: Table, columns: Iterable[str] | None = None, *, falls: str | None = None) -> xr.Dataset:
     """Turns cumulative `columns` (default all) into counts per reporting interval; the first is missing.
 
     A count next to a gap is missing too, and a warning gives its date. A total that falls is an error that
@@ -68,7 +74,8 @@ def to_daily(data: Any, columns: Iterable[str] | None = None, *, falls: str | No
         if falls == "revise":
             totals = np.fmin.accumulate(totals[::-1])[::-1] + 0 * totals
         counts = np.diff(totals, prepend=np.nan)
-        if len(known) and len(lost := known[0] + 1 + np.flatnonzero(np.isnan(counts[known[0] + 1 : known[-1] + 1]))):
+        spanned = np.arange(known[0] + 1, known[-1] + 1) if len(known) else known
+        if len(lost := spanned[np.isnan(counts[spanned])]):
             warn(f"{name!r}: gaps leave no count for {spell(times[lost])}. Use fill_gaps() first to fill them.")
         series[name] = ("time", np.where(counts < 0, np.nan, counts) if falls == "missing" else counts)
         if len(fallen):
@@ -76,7 +83,7 @@ def to_daily(data: Any, columns: Iterable[str] | None = None, *, falls: str | No
     return series
 
 
-def to_cumulative(data: Any, columns: Iterable[str] | None = None, *, initial: float | None = None) -> xr.Dataset:
+def to_cumulative(data: Table, columns: Iterable[str] | None = None, *, initial: float | None = None) -> xr.Dataset:
     """Turns `columns` (default all) into running totals from `initial`, or from 0. A gap is an error with its date.
 
     If the first count is missing, as `to_daily` leaves it, `initial` is needed and is the first total.
@@ -100,7 +107,7 @@ def to_cumulative(data: Any, columns: Iterable[str] | None = None, *, initial: f
     return series
 
 
-def fill_gaps(data: Any, method: str, columns: Iterable[str] | None = None) -> xr.Dataset:
+def fill_gaps(data: Table, method: str, columns: Iterable[str] | None = None) -> xr.Dataset:
     """Adds the absent times of a regular series, and fills `columns` (default all).
 
     `method` is "linear" (between known values only), "previous" or "zero". Each variable's `filled`
@@ -123,7 +130,7 @@ def fill_gaps(data: Any, method: str, columns: Iterable[str] | None = None) -> x
     return series
 
 
-def derive(data: Any, expressions: Mapping[str, str | float] | None = None, /, **more: str | float) -> xr.Dataset:
+def derive(data: Table, expressions: Mapping[str, str | float] | None = None, /, **more: str | float) -> xr.Dataset:
     """Adds columns, as in `derive(data, I="sick - healed - died")`. Each may use those before it.
 
     Put a name with spaces or signs in backticks: "`new cases` / 1000".
@@ -136,12 +143,14 @@ def derive(data: Any, expressions: Mapping[str, str | float] | None = None, /, *
     return series
 
 
-def column_values(series: xr.Dataset, source: Any, place: str, constants: Mapping[str, float] | None = None) -> Array:
+def column_values(
+    series: xr.Dataset, source: Source, place: str, constants: Mapping[str, float] | None = None
+) -> Array:
     """A column, or an expression of columns and `constants`. It is missing wherever one of them is."""
     names = list(map(str, series))
     if isinstance(source, str) and folded(source) in map(folded, names) and source not in (constants or {}):
         return np.asarray(series[find(source, names, place)].values)
-    values: dict[str, Any] = {**(constants or {}), **{name: series[name].values for name in names}}
+    values: dict[str, Numbers] = {**(constants or {}), **{name: series[name].values for name in names}}
     meanings = {name: var(name) for name in values}
     for word in (word.strip("`") for word in mentioned(source)):
         if word not in meanings and folded(word) in map(folded, names):
@@ -158,7 +167,7 @@ def column_values(series: xr.Dataset, source: Any, place: str, constants: Mappin
     return np.where(absent, np.nan, result)
 
 
-def join(*tables: Any) -> xr.Dataset:
+def join(*tables: Table) -> xr.Dataset:
     """Several series on all their times; a column is missing where its own series has no row."""
     parts = [read_series(table) for table in tables]
     names = [str(name) for part in parts for name in part]

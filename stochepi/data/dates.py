@@ -6,7 +6,6 @@ import functools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -32,16 +31,24 @@ _HOUR = re.compile(r"(?:t|,? +)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *([ap]m)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _CUT, _YEAR = r"[-/.,] ?", r"(\d{4}|\d\d)"
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
+SECONDS_PER_DAY = 86_400
+_SHORTEST, _LONGEST = 6, 50  # characters, from "1/1/20" to a date with its weekday, hour and zone
+_KEPT_READINGS = 2**16  # long tables repeat their dates, once for each region
+_FIRST_SHORT_YEAR = 69  # as in POSIX, "69" is 1969 and "68" is 2068
+_SPELLED = (1e7, 3e7)  # numbers such as 20200131
+_SERIALS = (10_000, 80_000)  # a spreadsheet's days from 1927 to 2119; a smaller number is more likely a plain day
+
+Moment = str | float | datetime.date | np.datetime64  # a time as a user gives it
 
 Readings = dict[bool, datetime.datetime]  # by whether the day comes first
 
 
-@functools.lru_cache(2**16)
+@functools.lru_cache(_KEPT_READINGS)
 def readings(cell: Cell) -> Readings:
     """A cell's date under each order with which it is one."""
     if not isinstance(cell, str):
         return dict.fromkeys((True, False), cell) if isinstance(cell, datetime.datetime) else {}
-    if not 6 <= len(cell) <= 50:
+    if not _SHORTEST <= len(cell) <= _LONGEST:
         return {}
     text = _WEEKDAY.sub("", unicodedata.normalize("NFKC", cell).casefold().replace("–", "-"))
     clock = datetime.timedelta()
@@ -76,28 +83,32 @@ def _day(text: str, dayfirst: bool) -> datetime.datetime | None:
 
 
 def _year(digits: str) -> int:
-    return int(digits) + (0 if len(digits) == 4 else 2000 if int(digits) < 69 else 1900)
+    return int(digits) + (0 if len(digits) == 4 else 2000 if int(digits) < _FIRST_SHORT_YEAR else 1900)
 
 
 def parse_dates(cells: Sequence[Cell], dayfirst: bool | None, place: Callable[[int], str]) -> Array:
     """A column of dates. Hours are dropped where each day has one only, so that daily files line up."""
     options = [readings(cell) for cell in cells]
-    needs = {order: next((k for k, o in enumerate(options) if list(o) == [order]), -1) for order in (True, False)}
-    if dayfirst is not None and (k := needs[not dayfirst]) >= 0:
+    needs: dict[bool, int] = {}  # for each order, the first cell that is a date in that order alone
+    for k, option in enumerate(options):
+        if len(option) == 1:
+            needs.setdefault(next(iter(option)), k)
+    if dayfirst is not None and (not dayfirst) in needs:
+        k = needs[not dayfirst]
         raise DataError(f"{place(k)}: {cells[k]!r} is no date with dayfirst={dayfirst}. Change or leave out dayfirst.")
     if dayfirst is None:
-        if min(needs.values()) >= 0:
+        if len(needs) == 2:
             raise DataError(
                 f"{place(needs[True])}: {cells[needs[True]]!r} has the day first, but {cells[needs[False]]!r} "
                 "has the month first. Write all dates one way."
             )
-        k = next((k for k, option in enumerate(options) if len(set(option.values())) > 1), -1)
-        if max(needs.values()) < 0 <= k:
-            raise DataError(
-                f"{place(k)}: {cells[k]!r} may be {options[k][True]:%d %B} or {options[k][False]:%d %B}, and no "
-                "other date settles it. Give dayfirst=True or False (--dayfirst or --monthfirst)."
-            )
-        dayfirst = needs[False] < 0
+        for k, option in enumerate(options):
+            if not needs and len(set(option.values())) > 1:
+                raise DataError(
+                    f"{place(k)}: {cells[k]!r} may be {option[True]:%d %B} or {option[False]:%d %B}, and no "
+                    "other date settles it. Give dayfirst=True or False (--dayfirst or --monthfirst)."
+                )
+        dayfirst = False not in needs
     return _without_hours(np.array([option[dayfirst] for option in options], "datetime64[s]"))
 
 
@@ -109,30 +120,33 @@ def _without_hours(times: Array) -> Array:
 def numbered_dates(values: Array, named_date: bool) -> Array:
     """Numbers as the dates that they spell (20200131) or, under a date's name, that spreadsheets count."""
     with contextlib.suppress(ValueError):
-        if ((values > 1e7) & (values < 3e7) & (values % 1 == 0)).all():
+        if ((values > _SPELLED[0]) & (values < _SPELLED[1]) & (values % 1 == 0)).all():
             return np.array([datetime.datetime.strptime(f"{v:.0f}", "%Y%m%d") for v in values], "datetime64[s]")
-    if named_date and ((values > 10_000) & (values < 80_000)).all():
-        seconds = np.round(values * 86400).astype("timedelta64[s]")
+    if named_date and ((values > _SERIALS[0]) & (values < _SERIALS[1])).all():
+        seconds = np.round(values * SECONDS_PER_DAY).astype("timedelta64[s]")
         return _without_hours(np.datetime64(_SERIAL_ZERO, "s") + seconds)
     return values
 
 
-def moment(value: Any, times: Array, place: str) -> Any:
+def moment(value: Moment, times: Array, place: str) -> float | np.datetime64:
     """An argument as a time of the same kind as `times`: a date or a number."""
     if times.dtype.kind != "M":
         with contextlib.suppress(TypeError, ValueError):
-            return float(value)
+            if not isinstance(value, datetime.date):
+                return float(value)
         raise DataError(f"{place}: the data's times are plain numbers, so give a number, not {value!r}.")
     if isinstance(value, datetime.date | np.datetime64):
-        return np.array(value, "datetime64[s]")[()]
+        exact: np.datetime64 = np.array(value, "datetime64[s]").flat[0]
+        return exact
     if len(options := set(readings(str(value).strip()).values())) != 1:
         raise DataError(f'{place}: {value!r} is not clearly a date. Write it as "2020-03-31".')
     return np.datetime64(options.pop(), "s")
 
 
-def elapsed(times: Array, start: Any) -> Array:
+def elapsed(times: Array, start: float | np.datetime64) -> Array:
     """The time since `start`; for dates, in days."""
-    return np.asarray((times - start) / (np.timedelta64(1, "D") if times.dtype.kind == "M" else 1), float)
+    since: Array = times - start
+    return np.asarray(since / (np.timedelta64(1, "D") if times.dtype.kind == "M" else 1), float)
 
 
 def extent(times: Array) -> str:

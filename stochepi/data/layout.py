@@ -9,6 +9,8 @@ from stochepi.data import dates, numbers
 from stochepi.data.cells import Cell, Sheet, find, folded
 from stochepi.errors import DataError, warn
 
+# The header and the kind of table are judged from the first filled rows, which are sought among the first of all.
+_JUDGED_ROWS, _SEARCHED_ROWS = 60, 2000
 DATE_NAMES = re.compile(r"(.*[ _])?(date|.*datum|data|fecha|дата)([ _].*)?")
 _TIME_NAMES = re.compile(r"(t|time|times|days?|weeks?|months?|years?|tag|zeit|день)( ?\(.*\))?")
 _TOTALS = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|all|average|mean)\b.*")
@@ -34,7 +36,12 @@ def _named_time(cell: Cell) -> bool:
 
 
 def _texts(row: list[Cell]) -> int:
-    return len({c for c in row if folded(c) not in numbers.MISSING and not (numbers.readings(c) or dates.readings(c))})
+    """How many different cells are words, as those of a header are."""
+    return len({cell for cell in row if folded(cell) not in numbers.MISSING and not _is_value(cell)})
+
+
+def _is_value(cell: Cell) -> bool:
+    return bool(numbers.readings(cell) or dates.readings(cell))
 
 
 def find_layout(sheet: Sheet, time: str | None) -> Layout:
@@ -43,11 +50,12 @@ def find_layout(sheet: Sheet, time: str | None) -> Layout:
     lengths = [len(row) for row in rows]
     for row in rows:
         row += [""] * (width - len(row))
-    top = [k for k, row in enumerate(rows[:2000]) if any(cell != "" for cell in row)][:60]
+    top = [k for k, row in enumerate(rows[:_SEARCHED_ROWS]) if any(cell != "" for cell in row)][:_JUDGED_ROWS]
     if len(top) < 2:
         raise NoTable(f"{sheet.place}: it has no rows of data. Check that the export finished.")
     marks = [[bool(dates.readings(cell)) for cell in rows[k]] for k in top]
-    down, across = [sum(column) for column in zip(*marks, strict=True)], [sum(row) for row in marks]
+    down = [sum(column) for column in zip(*marks, strict=True)]  # the dates in each column
+    across = [sum(row) for row in marks]  # and in each row
     if time is None and max(across) > max(*down, 1):
         header = top[across.index(max(across))]
         spots = [j for j, cell in enumerate(rows[header]) if dates.readings(cell)]
@@ -71,7 +79,7 @@ def find_layout(sheet: Sheet, time: str | None) -> Layout:
 
 def _long(sheet: Sheet, time: str | None, top: list[int], down: list[int]) -> Layout:
     rows = sheet.rows
-    filled = [k for k in top if sum(bool(numbers.readings(c) or dates.readings(c)) for c in rows[k]) > 1]
+    filled = [k for k in top if sum(map(_is_value, rows[k])) > 1]
     above = [k for k in top if k <= (filled[len(filled) // 2] if filled else top[-1])]
     stamped = [j for j, count in enumerate(down) if 2 * count >= max(*down, len(filled), 1)]
 
@@ -100,9 +108,8 @@ def _long(sheet: Sheet, time: str | None, top: list[int], down: list[int]) -> La
             )
         column = options[0]
     dated = any(dates.readings(rows[k][column]) for k in top if k > header)
-    return Layout(
-        header, names, _body(sheet, header, column, dates.readings if dated else numbers.readings), column, dated
-    )
+    body = _body(sheet, header, column, dates.readings if dated else numbers.readings)
+    return Layout(header, names, body, column, dated)
 
 
 def _body(sheet: Sheet, header: int, column: int, is_time: Callable[[Cell], object]) -> list[int]:

@@ -1,14 +1,13 @@
 """`read_series`: a published table, as numbers over time."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stochepi import checks
 from stochepi.data import dates
-from stochepi.data.cells import Sheet, find, folded, read_sheets
+from stochepi.data.cells import Cell, Sheet, Table, find, folded, read_sheets
 from stochepi.data.columns import NumberReader
 from stochepi.data.layout import DATE_NAMES, Layout, NoTable, find_layout
 from stochepi.data.numbers import MISSING, Column, readings
@@ -16,12 +15,14 @@ from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 from stochepi.version import VERSION
 
+Wanted = Cell | list[Cell] | tuple[Cell, ...] | set[Cell]  # a value, or any of several
+
 
 def read_series(
-    path: Any,
+    path: Table,
     *,
     time: str | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, Wanted] | None = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
@@ -50,8 +51,8 @@ def read_series(
             checks.known(value, options, name, "choice", DataError)
     if dayfirst not in (None, True, False):
         raise DataError(f"dayfirst: expected True or False, got {dayfirst!r}.")
-    if _is_series(path) and not (where or time or missing):
-        return path.astype(float)  # type: ignore[no-any-return]
+    if isinstance(path, xr.Dataset) and _is_series(path) and not (where or time or missing):
+        return path.astype(float)
     page, layout = _table(read_sheets(path, sheet, encoding), time)
     marks = MISSING | {folded(mark) for mark in checks.items(missing, "missing")}
     kept = _selected(page, layout, checks.table(where, "where"))
@@ -73,11 +74,11 @@ def read_series(
             times = dates.numbered_dates(reader.values(at, kept), named_date)
         chosen = {_column(name, layout, page) for name in where or {}}
         others = [j for j, column in enumerate(columns) if j != at and not column.numeric]
-        table = {
-            "time_2" if name == "time" else name: reader.values(j, kept)
-            for j, name in enumerate(layout.names)
-            if j not in {at, *others, *chosen} and (columns[j].numbers or page.rows[layout.header][j] != "")
-        }
+        table = {}
+        for j, name in enumerate(layout.names):
+            blank = not columns[j].numbers and page.rows[layout.header][j] == ""
+            if j not in {at, *others, *chosen} and not blank:
+                table["time_2" if name == "time" else name] = reader.values(j, kept)
         owners = np.array(kept)
     if not any(np.isfinite(values).any() for values in table.values()):
         raise DataError(f"{page.place}: the rows chosen hold no numbers. Check where=, and the file's separators.")
@@ -102,10 +103,9 @@ def read_series(
     return xr.Dataset(variables, {"time": unique}, {key: value for key, value in attrs.items() if value})
 
 
-def _is_series(data: Any) -> bool:
+def _is_series(data: xr.Dataset) -> bool:
     return (
-        isinstance(data, xr.Dataset)
-        and "time" in data.coords
+        "time" in data.coords
         and data["time"].dtype.kind in "Miuf"
         and all(v.dims == ("time",) and v.dtype.kind in "iuf" and not np.isinf(v).any() for v in data.values())
         and data.sizes.get("time", 0) > 0
@@ -120,11 +120,14 @@ def _table(sheets: list[Sheet], time: str | None) -> tuple[Sheet, Layout]:
     for sheet in sheets:
         try:
             found.append((sheet, find_layout(sheet, time)))
+        except NoTable:
+            continue
         except DataError as error:
-            found += [] if isinstance(error, NoTable) else [(sheet, error)]
+            found.append((sheet, error))
     if len(found) != 1:
         place = sheets[0].place.rpartition(", sheet ")[0]
-        listed = ", ".join(s.place.rpartition(", sheet ")[2] for s in [s for s, _ in found] or sheets)
+        candidates = [sheet for sheet, _ in found] or sheets
+        listed = ", ".join(sheet.place.rpartition(", sheet ")[2] for sheet in candidates)
         cause = "several sheets hold" if found else "no sheet seems to hold"
         raise DataError(f"{place}: {cause} a table over time. Choose with sheet= (--sheet): {listed}.")
     if isinstance(layout := found[0][1], DataError):
@@ -138,7 +141,7 @@ def _column(name: str, layout: Layout, page: Sheet) -> int:
     return layout.names.index(find(name, layout.names, f"{page.place}: where"))
 
 
-def _selected(page: Sheet, layout: Layout, where: Mapping[str, Any]) -> list[int]:
+def _selected(page: Sheet, layout: Layout, where: Mapping[str, Wanted]) -> list[int]:
     """The positions in the body of the rows that `where` keeps."""
     kept = list(range(len(layout.body)))
     for name, wanted in where.items():

@@ -14,17 +14,22 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.tree import COMPARISONS, TIME, Expr, apply, fold, num, rebuild, var, walk
+from stochepi.expressions.lags import delayed
+from stochepi.expressions.path_statistics import PATH_STATISTICS
+from stochepi.expressions.tree import COMPARISONS, Expr, apply, num, walk
+from stochepi.expressions.variables import TIME, label_of
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|`[^`]+`|\*\*|[<>=!]=|\S")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _ARITY = {"exp": 1, "log": 1, "sqrt": 1, "sin": 1, "cos": 1, "tanh": 1, "abs": 1, "where": 3, "lag": 2}
 _BUILT_IN = {"t": TIME, "pi": num(math.pi), "inf": num(math.inf)}
-AGGREGATES = ("integral", "final", "peak", "first_time", "incidence")
+_TWO_OR_MORE = 0  # as an arity
+
+Source = float | str  # an expression as its author gives it
 
 
 @dataclass(frozen=True)
@@ -34,13 +39,13 @@ class Scope:
     meanings: Mapping[str, Expr]
     varying: frozenset[str] = field(default_factory=frozenset)
 
-    def parse(self, source: Any, place: str, aggregates: tuple[str, ...] = ()) -> Expr:
-        """The tree of a text or number. `aggregates` are the functions of a whole path allowed in it."""
+    def parse(self, source: Source, place: str, statistics: tuple[str, ...] = ()) -> Expr:
+        """The tree of a text or number. `statistics` are the functions of a whole path allowed in it."""
         if not isinstance(source, str):
             return num(checks.number(source, place, infinite=True))
-        return _Parser(source, place, self, aggregates).run()
+        return _Parser(source, place, self, statistics).run()
 
-    def constant(self, source: Any, place: str) -> Expr:
+    def constant(self, source: Source, place: str) -> Expr:
         """The tree of an expression that may use parameters only."""
         tree = self.parse(source, place)
         self.forbid(tree, self.varying | TIME.names, place, "only numbers and parameters")
@@ -49,26 +54,20 @@ class Scope:
     def forbid(self, tree: Expr, names: frozenset[str], place: str, allowed: str) -> None:
         """Refuse a tree that uses any of `names`."""
         for name in sorted(tree.names & names):
-            raise ModelError(f"{place}: cannot depend on {name.lstrip('@')!r}; use {allowed}.")
+            raise ModelError(f"{place}: cannot depend on {label_of(name)!r}; use {allowed}.")
 
 
-def mentioned(source: Any) -> set[str]:
+def mentioned(source: Source) -> set[str]:
     """The words of an expression, for ordering definitions before they are parsed."""
     return set(_TOKEN.findall(source[: limits.EXPRESSION_CHARACTERS])) if isinstance(source, str) else set()
 
 
-def delayed(tree: Expr, delay: Expr, varying: frozenset[str]) -> Expr:
-    """`tree` as it was `delay` ago, with `lag` left on single states and controls only."""
-    done = {TIME: TIME - delay} | {var(name): Expr("lag", (var(name), delay)) for name in tree.names & varying}
-    done |= {n: Expr("lag", (n.args[0], n.args[1] + delay)) for n in walk(tree) if n.op == "lag"}
-    return fold(tree, rebuild, done)
-
-
 class _Parser:
-    def __init__(self, text: str, place: str, scope: Scope, aggregates: tuple[str, ...]) -> None:
-        self.place, self.scope, self.aggregates = place, scope, aggregates
+    def __init__(self, text: str, place: str, scope: Scope, statistics: tuple[str, ...]) -> None:
+        self.place, self.scope, self.statistics = place, scope, statistics
         if len(text) > limits.EXPRESSION_CHARACTERS:
             self.fail(f"over {limits.EXPRESSION_CHARACTERS:,} characters. Split it into observables.")
+        # A stack with the next token on top, and "" for the end of the text.
         self.tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
         self.nesting = 0
 
@@ -107,11 +106,15 @@ class _Parser:
         return tree
 
     def comparison(self) -> Expr:
-        left, result = self.sum(), None
+        """A chain such as `a < b <= c` is the product of its links."""
+        left = self.sum()
+        result = None
         while self.tokens[-1] in COMPARISONS:
-            op, right = self.tokens.pop(), self.sum()
+            op = self.tokens.pop()
+            right = self.sum()
             link = self.combine(op, left, right)
-            left, result = right, link if result is None else self.combine("*", result, link)
+            result = link if result is None else self.combine("*", result, link)
+            left = right
         return left if result is None else result
 
     def chain(self, operators: tuple[str, ...], operand: Callable[[], Expr]) -> Expr:
@@ -121,7 +124,10 @@ class _Parser:
         return tree
 
     def sum(self) -> Expr:
-        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.power))
+        return self.chain(("+", "-"), self.product)
+
+    def product(self) -> Expr:
+        return self.chain(("*", "/"), self.power)
 
     def power(self) -> Expr:
         self.nesting += 1
@@ -161,11 +167,11 @@ class _Parser:
         return meaning
 
     def call(self, name: str) -> Expr:
-        functions = _ARITY | {"min": 0, "max": 0} | dict.fromkeys(self.aggregates, 1)
+        functions = _ARITY | {"min": _TWO_OR_MORE, "max": _TWO_OR_MORE} | dict.fromkeys(self.statistics, 1)
         if name not in functions:
             if name in self.scope.meanings:
                 self.fail(f"{name!r} is not a function. Write {name}*(...), or lag({name}, delay).")
-            if name in AGGREGATES:
+            if name in PATH_STATISTICS:
                 self.fail(f"{name}() describes a whole path and cannot be used here.")
             self.fail(f"unknown function {checks.shorten(name)!r}. {checks.hint(name, functions)}")
         args: list[Expr] = []
@@ -174,14 +180,15 @@ class _Parser:
             args.append(self.comparison())
         self.expect(")")
         wanted = functions[name]
-        if len(args) != (wanted or max(len(args), 2)):
+        fits = len(args) >= 2 if wanted == _TWO_OR_MORE else len(args) == wanted
+        if not fits:
             self.fail(f"{name}() takes {wanted or 'two or more'} argument(s), not {len(args)}.")
-        if name in self.aggregates and any(node.op in AGGREGATES for node in walk(*args)):
+        if name in self.statistics and any(node.op in PATH_STATISTICS for node in walk(*args)):
             self.fail(f"{name}() cannot hold another function of the whole path.")
         if name == "lag":
             moving = self.scope.varying | TIME.names
             self.scope.forbid(args[1], moving, f"{self.place}: the delay", "only numbers and parameters")
             return delayed(args[0], args[1], self.scope.varying)
-        if not wanted:
+        if wanted == _TWO_OR_MORE:
             return functools.reduce(lambda a, b: self.combine(name, a, b), args)
         return self.combine(name, *args)

@@ -1,19 +1,23 @@
 """Expression trees. Every engine works from these, and never from a user's text.
 
-Equal trees are one object, so comparing them is free and shared terms are computed once. Names that
-begin with "@" are ours: no declared name can.
+Equal trees are one object, so comparing them is free and shared terms are computed once.
 """
 
 from __future__ import annotations
 
 import operator
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
+from stochepi.numerics.arrays import Array, Numbers
+
 T = TypeVar("T")
+Operations = Mapping[str, Callable[..., Any]]  # what each `op` means in some algebra
+Point = Mapping[str, Numbers]  # a value for each name
+NodeKey = tuple[str, tuple["Expr", ...], str, float]
 
 COMPARISONS = {
     "<": np.less,
@@ -24,7 +28,7 @@ COMPARISONS = {
     "!=": np.not_equal,
 }
 # Python's own operators, which sympy and CasADi both overload.
-ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: Operations = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -32,7 +36,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "**": operator.pow,
     "neg": operator.neg,
 }
-NUMPY: dict[str, Callable[..., Any]] = {
+NUMPY: Operations = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -71,7 +75,7 @@ class Expr:
             _ALIVE[key] = node
         return node
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Expr], NodeKey]:
         return Expr, (self.op, self.args, self.name, self.value)
 
     def __add__(self, other: Expr | float) -> Expr:
@@ -90,7 +94,7 @@ class Expr:
         return apply("neg", self)
 
 
-_ALIVE: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_ALIVE: weakref.WeakValueDictionary[NodeKey, Expr] = weakref.WeakValueDictionary()
 
 
 def num(value: float) -> Expr:
@@ -104,10 +108,6 @@ def var(name: str) -> Expr:
 
 
 ZERO, ONE = num(0), num(1)
-TIME = var("@t")
-# The time that schedules such as `t < 5` read. Integrators hold it inside the current step, so that a
-# stage on a breakpoint sees the step's own side of it.
-PHASE = var("@phase")
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:
@@ -137,9 +137,29 @@ def where(test: Expr, a: Expr | float, b: Expr | float) -> Expr:
     return apply("where", test, a, b)
 
 
+def minimum(a: Expr, b: Expr | float) -> Expr:
+    """The smaller of two values."""
+    return apply("min", a, b)
+
+
+def maximum(a: Expr, b: Expr | float) -> Expr:
+    """The larger of two values."""
+    return apply("max", a, b)
+
+
 def clip(x: Expr, low: Expr | float, high: Expr | float) -> Expr:
     """`x` kept within bounds."""
-    return apply("min", apply("max", x, low), high)
+    return minimum(maximum(x, low), high)
+
+
+def at_least(x: Expr, bound: Expr) -> Expr:
+    """`maximum` in one machine instruction, for generated code and a bound that is never NaN."""
+    return Expr("at_least", (x, bound))
+
+
+def at_most(x: Expr, bound: Expr) -> Expr:
+    """`minimum` in one machine instruction, for generated code and a bound that is never NaN."""
+    return Expr("at_most", (x, bound))
 
 
 def total(terms: Iterable[Expr]) -> Expr:
@@ -147,7 +167,7 @@ def total(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
 
 
-def walk(*roots: Expr, skip: Mapping[Expr, Any] | None = None) -> Iterator[Expr]:
+def walk(*roots: Expr, skip: Collection[Expr] = ()) -> Iterator[Expr]:
     """Each distinct node once, operands first."""
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(roots)]
@@ -155,7 +175,7 @@ def walk(*roots: Expr, skip: Mapping[Expr, Any] | None = None) -> Iterator[Expr]
         node, ready = stack.pop()
         if ready:
             yield node
-        elif node not in seen and not (skip and node in skip):
+        elif node not in seen and node not in skip:
             seen.add(node)
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(node.args))
@@ -174,20 +194,26 @@ def rebuild(node: Expr, args: list[Expr]) -> Expr:
     return apply(node.op, *args) if args else node
 
 
+def replace_nodes(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """`root` with whole subtrees replaced."""
+    return fold(root, rebuild, dict(replacements))
+
+
 def substitute(root: Expr, values: Mapping[str, Expr | float]) -> Expr:
     """`root` with names replaced."""
-    found = {name: values[name] for name in root.names if name in values}
-    if not found:
-        return root
-    return fold(root, rebuild, {var(k): v if isinstance(v, Expr) else num(v) for k, v in found.items()})
+    replacements = {}
+    for name in root.names & values.keys():
+        value = values[name]
+        replacements[var(name)] = value if isinstance(value, Expr) else num(value)
+    return replace_nodes(root, replacements) if replacements else root
 
 
-def evaluate(root: Expr, values: Mapping[str, Any], functions: Mapping[str, Any] = NUMPY) -> Any:
-    """The value of a tree, in numpy or in whatever algebra `functions` gives."""
+def evaluate(root: Expr, values: Point, operations: Operations = NUMPY) -> Any:
+    """The value of a tree, in numpy or in whatever algebra `operations` gives."""
 
-    def visit(node: Expr, args: list[Any]) -> Any:
+    def visit(node: Expr, args: list[Numbers]) -> Any:
         if args:
-            return functions[node.op](*args)
+            return operations[node.op](*args)
         return values[node.name] if node.name else node.value
 
     if not root.args:
@@ -196,38 +222,11 @@ def evaluate(root: Expr, values: Mapping[str, Any], functions: Mapping[str, Any]
         return fold(root, visit)
 
 
+def values_of(trees: Iterable[Expr], constants: Point) -> Array:
+    """The numbers that expressions of parameters stand for."""
+    return np.array([evaluate(tree, constants) for tree in trees], dtype=float)
+
+
 def names_in(roots: Iterable[Expr]) -> frozenset[str]:
     """Every name that any of the trees uses."""
     return frozenset[str]().union(*(root.names for root in roots))
-
-
-def polynomial(root: Expr, name: str) -> list[Expr] | None:
-    """Coefficients of 1, x and x² (as far as they go), or None if `root` is no such polynomial in x."""
-
-    def product(a: list[Expr], b: list[Expr]) -> list[Expr] | None:
-        if len(a) + len(b) > 4:
-            return None
-        return [total(x * b[k - i] for i, x in enumerate(a) if 0 <= k - i < len(b)) for k in range(len(a) + len(b) - 1)]
-
-    def visit(node: Expr, parts: list[list[Expr] | None]) -> list[Expr] | None:
-        if name not in node.names:
-            return [node]
-        if node.op == "var":
-            return [ZERO, ONE]
-        args = [part for part in parts if part is not None]
-        if len(args) < len(parts):
-            return None
-        padded = [arg + [ZERO] * (max(map(len, args)) - len(arg)) for arg in args]
-        if node.op in ("+", "-", "neg"):
-            return [apply(node.op, *terms) for terms in zip(*padded, strict=True)]
-        if node.op == "where" and len(args[0]) == 1:
-            return [where(node.args[0], a, b) for a, b in zip(*padded[1:], strict=True)]
-        if node.op == "/" and len(args[1]) == 1:
-            return [term / node.args[1] for term in args[0]]
-        if node.op == "*":
-            return product(args[0], args[1])
-        if node.op == "**" and node.args[1] is num(2):
-            return product(args[0], args[0])
-        return None
-
-    return fold(root, visit)

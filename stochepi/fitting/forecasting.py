@@ -1,36 +1,38 @@
 """Petrakova and Shaydurov's sliding-window forecast with the SIRV-D scenarios, and its back-test."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stochepi import checks
-from stochepi.data.cells import folded
+from stochepi.data.cells import Table, folded
 from stochepi.data.counts import calendar, column_values
-from stochepi.data.dates import elapsed, extent, moment, spell
+from stochepi.data.dates import Moment, elapsed, extent, moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, warn
 from stochepi.fitting.rates import daily_rates
 from stochepi.io.progress import progress
 from stochepi.model.scenario import load
 from stochepi.numerics.arrays import Array
-from stochepi.verbs.arguments import attributes
+from stochepi.verbs.attributes import Attribute, Recordable, attributes
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solving import solve
 
 SCENARIOS = ("optimistic", "average", "pessimistic")
 _RATES = {"beta": "beta0", "gamma": "gamma", "eps": "eps_low", "delta": "delta"}
 _SCORED = ("I", "D")
+_WINDOWS_SHOWN = 4  # of the data before a forecast: enough to see the trend that it continues
+_MOST_DAYS = 1000
+_DIGITS, _ROUNDING = 14, 1e-12  # a rate of zero comes out as rounding, which is neither shown nor taken for negative
 
 
 def forecast(
-    data: Any,
+    data: Table,
     *,
     population: float,
     states: Mapping[str, str] | None = None,
-    origin: Any = None,
+    origin: Moment | None = None,
     window: int = 7,
     horizon: int = 7,
     fill: bool = False,
@@ -50,27 +52,27 @@ def forecast(
         horizon: the days to forecast.
         fill: bridge missing counts by straight lines, and continue the last such line up to `origin`.
     """
-    task = _Forecaster(data, population, states, window, horizon, fill)
-    at = len(task.times) - 1 if origin is None else task.position(origin, "origin")
-    result, negative = task.run(at, task.known_at(at))
+    forecaster = _Forecaster(data, population, states, window=window, horizon=horizon, fill=fill)
+    at = len(forecaster.times) - 1 if origin is None else forecaster.position(origin, "origin")
+    result, negative = forecaster.run(at, forecaster.known_at(at))
     if negative:
         warn(
             f"The estimate of {' and '.join(negative)} is negative, and 0 is used. "
             "Check how states are made from the counts."
         )
-    shown = slice(max(at - 4 * task.window, 0), at + task.horizon + 1)
-    for name, values in task.people(task.series).items():
+    shown = slice(max(at - _WINDOWS_SHOWN * forecaster.window, 0), at + forecaster.horizon + 1)
+    for name, values in forecaster.people(forecaster.series).items():
         result[f"observed_{name}"] = ("date", values[shown])
-    return result.assign_coords(date=task.times[shown])
+    return result.assign_coords(date=forecaster.times[shown])
 
 
 def backtest(
-    data: Any,
+    data: Table,
     *,
     population: float,
     states: Mapping[str, str] | None = None,
     origins: int = 8,
-    end: Any = None,
+    end: Moment | None = None,
     window: int = 7,
     horizon: int = 7,
     fill: bool = False,
@@ -81,30 +83,32 @@ def backtest(
     baselines: "last value", and "last trend", the straight line through the last window's ends. `covered` is
     the share of days between the optimistic and the pessimistic scenario. The rest is as in `forecast`.
     """
-    task = _Forecaster(data, population, states, window, horizon, fill)
-    last = len(task.times) - 1 if end is None else task.position(end, "end")
-    starts = [last - k * task.horizon for k in range(checks.count(origins, "origins"), 0, -1)]
-    if not (starts := [at for at in starts if at > task.window]):
-        raise DataError(
-            f"backtest: it needs {task.window + task.horizon + 2} days of data or more. Shorten the window or horizon."
-        )
-    truth, ahead = task.people(task.series), np.arange(1, task.horizon + 1)
+    forecaster = _Forecaster(data, population, states, window=window, horizon=horizon, fill=fill)
+    last = len(forecaster.times) - 1 if end is None else forecaster.position(end, "end")
+    starts = [last - k * forecaster.horizon for k in range(checks.count(origins, "origins"), 0, -1)]
+    if not (starts := [at for at in starts if at > forecaster.window]):
+        needed = forecaster.window + forecaster.horizon + 2
+        raise DataError(f"backtest: it needs {needed} days of data or more. Shorten the window or horizon.")
+    truth, ahead = forecaster.people(forecaster.series), np.arange(1, forecaster.horizon + 1)
     predicted, actual, clipped = [], [], []
     with progress("Back-testing", len(starts), "origins") as advance:
         for at in starts:
-            past = task.known_at(at)
-            result, negative = task.run(at, past)
-            clipped += [at] * bool(negative)
+            past = forecaster.known_at(at)
+            result, negative = forecaster.run(at, past)
+            if negative:
+                clipped.append(at)
             rows = []
             for name in _SCORED:
                 x = past[name]
-                trend = np.maximum(x[-1] + ahead * (x[-1] - x[-1 - task.window]) / task.window, 0)
+                trend = np.maximum(x[-1] + ahead * (x[-1] - x[-1 - forecaster.window]) / forecaster.window, 0)
                 rows.append([*result[name].values[:, 1:], x[-1] + 0 * ahead, trend])
             predicted.append(rows)
             actual.append([truth[name][at + ahead] for name in _SCORED])
             advance(1)
     if clipped:
-        warn(f"A rate's estimate is negative, and 0 is used, for the forecasts from {spell(task.times[clipped])}.")
+        warn(
+            f"A rate's estimate is negative, and 0 is used, for the forecasts from {spell(forecaster.times[clipped])}."
+        )
     methods = [*SCENARIOS, "constant", "last value", "last trend"]
     guess = xr.DataArray(np.array(predicted), dims=("origin", "state", "forecast", "day"), coords={"forecast": methods})
     real = xr.DataArray(np.array(actual), dims=("origin", "state", "day"))
@@ -116,14 +120,16 @@ def backtest(
         "mape": (100 * miss / real.where(real > 0)).mean(over).T,
         "covered": ((band.min("forecast") <= real) & (real <= band.max("forecast"))).where(real.notnull()).mean(over),
     }
-    attrs = task.attributes(origins=spell(task.times[starts], len(starts)))
+    attrs = forecaster.attributes(origins=spell(forecaster.times[starts], len(starts)))
     return xr.Dataset(scores, {"state": list(_SCORED)}, attrs)
 
 
 class _Forecaster:
     """The data on a full calendar, and the scenarios to carry them forward."""
 
-    def __init__(self, data: Any, population: Any, states: Any, window: Any, horizon: Any, fill: bool) -> None:
+    def __init__(
+        self, data: Table, population: float, states: Mapping[str, str] | None, *, window: int, horizon: int, fill: bool
+    ) -> None:
         series = read_series(data)
         times = calendar(series["time"].values)
         if times is None or elapsed(times, times[0])[1] != 1:
@@ -132,7 +138,7 @@ class _Forecaster:
             )
         self.series, self.times, self.fill = series.reindex(time=times), times, fill
         self.population = checks.positive(population, "population")
-        self.window, self.horizon = (checks.count(window, "window"), checks.count(horizon, "horizon", most=1000))
+        self.window, self.horizon = (checks.count(window, "window"), checks.count(horizon, "horizon", most=_MOST_DAYS))
         self.mapping = checks.table(states, "states")
         for name in self.mapping:
             checks.known(name, "IRVD", "states", "state", DataError)
@@ -146,7 +152,7 @@ class _Forecaster:
         # With both controls at 0 the average scenario is the plain model, once eps has one value.
         self.plain = self.problems["average"].model.replace(eps_high="eps_low")
 
-    def position(self, when: Any, place: str) -> int:
+    def position(self, when: Moment, place: str) -> int:
         found = np.flatnonzero(self.times == moment(when, self.times, place))
         if not len(found):
             raise DataError(f"{place}: {when} is not in the data, which run {extent(self.times)}.")
@@ -188,7 +194,7 @@ class _Forecaster:
             raise DataError(
                 f"forecast: nobody is ill in the window up to {spell(self.times[at : at + 1])}. Choose another origin."
             )
-        means = dict(zip(_RATES, np.nanmean(daily, axis=1).round(14).tolist(), strict=True))
+        means = dict(zip(_RATES, np.nanmean(daily, axis=1).round(_DIGITS).tolist(), strict=True))
         values = {_RATES[name]: max(mean, 0.0) for name, mean in means.items()}
         values |= {name: float(x[-1]) for name, x in shares.items()}
         eps = np.maximum(daily[list(_RATES).index("eps")], 0)
@@ -206,8 +212,8 @@ class _Forecaster:
             "time": self.times[at] + days * (self.times[1] - self.times[0]),
         }
         attrs = self.attributes(origin=spell(self.times[at : at + 1]), rates=means)
-        return xr.Dataset(variables, coordinates, attrs), [name for name, mean in means.items() if mean < -1e-12]
+        return xr.Dataset(variables, coordinates, attrs), [name for name, mean in means.items() if mean < -_ROUNDING]
 
-    def attributes(self, **more: Any) -> dict[str, Any]:
+    def attributes(self, **more: Recordable) -> dict[str, Attribute]:
         settings = {"population": self.population, "window": self.window, "horizon": self.horizon, "fill": self.fill}
         return attributes(self.plain, states=self.mapping, **settings, **more)

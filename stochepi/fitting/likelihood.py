@@ -1,7 +1,6 @@
 """`fit`: the parameters and initial values with which a model's ODE best explains some data."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -9,7 +8,8 @@ import scipy.stats
 import xarray as xr
 
 from stochepi import checks
-from stochepi.data.dates import spell
+from stochepi.data.cells import Table
+from stochepi.data.dates import Moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import ModelError, warn
 from stochepi.fitting import losses
@@ -17,23 +17,30 @@ from stochepi.fitting.observation import Observations
 from stochepi.fitting.result import Fit
 from stochepi.fitting.search import Search
 from stochepi.fitting.uncertainty import Uncertainty, assess
-from stochepi.model.model import Model
-from stochepi.system.equations import start_name
-from stochepi.system.system import PolicyLike, System
-from stochepi.verbs.arguments import attributes, describe_policy, need_model
+from stochepi.model.model import Model, constant_name, numbers_of, pinned
+from stochepi.model.parse_policy import PolicyLike, system_of, with_decisions
+from stochepi.numerics.arrays import Array
+from stochepi.verbs.arguments import need_model
+from stochepi.verbs.attributes import attributes, describe_policy
 
+# The dispersions and the other values are estimated in turns, until the variances change by under this share.
+_MOST_TURNS, _SETTLED = 20, 1e-3
+# Counts are too scattered for Poisson if their deviance is this many times its expectation, and beyond this chance.
+_OVERDISPERSED, _BY_CHANCE = 2, 1e-4
+_ON_BOUND = 1e-4  # of a standard error: the search keeps just inside a bound on which it rests
+_MOST_STARTS = 1000
 _ALIASES = {"ls": "least_squares", "squares": "least_squares", "negbin": "negative_binomial"}
 
 
 def fit(
     model: Model,
-    data: Any,
+    data: Table,
     *,
     observe: Mapping[str, str],
     free: Mapping[str, Iterable[float]],
-    start: Any = None,
+    start: Moment | None = None,
     loss: str = "least_squares",
-    end: Any = None,
+    end: Moment | None = None,
     interval: float | None = None,
     policy: PolicyLike = None,
     starts: int = 4,
@@ -65,18 +72,14 @@ def fit(
     observed, ranges = checks.table(observe, "observe"), _ranges(model, free)
     if not (observed and ranges):
         raise ModelError('fit: give observe={"cases": "I"} and free={"beta": (0, 5)}, with one entry or more each.')
-    declared = model._numbers
-    system = System(model._pinned(ranges), policy)
-    seen = Observations(system, read_series(data), observed, start, end, interval)
-    keys = [start_name(name) if name in model.states else name for name in ranges]
-    search = Search(seen, keys, np.array(list(ranges.values())), loss)
-    x = search.best(np.array([declared[name] for name in ranges]), checks.count(starts, "starts", most=1000), seed)
-    for _ in range(20 * (loss == "negative_binomial")):
-        before = search.k.copy()
-        search.update_dispersion(x)
-        x = search.descend(x).x
-        if np.allclose(losses.variance(search.y, before), losses.variance(search.y, search.k), rtol=1e-3):
-            break
+    declared, fixed = numbers_of(model), with_decisions(pinned(model, ranges), policy)
+    seen = Observations(system_of(fixed, policy), read_series(data), observed, start=start, end=end, interval=interval)
+    search = Search(seen, [constant_name(model, name) for name in ranges], np.array(list(ranges.values())), loss)
+    x = search.best(
+        np.array([declared[name] for name in ranges]), checks.count(starts, "starts", most=_MOST_STARTS), seed
+    )
+    if loss == "negative_binomial":
+        x = _with_dispersions(search, x)
 
     predicted = search.predict(x)
     mean, spare = predicted[seen.known], len(search.y) - len(x)
@@ -88,14 +91,9 @@ def fit(
     ends = uncertainty.intervals(scipy.stats.t.ppf((1 + level) / 2, np.inf if loss == "poisson" else spare))
     parameters = dict(zip(ranges, x.tolist(), strict=True))
     unidentified = _reservations(list(ranges), uncertainty)
-    if loss == "poisson" and (deviance := float(np.sum(search.residuals(x) ** 2))) > max(
-        2 * spare, scipy.stats.chi2.isf(1e-4, spare)
-    ):
-        warn(
-            f"The counts scatter {deviance / spare:.1f} times as much as Poisson counts, so the intervals are too "
-            'narrow. Use loss="negative_binomial".'
-        )
-    fitted = system.model.replace(**parameters)
+    if loss == "poisson":
+        _warn_if_overdispersed(float(np.sum(search.residuals(x) ** 2)), spare)
+    fitted = fixed.replace(**parameters)
     variables = dict(zip(seen.names, seen.values, strict=True))
     variables |= {f"{name}_fitted": row for name, row in zip(seen.names, predicted, strict=True)}
     attrs = attributes(
@@ -122,7 +120,7 @@ def fit(
     )
 
 
-def _ranges(model: Model, free: Any) -> dict[str, tuple[float, float]]:
+def _ranges(model: Model, free: Mapping[str, Iterable[float]]) -> dict[str, tuple[float, float]]:
     ranges = {}
     for name, ends in checks.table(free, "free").items():
         place = f"free {checks.known(name, [*model.parameters, *model.states], 'free', 'parameter or state')!r}"
@@ -133,6 +131,25 @@ def _ranges(model: Model, free: Any) -> dict[str, tuple[float, float]]:
     return ranges
 
 
+def _with_dispersions(search: Search, x: Array) -> Array:
+    """The best values once the negative binomial's dispersions are estimated too."""
+    for _ in range(_MOST_TURNS):
+        before = losses.variance(search.y, search.k)
+        search.update_dispersion(x)
+        x = search.descend(x).x
+        if np.allclose(before, losses.variance(search.y, search.k), rtol=_SETTLED):
+            break
+    return x
+
+
+def _warn_if_overdispersed(deviance: float, spare: int) -> None:
+    if deviance > max(_OVERDISPERSED * spare, scipy.stats.chi2.isf(_BY_CHANCE, spare)):
+        warn(
+            f"The counts scatter {deviance / spare:.1f} times as much as Poisson counts, so the intervals are too "
+            'narrow. Use loss="negative_binomial".'
+        )
+
+
 def _reservations(names: list[str], uncertainty: Uncertainty) -> tuple[str, ...]:
     """Warns of what the data leave open, and returns its names."""
     unidentified = tuple(name for name, open_ in zip(names, uncertainty.unidentified, strict=True) if open_)
@@ -141,6 +158,6 @@ def _reservations(names: list[str], uncertainty: Uncertainty) -> tuple[str, ...]
     elif unidentified:
         warn(f"The data say next to nothing about {unidentified[0]}. Fix it, or observe more.")
     for name, x, error, ends in zip(names, uncertainty.values, uncertainty.errors, uncertainty.bounds, strict=True):
-        for end in ends[abs(ends - x) < 1e-4 * error] if name not in unidentified else ():
+        for end in ends[abs(ends - x) < _ON_BOUND * error] if name not in unidentified else ():
             warn(f"{name} ended on its bound {end:g}, so its interval is rough. Widen the bound unless it is meant.")
     return unidentified

@@ -11,7 +11,8 @@ from scipy.special import gammaln, xlogy
 from stochepi.numerics.arrays import Array
 
 LOSSES = ("least_squares", "poisson", "negative_binomial")
-LEAST_MEAN = 1e-9
+LEAST_MEAN = 1e-9  # keeps the loss finite where the model predicts nobody
+_LOG_DISPERSIONS = (-7, 16)  # k from 0.001 to ten million, beyond which counts cannot be told from Poisson
 
 
 def deviance_residuals(y: Array, mean: Array, k: Array) -> Array:
@@ -43,4 +44,4 @@ def dispersion(y: Array, mean: Array, leverage: Array) -> float:
         k = np.exp(log_k)
         return -log_likelihood(y, mean, k) - 0.5 * float(leverage @ np.log(variance(mean, k)))
 
-    return float(np.exp(scipy.optimize.minimize_scalar(loss, bounds=(-7, 16), method="bounded").x))
+    return float(np.exp(scipy.optimize.minimize_scalar(loss, bounds=_LOG_DISPERSIONS, method="bounded").x))

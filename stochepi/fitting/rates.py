@@ -5,33 +5,39 @@ stand for x', which leaves a small linear system for each day.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stochepi import checks
-from stochepi.data.cells import folded
+from stochepi.data.cells import Table, folded
 from stochepi.data.counts import column_values
-from stochepi.data.dates import elapsed, extent, moment, spell
+from stochepi.data.dates import Moment, elapsed, extent, moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
-from stochepi.expressions.tree import PHASE, TIME, ZERO, Expr, evaluate, names_in, polynomial, substitute
-from stochepi.model.model import Model
+from stochepi.expressions.parser import Source
+from stochepi.expressions.polynomials import polynomial
+from stochepi.expressions.tree import ZERO, Expr, evaluate, names_in, substitute
+from stochepi.expressions.variables import at_time
+from stochepi.model.model import Model, pinned
+from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.numerics.arrays import Array
-from stochepi.system.system import PolicyLike, System
-from stochepi.verbs.arguments import attributes, need_model
+from stochepi.verbs.arguments import need_model
+from stochepi.verbs.attributes import attributes
+
+_ROUNDING = 1e-9  # of the largest estimate, by which a rate of zero may come out negative
+_LEAST_SINGULAR_VALUE = 1e-10  # relative: below it, a day's equations do not tell the rates apart
 
 
 def estimate_rates(
     model: Model,
-    data: Any,
+    data: Table,
     *,
     rates: Iterable[str],
     states: Mapping[str, str] | None = None,
-    window: int | Iterable[tuple[Any, Any]] | None = None,
-    start: Any = None,
-    end: Any = None,
+    window: int | Iterable[tuple[Moment, Moment]] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
     policy: PolicyLike = None,
 ) -> xr.Dataset:
     """Each of `rates` over time: by day, or averaged over windows. It warns of a negative one.
@@ -56,7 +62,7 @@ def estimate_rates(
     times = series["time"].values
     daily = daily_rates(model, names, times, given, policy)
 
-    def between(first: Any, last: Any) -> Array:
+    def between(first: Moment, last: Moment) -> Array:
         return np.flatnonzero((times >= moment(first, times, "start")) & (times <= moment(last, times, "end")))
 
     if len(times) < 3:
@@ -80,21 +86,19 @@ def estimate_rates(
         warn(f"estimate_rates: {lost}. They are left out.")
     groups = [group for group in groups if solved[group].any()]
     means = np.array([np.nanmean(daily[:, group], axis=1) for group in groups]).T
-    coordinates: dict[str, Any] = {"time": times[[group[0] for group in groups]]}
+    firsts = times[[group[0] for group in groups]]
+    coordinates = {"time": ("time", firsts)}
     for name, values in zip(names, means, strict=True):
-        if (negative := values < -1e-9 * abs(means).max()).any():
-            warn(
-                f"{name} is negative for {spell(coordinates['time'][negative])}. "
-                "Check how states are made from the counts."
-            )
+        if (negative := values < -_ROUNDING * abs(means).max()).any():
+            warn(f"{name} is negative for {spell(firsts[negative])}. Check how states are made from the counts.")
     if window is not None:
         coordinates["end"] = ("time", times[[group[-1] for group in groups]])
-        coordinates["days"] = ("time", [solved[group].sum() for group in groups])
+        coordinates["days"] = ("time", np.array([solved[group].sum() for group in groups]))
     variables = {name: ("time", values) for name, values in zip(names, means, strict=True)}
     return xr.Dataset(variables, coordinates, attributes(model, states=mapping))
 
 
-def compartments(series: xr.Dataset, mapping: Mapping[str, Any], model: Model) -> dict[str, Array]:
+def compartments(series: xr.Dataset, mapping: Mapping[str, Source], model: Model) -> dict[str, Array]:
     """The states that `mapping` makes of the columns."""
     series, given = series.copy(), {}
     for name, source in mapping.items():
@@ -106,7 +110,7 @@ def compartments(series: xr.Dataset, mapping: Mapping[str, Any], model: Model) -
 
 def daily_rates(model: Model, rates: list[str], times: Array, states: Mapping[str, Array], policy: PolicyLike) -> Array:
     """The estimates over (rate, time); NaN at both ends, and wherever the equations do not fix them."""
-    system = System(model._pinned(rates), policy)
+    system = system_of(pinned(model, rates), policy)
     drifts = [system.close(system.equations.velocity[name]) for name in states]
     if system.inputs or model.events:
         raise ModelError("estimate_rates cannot take delays, events or a policy's table. Use fit().")
@@ -115,15 +119,18 @@ def daily_rates(model: Model, rates: list[str], times: Array, states: Mapping[st
     if not 0 < len(rates) <= len(states):
         raise ModelError(f"rates: {len(states)} states fix 1 to {len(states)} rates, not {len(rates)}. Give states=.")
     days = elapsed(times, times[0] if times.dtype.kind == "M" else 0)
-    point = {**system.constants, **states, TIME.name: days, PHASE.name: days}
-    matrix = np.array([[evaluate(_factor(drift, k, rates), point) + 0 * days for k in rates] for drift in drifts])
-    rest = np.array([evaluate(substitute(drift, dict.fromkeys(rates, 0)), point) + 0 * days for drift in drifts])
+    point = {**system.constants, **states, **at_time(days)}
+    matrix, rest = np.empty((len(drifts), len(rates), len(days))), np.empty((len(drifts), len(days)))
+    for i, drift in enumerate(drifts):
+        for j, rate in enumerate(rates):
+            matrix[i, j] = evaluate(_factor(drift, rate, rates), point)
+        rest[i] = evaluate(substitute(drift, dict.fromkeys(rates, 0)), point)
     result, x = np.full((len(rates), len(days)), np.nan), np.array(list(states.values()))
     for k in range(1, len(days) - 1):
         a, b = matrix[..., k], (x[:, k + 1] - x[:, k - 1]) / (days[k + 1] - days[k - 1]) - rest[:, k]
         sizes = np.linalg.norm(a, axis=0)
         if np.isfinite(sizes).all() and np.isfinite(b).all() and sizes.all():
-            solution, _, rank, _ = np.linalg.lstsq(a / sizes, b, rcond=1e-10)
+            solution, _, rank, _ = np.linalg.lstsq(a / sizes, b, rcond=_LEAST_SINGULAR_VALUE)
             result[:, k] = solution / sizes if rank == len(rates) else np.nan
     return result
 

@@ -14,6 +14,8 @@ from stochepi.fitting.uncertainty import Uncertainty
 from stochepi.model.model import Model
 from stochepi.numerics.arrays import Array
 
+_MOST_DRAWS = 10**7
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -51,5 +53,5 @@ class Fit:
                 "Take one of them out of free, and fit again."
             )
         random = np.random.default_rng(checks.count(seed, "seed", least=0))
-        draws = self._uncertainty.draw(checks.count(size, "size", most=10**7), random)
+        draws = self._uncertainty.draw(checks.count(size, "size", most=_MOST_DRAWS), random)
         return dict(zip(self.parameters, draws.T, strict=True))

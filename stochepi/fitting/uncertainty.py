@@ -12,6 +12,11 @@ from stochepi.errors import SolveError
 from stochepi.numerics.arrays import Array
 
 _TANGLED = 1e-4  # a value whose effect others can mimic to within this share is not identified
+_NEARLY_TANGLED = 0.02  # nor is one within this share, if its error is also larger than itself
+_LOST = _TANGLED / 10  # a singular value below this is the error of the differences
+_LOST_PART = 0.01  # a value with more than this part in the lost directions is lost with them
+_NO_EFFECT = 1e-150  # the size of slopes that are all zero; its square is still a number
+_LEAST_BATCH, _MOST_BATCHES = 1000, 200  # draws outside the bounds are rejected, until under 1 in 200 would be kept
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,8 @@ class Uncertainty:
     def unidentified(self) -> Array:
         """Which values the data leave open: in principle, or across the whole of their bounds."""
         wide = 2 * self.errors > np.diff(self.bounds)[:, 0]
-        return np.asarray((self.overlap < _TANGLED) | wide | ((self.overlap < 0.02) & (self.errors > abs(self.values))))
+        vague = (self.overlap < _NEARLY_TANGLED) & (self.errors > abs(self.values))
+        return np.asarray((self.overlap < _TANGLED) | wide | vague)
 
     def moved(self, shifts: Array) -> Array:
         """The values after shifts on the scale on which each is normal."""
@@ -48,8 +54,8 @@ class Uncertainty:
     def draw(self, size: int, random: np.random.Generator) -> Array:
         """Joint draws over (draw, value)."""
         draws = np.zeros((0, len(self.values)))
-        for _ in range(200):
-            more = self.moved(random.standard_normal((max(size, 1000), len(self.values))) @ self.root.T)
+        for _ in range(_MOST_BATCHES):
+            more = self.moved(random.standard_normal((max(size, _LEAST_BATCH), len(self.values))) @ self.root.T)
             draws = np.vstack([draws, more[((more >= self.bounds[:, 0]) & (more <= self.bounds[:, 1])).all(axis=1)]])
             if len(draws) >= size:
                 return draws[:size]
@@ -59,10 +65,10 @@ class Uncertainty:
 def assess(values: Array, bounds: Array, slopes: Array, spread: float) -> Uncertainty:
     """From the slopes over (observation, value) of predictions whose errors have deviation `spread`."""
     sizes = np.linalg.norm(slopes, axis=0)
-    sizes[sizes == 0] = 1e-150
+    sizes[sizes == 0] = _NO_EFFECT
     _, singular, directions = np.linalg.svd(slopes / sizes, full_matrices=False)
     # Directions that are lost in rounding would otherwise leak into the errors of all the other values.
-    inverse = np.where(singular > _TANGLED / 10, 1 / np.maximum(singular, 1e-7), 0)
-    lost = np.linalg.norm(directions[inverse == 0], axis=0) > 0.01
+    inverse = np.where(singular > _LOST, 1 / np.maximum(singular, _LOST), 0)
+    lost = np.linalg.norm(directions[inverse == 0], axis=0) > _LOST_PART
     overlap = np.where(lost, 0, 1 / np.maximum(np.linalg.norm(directions.T * inverse, axis=1), 1))
     return Uncertainty(values, bounds, spread * directions.T * inverse / sizes[:, None], overlap)

@@ -1,21 +1,26 @@
 """Writing CSV that a spreadsheet cannot mistake for formulas."""
 
 import csv
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO, TypeVar
 
 import numpy as np
 
 from stochepi.io.files import PathLike, replacing
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def as_text(cell: Any) -> Any:
+T = TypeVar("T")
+
+
+def as_text(cell: T) -> T | str:
     """A cell, with an apostrophe before any text that a spreadsheet would run."""
     if isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@＝＋－＠") or cell[:1] in tuple("\t\r\n")):
         return "'" + cell
     return cell
 
 
-def print_csv(dataset: Any, stream: TextIO) -> None:
+def print_csv(dataset: "xr.Dataset", stream: TextIO) -> None:
     """Writes a Dataset with a row per combination of its coordinates. Missing values stay empty."""
     frame = dataset.to_dataframe().reset_index() if dataset.dims else dataset.expand_dims("row").to_dataframe()
     frame.columns = [as_text(str(name)) for name in frame.columns]
@@ -34,7 +39,7 @@ def print_csv(dataset: Any, stream: TextIO) -> None:
     )
 
 
-def write_csv(dataset: Any, path: PathLike) -> None:
+def write_csv(dataset: "xr.Dataset", path: PathLike) -> None:
     """As `print_csv`, to a file that is written whole or not at all."""
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
         print_csv(dataset, stream)

@@ -19,6 +19,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_HEAD_BYTES = 4096  # enough to show the zero bytes of UTF-16
+_UTF16_BYTES_PER_ZERO = 8  # digits and separators give a zero every two bytes, so even a wordy table has this many
+_SEARCHED_BYTES, _JUDGED_WORDS = 2_000_000, 2000  # these bound the time spent on guessing a code page
+_LEAST_LETTERS = 200  # with fewer, statistics cannot tell Cyrillic code pages apart, and the common one is taken
 
 
 @contextlib.contextmanager
@@ -69,8 +73,8 @@ def _encoding(content: bytes) -> str:
     for mark, name in _MARKS:
         if content.startswith(mark):
             return name
-    head = content[:4096]
-    if head.count(0) > len(head) // 8:
+    head = content[:_HEAD_BYTES]
+    if head.count(0) > len(head) // _UTF16_BYTES_PER_ZERO:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     # Other encodings hardly ever make valid UTF-8, so a few stray bytes among it are damage.
     signs = re.findall(r"[^\x00-\x7f]", content.decode(errors="replace"))
@@ -78,13 +82,13 @@ def _encoding(content: bytes) -> str:
         return "utf-8"
     # A table is nearly all digits, which misleads statistical detection, so judge by its words alone:
     # Western words hold an accented letter among plain ones, and other alphabets have no plain ones.
-    words = [w for w in re.findall(rb"[A-Za-z\xc0-\xff]{2,}", content[:2_000_000]) if not w.isascii()]
+    words = [w for w in re.findall(rb"[A-Za-z\xc0-\xff]{2,}", content[:_SEARCHED_BYTES]) if not w.isascii()]
     foreign = [word for word in words if min(word) >= 0xC0]
     if 2 * len(foreign) <= len(words):
         return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
-    if sum(map(len, foreign)) < 200:
+    if sum(map(len, foreign)) < _LEAST_LETTERS:
         return "cp1251"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(b" ".join(foreign[:2000]), cp_isolation=["cp1251", "koi8_r"]).best()
+    best = from_bytes(b" ".join(foreign[:_JUDGED_WORDS]), cp_isolation=["cp1251", "koi8_r"]).best()
     return best.encoding if best else "cp1251"

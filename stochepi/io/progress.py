@@ -5,7 +5,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-QUIET_SECONDS = 1.0
+QUIET_SECONDS = 1.0  # work shorter than this is over before anyone could read a bar
+_BAR_WIDTH, _LINE_WIDTH = 30, 90  # in characters; the line is padded to wipe out the one before
+Advance = Callable[[float], None]  # takes the amount of work just done
 Show = Callable[[float, str], None]
 
 
@@ -18,7 +20,7 @@ def _watched() -> bool:
 
 
 @contextlib.contextmanager
-def progress(label: str, total: float | None, unit: str) -> Iterator[Callable[[float], None]]:
+def progress(label: str, total: float | None, unit: str) -> Iterator[Advance]:
     """Yields a function to call with the amount of work just done."""
     began, done = time.monotonic(), 0.0
     show: Show | None = None
@@ -53,10 +55,13 @@ def _line(label: str, total: float | None) -> Iterator[Show]:
     """A line that rewrites itself: in a notebook, rich's bar would need ipywidgets."""
 
     def show(done: float, rate: str) -> None:
-        bar = f"{'█' * round(30 * done / total):░<30} {done / total:.0%} " if total else ""
-        print(f"\r{f'{label} {bar}{rate}':<90}", end="")
+        bar = ""
+        if total:
+            filled = "█" * round(_BAR_WIDTH * done / total)
+            bar = f"{filled.ljust(_BAR_WIDTH, '░')} {done / total:.0%} "
+        print("\r" + f"{label} {bar}{rate}".ljust(_LINE_WIDTH), end="")
 
     try:
         yield show
     finally:
-        print(f"\r{'':<90}\r", end="")
+        print("\r" + " " * _LINE_WIDTH + "\r", end="")

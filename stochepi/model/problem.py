@@ -2,77 +2,19 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from stochepi import checks
+from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.tree import COMPARISONS, TIME, Expr, fold, var, walk
-from stochepi.model.keywords import Source, Written
-from stochepi.model.model import Model, ranges, texts
-
-SIDES = ("low", "high")
-
-
-@dataclass(frozen=True)
-class Constraint:
-    """`small <= large`, or `small == large`; at every moment if `along_path`, and else once."""
-
-    text: str
-    small: Expr
-    large: Expr
-    equality: bool
-    along_path: bool
-
-    @property
-    def excess(self) -> Expr:
-        """The amount by which it is broken."""
-        return self.small - self.large
+from stochepi.expressions.parser import Source
+from stochepi.model.keywords import Declaration, ranges, texts
+from stochepi.model.model import Model
+from stochepi.model.parse_problem import ProblemKeywords, parse_objective
+from stochepi.system.objective import Objective
 
 
-@dataclass(frozen=True)
-class Edge:
-    """One finite end of a state's domain."""
-
-    state: str
-    high: bool
-    position: Expr
-    reflects: bool
-
-    @property
-    def name(self) -> str:
-        """As in "I.low"."""
-        return f"{self.state}.{SIDES[self.high]}"
-
-
-@dataclass(frozen=True)
-class Goal:
-    """A problem's keywords, parsed. `sign` times the cost as written is minimised."""
-
-    cost: Expr
-    terminal_cost: Expr
-    exit_cost: Expr
-    horizon: float | None
-    discount: float
-    edges: tuple[Edge, ...]
-    constraints: tuple[Constraint, ...]
-    decisions: Mapping[str, tuple[float, float]]
-    sign: float
-
-    @property
-    def exits(self) -> tuple[Edge, ...]:
-        """The edges that end the process."""
-        return tuple(edge for edge in self.edges if not edge.reflects)
-
-    def places(self) -> Iterator[tuple[str, Expr]]:
-        """Every expression that is evaluated along a path, with the words that locate it."""
-        yield from (("cost", self.cost), ("terminal_cost", self.terminal_cost), ("exit_cost", self.exit_cost))
-        yield from ((f'constraint "{c.text}"', c.excess) for c in self.constraints)
-
-
-class Problem(Written):
+class Problem(Declaration):
     """Minimise the expected integral of `cost`, plus what is paid when the process stops.
 
     Args:
@@ -102,7 +44,7 @@ class Problem(Written):
     decisions: Mapping[str, tuple[Source, Source]]
     maximize: bool
     intervals: int | None
-    _goal: Goal
+    _objective: Objective
 
     def __init__(
         self,
@@ -123,25 +65,21 @@ class Problem(Written):
             raise ModelError(f"Problem: the first argument is a Model, not a {type(model).__name__}.")
         if not isinstance(maximize, bool):
             raise ModelError(f"maximize: expected true or false, got {checks.shorten(repr(maximize))}.")
-        scalars = {
-            "cost": cost,
-            "terminal_cost": terminal_cost,
-            "exit_cost": exit_cost,
-            "horizon": horizon,
-            "discount": discount,
-        }
-        spec = {
-            "model": model,
-            **{key: None if value is None else checks.written(value, key) for key, value in scalars.items()},
-            "domain": ranges(domain, "domain"),
-            "reflect": texts(reflect, "reflect"),
-            "constraints": texts(constraints, "constraints"),
-            "decisions": ranges(decisions, "decisions"),
-            "maximize": maximize,
-            "intervals": None if intervals is None else checks.count(intervals, "intervals", most=2000),
-        }
-        self._freeze(spec, _goal=_parse_goal(model, spec))
-        model._check_delays(self._goal.places())
+        keywords = ProblemKeywords(
+            cost=_optional(cost, "cost"),
+            terminal_cost=_optional(terminal_cost, "terminal_cost"),
+            exit_cost=_optional(exit_cost, "exit_cost"),
+            horizon=_optional(horizon, "horizon"),
+            discount=_optional(discount, "discount"),
+            domain=ranges(domain, "domain"),
+            reflect=texts(reflect, "reflect"),
+            constraints=texts(constraints, "constraints"),
+            decisions=ranges(decisions, "decisions"),
+            maximize=maximize,
+            intervals=None if intervals is None else checks.count(intervals, "intervals", most=limits.INTERVALS),
+        )
+        self._declare({"model": model, **keywords})
+        self._set(_objective=parse_objective(model, keywords))
 
     def replace(self, /, **values: Any) -> Problem:
         """A copy with other parameters or initial values, or with other keywords such as `horizon`.
@@ -149,106 +87,22 @@ class Problem(Written):
         A name that the model declares always means the model's.
         """
         declared = [*self.model.parameters, *self.model.states]
-        for name in values:
-            checks.known(name, [*declared, *self._spec], "replace", "name")
-        spec = self.to_dict() | {k: v for k, v in values.items() if k not in declared}
-        if changes := {k: v for k, v in values.items() if k in declared}:
-            spec["model"] = spec["model"].replace(**changes)
-        return Problem(**spec)
+        keywords, of_model = self.to_dict(), {}
+        for name, value in values.items():
+            checks.known(name, [*declared, *self._keywords], "replace", "name")
+            if name in declared:
+                of_model[name] = value
+            else:
+                keywords[name] = value
+        if of_model:
+            keywords["model"] = keywords["model"].replace(**of_model)
+        return Problem(**keywords)
 
 
-def _parse_goal(model: Model, spec: Mapping[str, Any]) -> Goal:
-    scope = model._equations.scope
-    costs = {
-        key: scope.parse(0 if spec[key] is None else spec[key], key) for key in ("cost", "terminal_cost", "exit_cost")
-    }
-    for key in ("terminal_cost", "exit_cost"):
-        scope.forbid(costs[key], frozenset(model.controls), key, "states, parameters and t")
-    decisions = _decisions(model, spec["decisions"])
-
-    def fixed(source: Any, place: str) -> float:
-        tree = scope.constant(source, place)
-        scope.forbid(tree, frozenset(decisions), place, "parameters that are not decisions")
-        return model._value(tree)
-
-    span = math.inf if spec["horizon"] is None else fixed(spec["horizon"], "horizon")
-    horizon = None if span == math.inf else checks.positive(span, "horizon")
-    discount = checks.number(fixed(0 if spec["discount"] is None else spec["discount"], "discount"), "discount")
-    if discount < 0:
-        raise ModelError(f"discount: {discount:g} is negative. Give a rate of zero or more.")
-    goal = Goal(
-        **costs,
-        horizon=horizon,
-        discount=discount,
-        edges=_edges(model, spec["domain"], spec["reflect"]),
-        constraints=tuple(c for text in spec["constraints"] for c in _constraints(model, text)),
-        decisions=decisions,
-        sign=-1.0 if spec["maximize"] else 1.0,
-    )
-    if spec["terminal_cost"] and horizon is None:
-        raise ModelError("terminal_cost: it is paid at the horizon, and there is none. Add horizon=.")
-    if spec["exit_cost"] and not goal.exits:
-        raise ModelError("exit_cost: it is paid on leaving the domain, and no edge lets out. Add domain=.")
-    return goal
+def objective_of(problem: Problem) -> Objective:
+    """The problem as engines see it, beside `equations_of(problem.model)`."""
+    return problem._objective  # noqa: SLF001 (this module's own class)
 
 
-def _decisions(model: Model, written: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-    scope, result = model._equations.scope, {}
-    for name, ends in written.items():
-        place = f"decision {checks.known(name, model.parameters, 'decisions', 'parameter')!r}"
-        if scope.meanings[name] is not var(name):
-            raise ModelError(f"{place}: it is defined by other parameters. Give it a number.")
-        trees = [scope.constant(end, place) for end in ends]
-        for tree in trees:
-            scope.forbid(tree, frozenset(written), place, "a constraint to order decisions")
-        low, high = (checks.number(model._value(tree), place) for tree in trees)
-        if low > high:
-            raise ModelError(f"{place}: ({low:g}, {high:g}) is empty. Give (low, high).")
-        result[name] = (low, high)
-    return result
-
-
-def _edges(model: Model, domain: Mapping[str, Any], reflect: list[str]) -> tuple[Edge, ...]:
-    edges = []
-    for name, ends in domain.items():
-        place = f"domain of {checks.known(name, model.states, 'domain', 'state')!r}"
-        trees = [model._equations.scope.constant(end, place) for end in ends]
-        low, high = map(model._value, trees)
-        if not low < high:
-            raise ModelError(f"{place}: ({low:g}, {high:g}) is empty. Give (low, high).")
-        if not low <= model.states[name] <= high:
-            raise ModelError(
-                f"{place}: the start, {model.states[name]:g}, is outside ({low:g}, {high:g}). "
-                "Widen the domain or change the initial value."
-            )
-        if -math.inf < low < 0 and name not in model.signed:
-            raise ModelError(f'{place}: it starts at {low:g}, below zero. Start at 0, or add signed=["{name}"].')
-        edges += [
-            Edge(name, side == "high", tree, name in reflect or f"{name}.{side}" in reflect)
-            for side, tree, end in zip(SIDES, trees, (low, high), strict=True)
-            if math.isfinite(end)
-        ]
-    for name in reflect:
-        checks.known(name, [*domain, *(edge.name for edge in edges)], "reflect", "edge of the domain")
-    return tuple(edges)
-
-
-def _constraints(model: Model, text: str) -> Iterator[Constraint]:
-    place, scope = f'constraint "{checks.shorten(text)}"', model._equations.scope
-    links, pending = [], [scope.parse(text, place, ("integral", "final"))]
-    while pending:
-        tree = pending.pop()
-        if tree.op == "*":
-            pending += reversed(tree.args)
-        elif tree.op in COMPARISONS and tree.op != "!=":
-            links.append(tree)
-        else:
-            raise ModelError(f'{place}: write a comparison of things that can vary, such as "I <= 0.1".')
-    moving = scope.varying | TIME.names
-    for k, link in enumerate(links, 1):
-        whole = {node: False for node in walk(link) if node.op in ("integral", "final")}
-        along_path = fold(link, lambda node, args: node.name in moving or any(args), dict(whole))
-        if whole and along_path:
-            raise ModelError(f"{place}: mixes a moment with the whole path. Put each state in final().")
-        small, large = link.args[::-1] if link.op in (">", ">=") else link.args
-        yield Constraint(text if len(links) == 1 else f"{text} (part {k})", small, large, link.op == "==", along_path)
+def _optional(source: Source | None, place: str) -> Source | None:
+    return None if source is None else checks.written(source, place)

@@ -4,12 +4,12 @@ import inspect
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from stochepi import checks, limits
 from stochepi.catalogue import entries
 from stochepi.errors import ModelError
 from stochepi.io import files
+from stochepi.model.keywords import Keywords
 from stochepi.model.model import Model
 from stochepi.model.problem import Problem
 
@@ -27,15 +27,11 @@ def scenario_text(name_or_path: files.PathLike) -> str:
             advice = "Check the path." if path.suffix else checks.hint(name_or_path, catalogue)
             raise ModelError(f"{name_or_path}: no such file or catalogue entry. {advice}")
         path = catalogue[str(name_or_path)]
-    return read_text(path)
+    content = files.read_bytes(path, limits.SCENARIO_BYTES, ModelError)
+    return files.decode(content, str(path), ModelError)[0]
 
 
-def read_text(path: files.PathLike) -> str:
-    """The text of a small TOML file."""
-    return files.decode(files.read_bytes(path, limits.SCENARIO_BYTES, ModelError), str(path), ModelError)[0]
-
-
-def parse_toml(text: str, place: str) -> dict[str, Any]:
+def _parse_toml(text: str, place: str) -> Keywords:
     """The tables of a TOML text."""
     try:
         # Text copied from a page or a word processor brings code fences and spaces that TOML does not know.
@@ -52,7 +48,7 @@ def parse_toml(text: str, place: str) -> dict[str, Any]:
 
 def loads(text: str, place: str = "scenario") -> Problem:
     """The problem in a TOML text."""
-    document = parse_toml(text, place)
+    document = _parse_toml(text, place)
     try:
         for key in document:
             checks.known(key, ["model", "problem"], "top level", "table")
@@ -73,8 +69,8 @@ def dumps(subject: Problem | Model) -> str:
     return tomli_w.dumps(document | ({"problem": problem} if problem else {}))
 
 
-def _keywords(document: dict[str, Any], name: str, constructor: type) -> dict[str, Any]:
-    keywords = checks.table(document.get(name), f"[{name}]")
+def _keywords(document: Keywords, name: str, constructor: type) -> Keywords:
+    keywords: Keywords = checks.table(document.get(name), f"[{name}]")
     allowed = [key for key in inspect.signature(constructor).parameters if key != "model"]
     for key in keywords:
         checks.known(key, allowed, f"[{name}]", "key")

@@ -12,14 +12,22 @@ import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numba
-from numba.core import compiler, serialize
+from numba.core import serialize
+from numba.core.base import BaseContext
+from numba.core.caching import CompileResultCacheImpl
+from numba.core.ccallback import CFunc
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 
 from stochepi.errors import DataError
 from stochepi.io.files import replacing
 from stochepi.version import VERSION
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 compiled: list[str] = []  # what this process had to compile
 
@@ -32,6 +40,13 @@ def folder() -> Path:
     return Path(base) / "stochepi"
 
 
+class _Packing(CompileResultCacheImpl):  # type: ignore[misc]
+    """numba's own way to turn a compiled function into plain data and back, without its search for a source file."""
+
+    def __init__(self) -> None:
+        pass
+
+
 class KernelCache:
     """The cache of one function, with the interface that numba's dispatchers expect."""
 
@@ -42,28 +57,33 @@ class KernelCache:
     def cache_path(self) -> str:
         return str(folder())
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _path(self, signature: Signature, codegen: Codegen) -> Path:
         arguments = tuple(getattr(signature, "args", signature))
         key = (self.source(), str(arguments), codegen.magic_tuple(), VERSION, numba.__version__, sys.version)
         return folder() / f"{self.name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.kernel"
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         context.refresh()
         try:
             content = self._path(signature, context.codegen()).read_bytes()
         except OSError:
             return None
-        if hashlib.sha256(content[32:]).digest() != content[:32]:
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if hashlib.sha256(payload).digest() != checksum:
             return None
-        return compiler.CompileResult._rebuild(context, *pickle.loads(content[32:]))
+        return _Packing().rebuild(context, pickle.loads(payload))
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def save_overload(self, signature: Signature, result: CompileResult) -> None:
         compiled.append(self.name)
         if result.library.has_dynamic_globals:
             return
-        payload = serialize.dumps(result._reduce())
+        payload = serialize.dumps(_Packing().reduce(result))
         with contextlib.suppress(DataError), replacing(self._path(signature, result.codegen)) as draft:
             draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+
+    def serve(self, function: Dispatcher | CFunc) -> None:
+        """Takes the place of a numba function's own cache."""
+        function._cache = self  # noqa: SLF001 (numba has no public way to supply a cache)
 
     def flush(self) -> None:
         """Entries are named by their content, so none is ever stale."""

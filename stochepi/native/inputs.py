@@ -2,18 +2,30 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.native.instructions import fma, pointer, reinterpret, select
+from stochepi.expressions.tree import Point, values_of
+from stochepi.expressions.variables import internal
+from stochepi.native.instructions import Pointer, fma, pointer, reinterpret, select
 from stochepi.native.jit import inline, inner
 from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
-from stochepi.system.system import System, values_of
+from stochepi.system.system import System
 
-# Rows that every frame with inputs starts with: how far a path has strayed from the table, and scratch space.
-INPUT_ROWS = ("@outside", "@cell", "@share0", "@share1", "@share2")
+OUTSIDE = internal("outside")  # the sum of the distances by which a path has strayed from the table
+# The rows that every frame with inputs starts with. The last four are scratch: a path's cell in the table, and its
+# share of the way across that cell along each axis.
+INPUT_ROWS = (OUTSIDE.name, internal("cell").name, *(internal(f"share{axis}").name for axis in range(3)))
+_OUTSIDE_ROW, _CELL_ROW, _SHARE_ROW = range(3)
+FIRST_STATE = len(INPUT_ROWS)
+
+# The columns of `Inputs.axes`. ORIGIN is NaN on an even axis; START and DENSITY are in the stretched coordinate.
+_LOW, _HIGH, _ORIGIN, _START, _DENSITY, _SIZE = range(6)
+# To pick the side of a jump, a time moves this share of the way to its phase: past rounding, yet past no other knot.
+TOWARDS_PHASE = 1e-4
+_LOG_2 = 0.6931471805599453
 
 
 class Inputs(NamedTuple):
@@ -21,32 +33,33 @@ class Inputs(NamedTuple):
 
     values: Array  # over (control, time, node)
     times: Array
-    axes: Array  # per axis: low, high, origin or NaN, stretched low, 1/step, size
+    axes: Array  # one row per axis
     lookups: Array  # per lookup: the first output row, then the row of each coordinate
     lookup_delays: Array
     lags: Array  # per lag: the state's row, the row to fill
     lag_delays: Array
 
 
-def pack_inputs(
-    system: System, rows: Mapping[str, int], constants: Mapping[str, Any], table: Policy | None = None
-) -> Inputs:
+def pack_inputs(system: System, rows: Mapping[str, int], constants: Point, table: Policy | None = None) -> Inputs:
     """The inputs of `system` in a frame with these rows; `table` stands in for its own."""
-    table, lookups = table or system.table, system.lookups.values()
-    axes = [
-        [a.low, a.high, math.nan if a.origin is None else a.origin, a.stretch(a.low), 1 / a.step, a.size]
-        for a in (table.axes if table else ())
-    ]
-    places = [[rows[name] for name in (lookup.outputs[0], *lookup.coordinates)] for lookup in lookups]
+    table = table or system.table
+    axes = []
+    for axis in table.axes if table else ():
+        origin = math.nan if axis.origin is None else axis.origin
+        axes.append([axis.low, axis.high, origin, axis.stretch(axis.low), 1 / axis.step, axis.size])
+    lookups = []
+    for lookup in system.lookups:
+        lookups.append([rows[variable.name] for variable in (lookup.outputs[0], *lookup.coordinates)])
+    lags = [[rows[lag.name], rows[lag.variable.name]] for lag in system.lags]
     values = table.values if table and table.controls else np.zeros((1, 1, 1))
     return Inputs(
-        np.require(values.reshape(*values.shape[:2], -1), float, ["C", "W"]),
-        np.array(table.times if table else [0.0], float),
-        np.array(axes, float).reshape(-1, 6),
-        np.array(places, np.int64).reshape(-1, 1 + len(axes)),
-        values_of((lookup.delay for lookup in lookups), constants),
-        np.array([[rows[state], rows[slot]] for (state, _), slot in system.lags.items()], np.int64).reshape(-1, 2),
-        values_of((delay for _, delay in system.lags), constants),
+        values=np.require(values.reshape(*values.shape[:2], -1), float, ["C", "W"]),
+        times=np.array(table.times if table else [0.0], float),
+        axes=np.array(axes, float).reshape(-1, _SIZE + 1),
+        lookups=np.array(lookups, np.int64).reshape(-1, 1 + len(axes)),
+        lookup_delays=values_of((lookup.delay for lookup in system.lookups), constants),
+        lags=np.array(lags, np.int64).reshape(-1, 2),
+        lag_delays=values_of((lag.delay for lag in system.lags), constants),
     )
 
 
@@ -54,14 +67,14 @@ def pack_inputs(
 def logarithm(x: float) -> float:
     """log(x) for a positive normal number, to 1e-13, without a library call."""
     bits = reinterpret(x)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of sqrt(1/2), which centres the mantissa m on 1
     m = reinterpret(bits - (exponent << 52))
     s = (m - 1.0) / (m + 1.0)
     q = s * s
     q2 = q * q  # the series goes in pairs of terms, which the processor can work on at once
     head = fma(fma(q, 2 / 7, 2 / 5), q2, fma(q, 2 / 3, 2.0))
     tail = fma(fma(q, 2 / 15, 2 / 13), q2, fma(q, 2 / 11, 2 / 9))
-    result: float = fma(s, fma(tail, q2 * q2, head), np.int32(exponent) * 0.6931471805599453)
+    result: float = fma(s, fma(tail, q2 * q2, head), float(np.int32(exponent)) * _LOG_2)
     return result
 
 
@@ -82,14 +95,15 @@ def cell_of(times: Array, count: int, t: float) -> int:
 def _locate(w: Array, first: int, n: int, row: int, axis: Array, k: int) -> None:
     """Adds axis `k` to each column's cell number, and stores its share of the way across the cell."""
     stride = w.shape[1]
-    x, outside = pointer(w, row * stride + first), pointer(w, first)
-    cell, share = pointer(w, stride + first), pointer(w, (2 + k) * stride + first)
-    low, high, origin, start, density, size = axis[0], axis[1], axis[2], axis[3], axis[4], axis[5]
+    x, outside = pointer(w, row * stride + first), pointer(w, _OUTSIDE_ROW * stride + first)
+    cell, share = pointer(w, _CELL_ROW * stride + first), pointer(w, (_SHARE_ROW + k) * stride + first)
+    low, high, origin = axis[_LOW], axis[_HIGH], axis[_ORIGIN]
+    start, density, size = axis[_START], axis[_DENSITY], axis[_SIZE]
     for i in range(n):
         inside = select(x[i] > low, select(x[i] < high, x[i], high), low)
         outside[i] += abs(inside - x[i])  # a flag would be a masked store, which is slow without AVX-512
         share[i] = inside
-    if origin == origin:
+    if not math.isnan(origin):
         for i in range(n):
             share[i] = logarithm(share[i] - origin)
     for i in range(n):
@@ -100,7 +114,7 @@ def _locate(w: Array, first: int, n: int, row: int, axis: Array, k: int) -> None
 
 
 @inline
-def _bilinear(v: Any, at: int, across: int, a: float, b: float) -> float:
+def _bilinear(v: Pointer, at: int, across: int, a: float, b: float) -> float:
     near = fma(b, v[at + 1] - v[at], v[at])
     far = fma(b, v[at + across + 1] - v[at + across], v[at + across])
     result: float = fma(a, far - near, near)
@@ -108,13 +122,14 @@ def _bilinear(v: Any, at: int, across: int, a: float, b: float) -> float:
 
 
 @inner
-def _gather(w: Array, first: int, n: int, row: int, axes: Array, v: Any, weight: float, keep: bool) -> None:
+def _gather(w: Array, first: int, n: int, row: int, axes: Array, v: Pointer, weight: float, keep: bool) -> None:
     """Writes, or with `keep` adds, `weight` times the table's value at each located column."""
     stride, dimensions = w.shape[1], len(axes)
-    out, cell = pointer(w, row * stride + first), pointer(w, stride + first)
-    a, b, c = pointer(w, 2 * stride + first), pointer(w, 3 * stride + first), pointer(w, 4 * stride + first)
-    line = int(axes[dimensions - 1, 5]) if dimensions else 0
-    plane = line * int(axes[1, 5]) if dimensions == 3 else 0
+    out, cell = pointer(w, row * stride + first), pointer(w, _CELL_ROW * stride + first)
+    shares = _SHARE_ROW * stride + first
+    a, b, c = pointer(w, shares), pointer(w, shares + stride), pointer(w, shares + 2 * stride)
+    line = int(axes[dimensions - 1, _SIZE]) if dimensions else 0
+    plane = line * int(axes[1, _SIZE]) if dimensions == 3 else 0
     for i in range(n):
         at = int(cell[i])
         if dimensions == 0:
@@ -137,7 +152,7 @@ def look_up(inputs: Inputs, w: Array, first: int, n: int, t: float, phase: float
         for k in range(len(axes)):
             _locate(w, first, n, inputs.lookups[j, 1 + k], axes[k], k)
         moment = t - inputs.lookup_delays[j]
-        slot = cell_of(times, len(times), moment + 1e-4 * (phase - t))
+        slot = cell_of(times, len(times), moment + TOWARDS_PHASE * (phase - t))
         later = 0.0
         if slot + 1 < len(times) and moment > times[slot]:
             later = min((moment - times[slot]) / (times[slot + 1] - times[slot]), 1.0)

@@ -1,78 +1,99 @@
-"""Single machine instructions that numba has no word for. None of them branches or calls a library."""
+"""Single machine instructions that numba has no word for. None of them branches or calls a library.
 
-from typing import Any
+numba builds an intrinsic from a function that takes the types of its arguments, and returns its signature and
+a function that emits its code.
+"""
 
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from stochepi.numerics.arrays import Array
 
-def _select(_: Any, test: Any, a: Any, b: Any) -> Any:
-    """`a if test else b`, with both computed."""
+T = TypeVar("T")
+Real = TypeVar("Real", float, np.float32)
+Emit = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
+Definition = tuple[Signature, Emit]
+
+
+class Pointer(Protocol):
+    """A bare pointer into an array: it has no length, and a negative index does not wrap around."""
+
+    def __getitem__(self, offset: int, /) -> Any: ...
+    def __setitem__(self, offset: int, value: float | np.float32, /) -> None: ...
+
+
+def _select(_: Context, test: types.Type, a: types.Type, b: types.Type) -> Definition:
     return a(types.boolean, a, a), lambda context, builder, signature, args: builder.select(*args)
 
 
-def _llvm(name: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _llvm(name: str) -> Emit:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         kind = args[0].type
         function = builder.module.declare_intrinsic(name, [kind], ir.FunctionType(kind, [kind] * len(args)))
         return builder.call(function, args)
 
-    return generate
+    return emit
 
 
-def _sqrt(_: Any, x: Any) -> Any:
-    """The square root, NaN below zero."""
+def _sqrt(_: Context, x: types.Float) -> Definition:
     return x(x), _llvm("llvm.sqrt")
 
 
-def _fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a*b + c with one rounding, in the precision of `a`."""
+def _fma(_: Context, a: types.Float, b: types.Float, c: types.Float) -> Definition:
     return a(a, a, a), _llvm("llvm.fma")
 
 
-def _reinterpret(_: Any, x: Any) -> Any:
-    """The bits of a float as a signed integer of the same width, or the reverse."""
+def _reinterpret(_: Context, x: types.Number) -> Definition:
     pairs = {types.float32: types.int32, types.float64: types.int64}
-    other = (pairs | {v: k for k, v in pairs.items()})[x]
+    other = (pairs | {integer: real for real, integer in pairs.items()})[x]
     return other(x), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(other))
 
 
-def _call(_: Any, address: Any, w: Any, z: Any, p: Any, n: Any) -> Any:
-    """Calls the generated function at `address`; `w`, `z` and `p` are addresses of arrays."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _call(
+    _: Context, address: types.Integer, w: types.Integer, z: types.Integer, p: types.Integer, n: types.Integer
+) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 3 + [args[4].type])
         pointers = [builder.inttoptr(arg, cgutils.voidptr_t) for arg in args[1:4]]
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*pointers, args[4]])
         return context.get_dummy_value()
 
-    return types.void(*[types.int64] * 5), generate
+    return types.void(*[types.int64] * 5), emit
 
 
-def _where(_: Any, array: Any) -> Any:
-    """The address of an array's first element."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address_of(_: Context, array: types.Array) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         return builder.ptrtoint(context.make_array(array)(context, builder, args[0]).data, ir.IntType(64))
 
-    return types.int64(array), generate
+    return types.int64(array), emit
 
 
-def _pointer(_: Any, array: Any, offset: Any) -> Any:
-    """A bare pointer to an element of a contiguous array: indexing it has no wrap-around for negatives."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _pointer(_: Context, array: types.Array, offset: types.Integer) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
 
-    return types.CPointer(array.dtype)(array, types.int64), generate
+    return types.CPointer(array.dtype)(array, types.int64), emit
 
 
-select: Any = intrinsic(_select)
-sqrt: Any = intrinsic(_sqrt)
-fma: Any = intrinsic(_fma)
-reinterpret: Any = intrinsic(_reinterpret)
-call: Any = intrinsic(_call)
-address_of: Any = intrinsic(_where)
-pointer: Any = intrinsic(_pointer)
+# select(test, a, b) is `a if test else b`, with both computed.
+select: Callable[[bool | np.bool_, T, T], T] = intrinsic(_select)
+# The square root, NaN below zero.
+sqrt: Callable[[Real], Real] = intrinsic(_sqrt)
+# fma(a, b, c) is a*b + c with one rounding, in the precision of `a`.
+fma: Callable[[Real, float | np.float32, float | np.float32], Real] = intrinsic(_fma)
+# The bits of a float as a signed integer of the same width, or the reverse.
+reinterpret: Callable[[float | np.float32 | np.int32], Any] = intrinsic(_reinterpret)
+# call(address, w, z, p, n) runs the generated function at `address`; `w`, `z` and `p` are addresses of arrays.
+call: Callable[[int, int, int, int, int], None] = intrinsic(_call)
+# The address of an array's first element.
+address_of: Callable[[Array], int] = intrinsic(_address_of)
+# pointer(array, offset) points at an element of a contiguous array, counted as if the array were flat.
+pointer: Callable[[Array, int], Pointer] = intrinsic(_pointer)

@@ -26,15 +26,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 _DOUBLES, _FLOATS = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.float32)
 _SIGNATURE = ((_DOUBLES, _FLOATS, _DOUBLES, numba.int64), numba.void)
 _LOCK = threading.Lock()
-_GENERATED: dict[str, Any] = {}  # never emptied: kernels hold bare addresses
+_GENERATED: dict[str, CFunc] = {}  # never emptied: kernels hold bare addresses
 
 
-def _compiler(**options: Any) -> Callable[[F], F]:
+def _compiler(**options: bool | set[str]) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         # Kernels allocate nothing, so they run without reference counts, which cost more than small calls.
         dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
         if hasattr(dispatcher, "py_func"):
-            dispatcher._cache = KernelCache(function.__name__, lambda: _digest(function.__module__))
+            KernelCache(function.__name__, lambda: _digest(function.__module__)).serve(dispatcher)
         return cast(F, dispatcher)
 
     return decorate
@@ -62,16 +62,20 @@ def summing(function: F) -> F:
 
 @functools.cache
 def _digest(module_name: str) -> str:
-    """A hash of a module's source, its constants and the modules whose kernels it calls."""
+    """A hash of a module's source, its constants and the modules whose kernels and named tuples it uses."""
     module = sys.modules[module_name]
-    members = vars(module).items()
-    used = {value.__module__ for _, value in members if hasattr(value, "py_func")} - {module_name}
-    constants = [(name, value) for name, value in members if name.isupper() and isinstance(value, int | float)]
+    used, constants = set(), []
+    for name, value in vars(module).items():
+        if hasattr(value, "py_func") or (isinstance(value, type) and issubclass(value, tuple)):
+            used.add(value.__module__)
+        elif name.isupper() and isinstance(value, int | float):
+            constants.append((name, value))
     sources = [Path(inspect.getfile(m)).read_bytes() for m in (module, instructions, sys.modules[__name__])]
-    return hashlib.sha256(repr((sources, constants, [_digest(name) for name in sorted(used)])).encode()).hexdigest()
+    others = [_digest(name) for name in sorted(used - {module_name})]
+    return hashlib.sha256(repr((sources, constants, others)).encode()).hexdigest()
 
 
-def compile_function(source: str) -> Any:
+def compile_function(source: str) -> CFunc:
     """The compiled form of generated source that defines `generated(w, z, p, n)`.
 
     The source comes from `Frame`, which writes numbers and numbered variables only.
@@ -83,7 +87,7 @@ def compile_function(source: str) -> Any:
             vars(module).update(math=math, select=instructions.select, sqrt=instructions.sqrt, fma=instructions.fma)
             exec(compile(source, name, "exec"), vars(module))
             function = CFunc(module.generated, _SIGNATURE, {}, {"error_model": "numpy", "_nrt": False})
-            function._cache = KernelCache("generated", lambda: source + _digest(__name__))
+            KernelCache("generated", lambda: source + _digest(__name__)).serve(function)
             function.compile()
             _GENERATED[source] = function
         return _GENERATED[source]

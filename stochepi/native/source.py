@@ -6,13 +6,15 @@ has numbers and numbered variables only: nothing that a user wrote reaches it.
 """
 
 import collections
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 
 from stochepi.expressions.tree import COMPARISONS, ONE, Expr, fold, walk
+from stochepi.frozen import FrozenDict
 
-LANES = 256
+LANES = 256  # columns in a block: long enough to spread the cost of a call, short enough for the level-1 cache
 GROUP = 32  # a generated loop covers `n` groups of this many columns, so it has no scalar remainder
 STRIDE = LANES + 8  # rows a power of two apart would fight for the same cache sets
 
@@ -40,9 +42,9 @@ _POWERS = {
 }
 
 
-def numbered(names: Iterable[str]) -> dict[str, int]:
+def numbered(names: Iterable[str]) -> Mapping[str, int]:
     """Each distinct name's position."""
-    return {name: k for k, name in enumerate(dict.fromkeys(names))}
+    return FrozenDict({name: k for k, name in enumerate(dict.fromkeys(names))})
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,11 @@ class Frame:
     normals: Sequence[str] = ()
     stride: int = STRIDE
 
+    def span(self, variables: Sequence[Expr]) -> slice:
+        """The rows of some variables that were laid out one after another."""
+        first = self.rows[variables[0].name]
+        return slice(first, first + len(variables))
+
     def source(self, assignments: Mapping[str, Expr], *, loop: bool = True) -> str:
         """A function that reads all it needs, then writes `assignments` to their rows.
 
@@ -61,38 +68,48 @@ class Frame:
         """
         per_column = self.rows.keys() | set(self.normals)
         column = " + i" if loop else ""
-        before: list[str] = []
+        if loop:
+            regroup = functools.partial(_regroup, per_column=per_column)
+            regrouped: dict[Expr, Expr] = {}
+            assignments = {name: fold(tree, regroup, regrouped) for name, tree in assignments.items()}
+        nodes = list(walk(*assignments.values()))
+        uses = collections.Counter(assignments.values())
+        for node in nodes:
+            uses.update(node.args)
+
+        def fusable(arg: Expr) -> bool:
+            return arg.op == "*" and uses[arg] == 1 and not arg.names.isdisjoint(per_column)
+
+        before: list[str] = []  # lines that hold for every column
         body: list[str] = []
         text: dict[Expr, str] = {}
-        regrouped: dict[Expr, Expr] = {}
-        assignments = {
-            k: fold(tree, lambda n, args: _regroup(n, args, per_column), regrouped) if loop else tree
-            for k, tree in assignments.items()
-        }
-        uses = collections.Counter([*assignments.values(), *(a for n in walk(*assignments.values()) for a in n.args)])
-        for node in walk(*assignments.values()):
+        for node in nodes:
             if node.op == "num":
-                text[node] = (
-                    f"({node.value!r})".replace("inf", "math.inf") if not math.isnan(node.value) else "math.nan"
-                )
+                text[node] = _number(node.value)
                 continue
-            if node.name in self.rows:
-                value = f"w[{self.rows[node.name] * self.stride}{column}]"
-            elif node.name in self.normals:
-                value = f"1.0 * z[{self.normals.index(node.name) * LANES}{column}]"
-            elif node.name:
-                value = f"p[{self.shared[node.name]}]"
+            if node.name:
+                value = self._element(node.name, column)
             else:
-                fusable = [
-                    arg.op == "*" and uses[arg] == 1 and not arg.names.isdisjoint(per_column) for arg in node.args
-                ]
-                value = _operation(node, text, fusable, node.args[-1].name in self.shared)
+                value = _operation(node, text, list(map(fusable, node.args)), node.args[-1].name in self.shared)
             text[node] = f"v{len(text)}"
-            (before if node.names.isdisjoint(per_column) else body).append(f"{text[node]} = {value}")
-        body += [f"w[{self.rows[name] * self.stride}{column}] = {text[tree]}" for name, tree in assignments.items()]
+            lines = before if node.names.isdisjoint(per_column) else body
+            lines.append(f"{text[node]} = {value}")
+        body += [f"{self._element(name, column)} = {text[tree]}" for name, tree in assignments.items()]
         if loop and body:
             body = [f"for i in range(n * {GROUP}):", *(f"    {line}" for line in body)]
         return "\n    ".join(["def generated(w, z, p, n):", *before, *body, "return None"]) + "\n"
+
+    def _element(self, name: str, column: str) -> str:
+        """Where a name's value is. This alone turns names into places in memory."""
+        if name in self.rows:
+            return f"w[{self.rows[name] * self.stride}{column}]"
+        if name in self.normals:
+            return f"1.0 * z[{self.normals.index(name) * LANES}{column}]"
+        return f"p[{self.shared[name]}]"
+
+
+def _number(value: float) -> str:
+    return "math.nan" if math.isnan(value) else f"({value!r})".replace("inf", "math.inf")
 
 
 def _regroup(node: Expr, args: list[Expr], per_column: Set[str]) -> Expr:
@@ -102,6 +119,7 @@ def _regroup(node: Expr, args: list[Expr], per_column: Set[str]) -> Expr:
         return not tree.names.isdisjoint(per_column)
 
     def split(tree: Expr) -> tuple[Expr, Expr]:
+        """The factor that all columns share, and the rest."""
         if not varies(tree):
             return tree, ONE
         return (tree.args[0], tree.args[1]) if tree.op == "*" and not varies(tree.args[0]) else (ONE, tree)

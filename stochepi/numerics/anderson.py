@@ -4,6 +4,8 @@ import numpy as np
 
 from stochepi.numerics.arrays import Array
 
+_LEAST_SINGULAR_VALUE = 1e-10  # relative; remembered steps soon become dependent, and their mix would be noise
+
 
 class Anderson:
     """Remembers some steps, and proposes the mix of them whose corrections cancel best."""
@@ -21,8 +23,13 @@ class Anderson:
         changes = np.diff(self.corrections, axis=0)
         scaled = changes * weights
         # einsum, since a threaded BLAS would make the sums depend on the machine's thread count.
-        gram, target = (np.einsum("in,jn->ij", scaled, scaled), np.einsum("in,n->i", scaled, correction * weights))
-        mix = np.linalg.lstsq(gram, target, rcond=1e-10)[0] if np.isfinite(gram).all() else np.zeros(len(gram))
+        gram = np.einsum("in,jn->ij", scaled, scaled)
+        target = np.einsum("in,n->i", scaled, correction * weights)
+        mix = (
+            np.linalg.lstsq(gram, target, rcond=_LEAST_SINGULAR_VALUE)[0]
+            if np.isfinite(gram).all()
+            else np.zeros(len(gram))
+        )
         step: Array = damping * correction - np.einsum("i,in->n", mix, damping * changes + self.steps)
         return step
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, Numbers
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Axis:
     size: int
     origin: float | None = None
 
-    def stretch(self, x: Any) -> Any:
+    def stretch(self, x: Numbers) -> Numbers:
         """The coordinate in which the nodes are even."""
         return x if self.origin is None else np.log(x - self.origin)
 
@@ -39,24 +39,27 @@ class Axis:
         nodes[0], nodes[-1] = self.low, self.high
         return nodes
 
-    def position(self, x: Any) -> Any:
+    def position(self, x: Numbers) -> Array:
         """The fractional index of `x`; beyond an edge, that of the edge."""
         index = (self.stretch(np.clip(x, self.low, self.high)) - self.stretch(self.low)) / self.step
-        return np.clip(index, 0, self.size - 1)
+        return np.asarray(np.clip(index, 0, self.size - 1))
 
     def resized(self, size: int) -> Axis:
         """The same axis with another number of nodes."""
         return dataclasses.replace(self, size=size)
 
 
-def interpolate(values: Array, positions: list[Any]) -> Any:
+def interpolate(values: Array, positions: Sequence[Array]) -> Numbers:
     """Multilinear interpolation in the leading dimensions of `values`, at fractional indices."""
     points = np.broadcast_arrays(*positions)
-    cells = [np.minimum(p.astype(int), max(n - 2, 0)) for p, n in zip(points, values.shape, strict=False)]
-    result: Any = 0.0
-    for corner in np.ndindex(*(min(n, 2) for n in values.shape[: len(points)])):
-        weight: Any = 1.0
+    sizes = values.shape[: len(points)]
+    cells = [np.minimum(point.astype(int), max(size - 2, 0)) for point, size in zip(points, sizes, strict=True)]
+    result: Numbers = 0.0
+    for corner in np.ndindex(*(min(size, 2) for size in sizes)):
+        weight: Numbers = 1.0
+        index = []
         for point, cell, upper in zip(points, cells, corner, strict=True):
             weight = weight * (point - cell if upper else 1 - (point - cell))
-        result = result + weight * values[tuple(c + upper for c, upper in zip(cells, corner, strict=True))]
+            index.append(cell + upper)
+        result = result + weight * values[tuple(index)]
     return result

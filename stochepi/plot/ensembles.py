@@ -1,7 +1,5 @@
 """Ensembles, comparisons and sweeps."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -9,7 +7,9 @@ from matplotlib.axes import Axes
 from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.montecarlo.histogram import QUANTILES
-from stochepi.plot.style import BLUE, GREY, RED, label, one, only, pick, plain
+from stochepi.plot.style import BLUE, GREY, RED, escaped, label, one, only, pick
+
+_ERRORS_IN_95_PERCENT = 1.96
 
 
 def _statistics(values: xr.DataArray) -> xr.DataArray:
@@ -40,11 +40,11 @@ def strategies(comparison: xr.Dataset, *, ax: Axes | None = None, paired: bool =
     """The costs from `compare` with 95 % intervals; if `paired`, their differences from the first."""
     if not (isinstance(comparison, xr.Dataset) and "policy" in comparison.dims):
         raise ModelError("strategies: expected the result of compare().")
-    names = [plain(name) for name in comparison["policy"].values]
+    names = [escaped(name) for name in comparison["policy"].values]
     mean, sem = (comparison[k].values for k in (("difference", "difference_sem") if paired else ("cost", "sem")))
     ax, rows = one(ax, (7, 1.2 + 0.6 * len(names))), np.arange(len(names))
-    ax.errorbar(mean, rows, xerr=1.96 * sem, fmt="o", color=BLUE, capsize=4, markersize=4)
-    for row, x, error in zip(rows, mean, 1.96 * sem, strict=True):
+    ax.errorbar(mean, rows, xerr=_ERRORS_IN_95_PERCENT * sem, fmt="o", color=BLUE, capsize=4, markersize=4)
+    for row, x, error in zip(rows, mean, _ERRORS_IN_95_PERCENT * sem, strict=True):
         digits = max(1 - int(np.floor(np.log10(error))), 0) if error else 0
         words = f"{x:.{digits}f} ± {error:.{digits}f}" if error else f"{x:.5g}"
         ax.annotate(words, (x, row), (0, 7), textcoords="offset points", ha="center", fontsize="small")
@@ -71,12 +71,12 @@ def distribution(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | N
         mean, words = values.sel(statistic="mean").item(), "share of paths at or below"
     ax.axvline(mean, color=RED, linestyle="--", label=f"mean {mean:.4g}")
     ax.legend(frameon=False)
-    return label(ax, values.name, words, f"defined on {share:.1%} of paths" * (share < 1))
+    return label(ax, values.name, words, f"defined on {share:.1%} of paths" if share < 1 else "")
 
 
 def sweep(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | None = None, statistic: str = "mean") -> Axes:
     """A heat map of an outcome's `statistic` over two swept names, or a curve over one."""
-    values: Any = _statistics(pick(result, outcome, "sweep", timed=False))
+    values = _statistics(pick(result, outcome, "sweep", timed=False))
     name, ax = str(values.name), one(ax)
     if "statistic" in values.dims:
         values = values.sel(
@@ -92,5 +92,5 @@ def sweep(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | None = N
         ax.plot(values[values.dims[0]], values, "o-", color=BLUE)
         return label(ax, values.dims[0], name)
     mesh = ax.pcolormesh(*(values[k] for k in values.dims), values.T, cmap="viridis", shading="nearest")
-    ax.figure.colorbar(mesh, ax=ax, label=plain(name))
+    ax.figure.colorbar(mesh, ax=ax, label=escaped(name))
     return label(ax, *values.dims)

@@ -1,7 +1,7 @@
 """Feedback policies and values over the state."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib import patheffects
@@ -12,7 +12,10 @@ from scipy.ndimage import gaussian_filter
 
 from stochepi import checks
 from stochepi.errors import ModelError, StochepiError, warn
-from stochepi.expressions.tree import TIME, evaluate
+from stochepi.expressions.tree import evaluate
+from stochepi.expressions.variables import TIME
+from stochepi.model.model import equations_of
+from stochepi.model.problem import objective_of
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis
 from stochepi.plot.style import BLUE, GREY, ORANGE, RED, label, one, several
@@ -20,7 +23,17 @@ from stochepi.verbs.evaluation import evaluate as cost_of
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solution import Solution
 
-_NODES = 257
+_NODES = 257  # per axis: about one for every few pixels
+_CONTOUR_SHARES = (0.15, 0.35, 0.55, 0.75, 0.92)  # of the map below each contour, so that they spread over it
+_RAY_POINTS = 500  # along which their labels are placed; more than the nodes, so that none is skipped
+_AT_BOUND = 1e-5  # of a control's range: how closely the search places it
+# An axis is drawn in the logarithm if its top is this many times its bottom. It has ticks at 2 and 5 as well, unless
+# it spans so much that they would crowd.
+_WIDE, _TOO_WIDE_FOR_SUBTICKS, _TOO_WIDE_OVER_KNEE = 50, 2000, 100
+_CLEAR_OF_ZERO = 0.08  # of an axis's length: a tick that is nearer would overlap the label of 0
+# Drawn paths run for a few times the mean duration, so that most of them end, or until the discount has left 2 %.
+_DURATION_PATHS, _DURATIONS, _DISCOUNT_TIMES = 500, 3, 4
+_PATH_POINTS, _PATH_STEPS = 2001, 20_000  # enough for smooth lines; the points crowd at the start, where paths are fast
 _OUTLINED = [patheffects.withStroke(linewidth=2.4, foreground="white")]
 
 
@@ -47,9 +60,9 @@ class _View:
 
     def caption(self, what: str) -> str:
         fixed = ({"t": self.t} if len(self.solution.policy.times) > 1 else {}) | self.held
-        return what + (" at " + ", ".join(f"{k} = {v:.4g}" for k, v in fixed.items())) * bool(fixed)
+        return _caption(what, fixed)
 
-    def draw(self, ax: Axes, values: Array, name: str, title: str, colours: str, **limits: Any) -> None:
+    def draw(self, ax: Axes, values: Array, name: str, title: str, colours: str, **limits: float) -> None:
         """A curve over one state, or colours over two."""
         if len(self.axes) == 1:
             ax.plot(self.axes[0].nodes, values, color=BLUE)
@@ -61,32 +74,37 @@ class _View:
 
     def contours(self, ax: Axes, colour: str) -> Line2D:
         value = self.solution.value(self.t, **self.point)
-        levels = np.unique([float(f"{x:.2g}") for x in np.quantile(value, [0.15, 0.35, 0.55, 0.75, 0.92])])
+        levels = np.unique([float(f"{x:.2g}") for x in np.quantile(value, _CONTOUR_SHARES)])
         lines = ax.contour(
             *(a.nodes for a in self.axes), value, levels, colors=colour, linewidths=0.6, linestyles="solid"
         )
         # Contours crowd along exits, so labels go on the line from the low corner towards the greatest values.
-        ray = tuple(
-            np.linspace(0, k, 500).round().astype(int)
-            for k in np.unravel_index((abs(value) * np.indices(value.shape).prod(axis=0)).argmax(), value.shape)
-        )
+        far = np.unravel_index((abs(value) * np.indices(value.shape).prod(axis=0)).argmax(), value.shape)
+        ray = tuple(np.linspace(0, index, _RAY_POINTS).round().astype(int) for index in far)
         nearest = abs(value[ray][:, None] - levels).argmin(axis=0)
-        spots = zip(*(self.point[axis.name][ray][nearest] for axis in self.axes), strict=True)
+        spots = zip(*(np.asarray(self.point[axis.name])[ray][nearest] for axis in self.axes), strict=True)
         for text in ax.clabel(lines, fmt="%g", fontsize=8, colors=GREY, manual=list(spots)) if np.ptp(value) else ():
             text.set_path_effects(list(_OUTLINED))
         return Line2D([], [], color=colour, linewidth=0.6, label="equal value")
 
 
-def _colour(ax: Axes, x: Array, y: Array, values: Array, name: str, colours: str, **limits: Any) -> None:
-    mesh = ax.pcolormesh(x, y, values, cmap=colours, shading="gouraud", rasterized=True, **limits)
+def _colour(ax: Axes, x: Array, y: Array, values: Array, name: str, colours: str, **limits: float) -> None:
+    mesh = ax.pcolormesh(
+        x, y, values, cmap=colours, shading="gouraud", rasterized=True, vmin=limits.get("vmin"), vmax=limits.get("vmax")
+    )
     ax.figure.colorbar(mesh, ax=ax, label=name)
 
 
+def _caption(what: str, fixed: Mapping[str, float]) -> str:
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in fixed.items())
+    return f"{what} at {values}" if fixed else what
+
+
 def _scale(ax: Axes, side: str, axis: Axis) -> None:
-    if axis.origin is not None and axis.high > 50 * axis.low > 0:
+    if axis.origin is not None and axis.high > _WIDE * axis.low > 0:
         ax.set(**{f"{side}scale": "log"})
         ticks = getattr(ax, f"{side}axis")
-        ticks.set_major_locator(LogLocator(subs=(1, 2, 5) if axis.high < 2000 * axis.low else (1,)))
+        ticks.set_major_locator(LogLocator(subs=(1, 2, 5) if axis.high < _TOO_WIDE_FOR_SUBTICKS * axis.low else (1,)))
         ticks.set_major_formatter("{x:g}")
         ticks.set_minor_formatter(NullFormatter())
     elif axis.origin is not None and axis.low == 0:
@@ -101,8 +119,8 @@ def _scale(ax: Axes, side: str, axis: Axis) -> None:
 def _marks(knee: float, high: float) -> list[float]:
     """Zero and round numbers, for an axis that is linear below `knee` and logarithmic above."""
     decades = 10.0 ** np.arange(np.floor(np.log10(knee)) - 1, np.log10(high) + 1)
-    rounded = np.outer(decades, (1, 2, 5) if high < 100 * knee else (1,)).ravel()
-    return [0.0, *rounded[(np.arcsinh(rounded / knee) > 0.08 * np.arcsinh(high / knee)) & (rounded <= high)]]
+    rounded = np.outer(decades, (1, 2, 5) if high < _TOO_WIDE_OVER_KNEE * knee else (1,)).ravel()
+    return [0.0, *rounded[(np.arcsinh(rounded / knee) > _CLEAR_OF_ZERO * np.arcsinh(high / knee)) & (rounded <= high)]]
 
 
 def policy_map(
@@ -127,11 +145,11 @@ def policy_map(
     view.draw(ax, u, name, f"Optimal {name}", "Blues", vmin=everywhere.min(), vmax=everywhere.max())
     if len(view.axes) == 1:
         return ax
-    handles, styles = [view.contours(ax, "#999999")], {"lower": "dashed", "upper": "solid"}
-    style: Any
-    values = {**view.model._constants, **view.model.states, **view.point, TIME.name: t}
-    for end, (side, style) in zip(view.model._equations.bounds[name], styles.items(), strict=True):
-        gap = abs(u - evaluate(end, values)) - 1e-5 * np.ptp(everywhere)
+    handles, equations = [view.contours(ax, "#999999")], equations_of(view.model)
+    styles: dict[str, Literal["dashed", "solid"]] = {"lower": "dashed", "upper": "solid"}
+    values = {**equations.constants, **equations.start, **view.point, TIME.name: t}
+    for end, (side, style) in zip(equations.controls[name], styles.items(), strict=True):
+        gap = abs(u - evaluate(end, values)) - _AT_BOUND * np.ptp(everywhere)
         if (gap[1:-1, 1:-1] < 0).any() and gap.max() > 0:
             inside = gaussian_filter(1.0 * (gap < 0), 1.0, mode="nearest")  # or it would trace the grid's steps
             ax.contour(*(a.nodes for a in view.axes), inside, [0.5], colors=RED, linewidths=1.6, linestyles=style)
@@ -145,17 +163,20 @@ def policy_map(
 
 
 def _paths(ax: Axes, view: _View, count: int, seed: int) -> list[Line2D]:
-    solution, goal, model = view.solution, view.solution.problem._goal, view.model
+    solution, objective, model = view.solution, objective_of(view.solution.problem), view.model
     handles = ax.plot(
         *(model.states[a.name] for a in view.axes), "o", color="black", mec="white", zorder=5, label="start"
     )
     if not count:
         return handles
     try:
-        end = goal.horizon or 3 * cost_of(solution.problem, solution.policy, paths=500, seed=seed).duration
-        end = min(end, 4 / goal.discount if goal.discount else end) or 1.0
-        times = end * np.linspace(0, 1, 2001) ** 2
-        runs = simulate(model, end, paths=count, seed=seed, policy=solution.policy, dt=end / 20_000, times=times)
+        end = (
+            objective.horizon
+            or _DURATIONS * cost_of(solution.problem, solution.policy, paths=_DURATION_PATHS, seed=seed).duration
+        )
+        end = min(end, _DISCOUNT_TIMES / objective.discount if objective.discount else end) or 1.0
+        times = end * np.linspace(0, 1, _PATH_POINTS) ** 2
+        runs = simulate(model, end, paths=count, seed=seed, policy=solution.policy, dt=end / _PATH_STEPS, times=times)
     except StochepiError as error:
         warn(f"policy_map: no paths are drawn. {error}")
         return handles
@@ -196,8 +217,7 @@ def policy_over_time(
     times = np.linspace(0, solution.policy.times[-1], _NODES)
     _colour(ax, times, nodes, solution.policy(times, **held, **{axis.name: nodes[:, None]})[name], name, "Blues")
     _scale(ax, "y", axis)
-    fixed = ", ".join(f"{k} = {v:.4g}" for k, v in held.items())
-    return label(ax, "time", axis.name, f"Optimal {name}" + f" at {fixed}" * bool(held))
+    return label(ax, "time", axis.name, _caption(f"Optimal {name}", held))
 
 
 def slices(

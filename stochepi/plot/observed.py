@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.fitting.result import Fit
-from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, label, one, plain, time_axis
+from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, escaped, label, one, time_axis
 
 _SCENARIOS = {
     "pessimistic": (RED, "-"),
@@ -26,8 +26,10 @@ def fit(result: Fit, series: str | None = None, *, ax: Axes | None = None) -> Ax
     names = [checks.known(series, observed, "plot.fit", "series")] if series else list(observed)
     for k, name in enumerate(names):
         colour = COLOURS[k % len(COLOURS)]
-        ax.plot(times, result.data[name], "os^vD"[k % 5], color=colour, markersize=4, label=plain(f"{name}, observed"))
-        ax.plot(times, result.data[f"{name}_fitted"], color=colour, label=plain(f"{observed[name]}, fitted"))
+        ax.plot(
+            times, result.data[name], "os^vD"[k % 5], color=colour, markersize=4, label=escaped(f"{name}, observed")
+        )
+        ax.plot(times, result.data[f"{name}_fitted"], color=colour, label=escaped(f"{observed[name]}, fitted"))
     ax.legend(frameon=False, fontsize="small")
     return label(ax, time_axis(ax, times), checks.shorten(", ".join(names), 50))
 

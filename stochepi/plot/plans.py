@@ -9,9 +9,13 @@ from matplotlib.axes import Axes
 from stochepi import checks
 from stochepi.deterministic.assessment import Assessor
 from stochepi.errors import ModelError, StochepiError
+from stochepi.model.parse_policy import system_of
+from stochepi.model.problem import objective_of
 from stochepi.plot.style import BLUE, GREEN, GREY, RED, label, several
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solution import Solution
+
+_FLAT = 1e-4  # a control that varies by less is drawn as a constant, or the axis would magnify rounding
 
 
 def plan(solution: Solution, states: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
@@ -22,14 +26,14 @@ def plan(solution: Solution, states: Sequence[str] | None = None, *, axes: Seque
     names = [
         checks.known(k, map(str, data), "plan", "variable") for k in checks.items(states, "states") or model.states
     ]
-    assessor = Assessor(solution.problem, solution.policy)
-    limits = [(c, s) for c, s in zip(assessor.terms.constraints, assessor.terms.sides, strict=True) if c.along_path]
+    assessor = Assessor(system_of(model, solution.policy), objective_of(solution.problem))
+    limits = [constraint for constraint in assessor.terms.constraints if constraint.along_path]
     panels = several(axes, len(model.controls) + len(names) + len(limits))
     free = iter(panels)
     for name, values in zip(solution.policy.controls, solution.policy.values, strict=True):
         ax = label(next(free), "time", name, "control")
         ax.plot(solution.policy.times, values, color=GREEN)
-        if np.ptp(values) <= 1e-4 * abs(values).max():  # else the axis would magnify rounding
+        if np.ptp(values) <= _FLAT * abs(values).max():
             ax.set_ylim(*sorted([-0.05 * (values[0] or 1), 1.2 * (values[0] or 1)]))
     idle = None
     with contextlib.suppress(StochepiError):  # without control the state may have no finite path
@@ -44,9 +48,9 @@ def plan(solution: Solution, states: Sequence[str] | None = None, *, axes: Seque
     if not limits:
         return panels
     path = assessor.assess().trajectory
-    for constraint, (small, large) in limits:
+    for constraint in limits:
         ax = label(next(free), "time", "each side", checks.shorten(constraint.text, 40))
-        ax.plot(times, path.values(small, times), color=BLUE, label="smaller side")
-        ax.plot(times, path.values(large, times), ":", color=RED, label="larger side")
+        ax.plot(times, path.values(constraint.small, times), color=BLUE, label="smaller side")
+        ax.plot(times, path.values(constraint.large, times), ":", color=RED, label="larger side")
         ax.legend(frameon=False, fontsize="small")
     return panels

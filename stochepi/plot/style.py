@@ -1,7 +1,6 @@
 """What the figures share. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,13 +10,14 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from stochepi import checks
 from stochepi.errors import ModelError
+from stochepi.numerics.arrays import Array
 
 BLUE, ORANGE, GREEN, RED, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 GREY = "#666666"
 
 
-def plain(text: object) -> str:
+def escaped(text: object) -> str:
     """A user's text, kept from being typeset as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -41,14 +41,14 @@ def several(axes: Sequence[Axes] | None, count: int, size: tuple[float, float] =
 
 def label(ax: Axes, x: object, y: object, title: object = "") -> Axes:
     """Names the axes, and returns them."""
-    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.set(xlabel=escaped(x), ylabel=escaped(y))
     ax.spines[["top", "right"]].set_visible(False)
     if title:
-        ax.set_title(plain(title), loc="left", fontsize="medium")
+        ax.set_title(escaped(title), loc="left", fontsize="medium")
     return ax
 
 
-def time_axis(ax: Axes, times: Any) -> str:
+def time_axis(ax: Axes, times: Array) -> str:
     """Gives dates short labels, and returns the axis's name."""
     if times.dtype.kind != "M":
         return "time"
@@ -57,7 +57,7 @@ def time_axis(ax: Axes, times: Any) -> str:
     return "date"
 
 
-def pick(result: Any, name: str | None, place: str, timed: bool) -> xr.DataArray:
+def pick(result: xr.Dataset | xr.DataArray, name: str | None, place: str, timed: bool) -> xr.DataArray:
     """A result's variable over time, or else its outcome; by default the first such."""
     if isinstance(result, xr.DataArray):
         return result

@@ -1,9 +1,11 @@
 """Policies that solvers return: a table of controls over time and over a grid of states."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochepi import checks
 from stochepi.errors import ModelError
@@ -27,31 +29,10 @@ class Policy:
     states: tuple[str, ...]  # all the model's states, which a caller may pass
     decisions: tuple[tuple[str, float], ...] = ()
 
-    def __call__(self, t: Any = 0.0, **state: Any) -> dict[str, Any]:
-        positions = self._positions(t, state, "policy")
-        return {
-            name: float_if_scalar(interpolate(v, positions)) for name, v in zip(self.controls, self.values, strict=True)
-        }
-
-    def _positions(self, t: Any, state: dict[str, Any], place: str) -> list[Array]:
-        for name in state:
-            checks.known(name, self.states, place, "state")
-        for axis in self.axes:
-            if axis.name not in state:
-                wanted = ", ".join(f"{a.name}=..." for a in self.axes)
-                raise ModelError(f"{place}: {axis.name!r} is missing. Call it with {wanted}.")
-        try:
-            moment, *point = np.broadcast_arrays(*(np.asarray(x, float) for x in [t, *state.values()]))
-        except (TypeError, ValueError):
-            raise ModelError(f"{place}: give numbers, or arrays whose shapes fit together.") from None
-        if np.isnan(moment).any() or any(np.isnan(x).any() for x in point):
-            raise ModelError(f"{place}: asked at NaN. Give numbers.")
-        last = len(self.times) - 1
-        cell = np.clip(np.searchsorted(self.times, moment, "right") - 1, 0, max(last - 1, 0))
-        width = self.times[np.minimum(cell + 1, last)] - self.times[cell]
-        share = np.clip((moment - self.times[cell]) / np.where(width > 0, width, np.inf), 0, 1)
-        arrays = dict(zip(state, point, strict=True))
-        return [np.asarray(cell + share), *(axis.position(arrays[axis.name]) for axis in self.axes)]
+    def __call__(self, t: ArrayLike = 0.0, **state: ArrayLike) -> dict[str, Any]:
+        positions = table_positions(self, t, state, "policy")
+        values = [float_if_scalar(interpolate(table, positions)) for table in self.values]
+        return dict(zip(self.controls, values, strict=True))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -62,5 +43,32 @@ class Policy:
         )
 
     def __repr__(self) -> str:
-        inputs = ["t"] * (len(self.times) > 1) + [axis.name for axis in self.axes]
+        inputs = ["t"] if len(self.times) > 1 else []
+        inputs += [axis.name for axis in self.axes]
         return f"<Policy {', '.join(self.controls)} of ({', '.join(inputs)}), table {self.values.shape[1:]}>"
+
+
+def table_positions(policy: Policy, t: ArrayLike, state: Mapping[str, ArrayLike], place: str) -> list[Array]:
+    """The fractional indices of some times and states in a policy's table."""
+    for name in state:
+        checks.known(name, policy.states, place, "state")
+    for axis in policy.axes:
+        if axis.name not in state:
+            wanted = ", ".join(f"{a.name}=..." for a in policy.axes)
+            raise ModelError(f"{place}: {axis.name!r} is missing. Call it with {wanted}.")
+    try:
+        moment, *point = np.broadcast_arrays(*(np.asarray(x, float) for x in [t, *state.values()]))
+    except (TypeError, ValueError):
+        raise ModelError(f"{place}: give numbers, or arrays whose shapes fit together.") from None
+    if np.isnan(moment).any() or any(np.isnan(x).any() for x in point):
+        raise ModelError(f"{place}: asked at NaN. Give numbers.")
+    arrays = dict(zip(state, point, strict=True))
+    return [_time_position(policy.times, moment), *(axis.position(arrays[axis.name]) for axis in policy.axes)]
+
+
+def _time_position(times: Array, moment: Array) -> Array:
+    last = len(times) - 1
+    cell = np.clip(np.searchsorted(times, moment, "right") - 1, 0, max(last - 1, 0))
+    width = times[np.minimum(cell + 1, last)] - times[cell]
+    share = np.clip((moment - times[cell]) / np.where(width > 0, width, np.inf), 0, 1)
+    return np.asarray(cell + share)

@@ -1,28 +1,21 @@
 """The times at which a model's equations jump or bend. Every engine stops at them."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from stochepi import limits
 from stochepi.errors import ModelError
-from stochepi.expressions.tree import (
-    COMPARISONS,
-    PHASE,
-    TIME,
-    Expr,
-    evaluate,
-    fold,
-    polynomial,
-    rebuild,
-    substitute,
-    walk,
-)
+from stochepi.expressions.polynomials import polynomial
+from stochepi.expressions.tree import COMPARISONS, Expr, Point, evaluate, fold, names_in, rebuild, substitute, walk
+from stochepi.expressions.variables import CLOCK, PHASE, TIME
 from stochepi.numerics.arrays import Array
 
 SAME_TIME = 1e-11  # times closer than this share of the run are one time
-_SCAN = 2**16
+_SCAN_CELLS = 2**16  # a curve's changes of sign are sought on this many cells, so a shorter pulse is missed
+_BISECTIONS = 40  # narrow one such cell to the rounding of the end time
+_ECHOES = 2  # a delay repeats each breakpoint, one derivative smoother; after two, a step across it loses little
 
 
 def phased(tree: Expr, varying: frozenset[str]) -> Expr:
@@ -37,46 +30,50 @@ def phased(tree: Expr, varying: frozenset[str]) -> Expr:
     return fold(tree, visit) if TIME.name in tree.names else tree
 
 
+@dataclass(frozen=True)
 class Schedule:
-    """Finds the breakpoints of some expressions, for any values of the parameters."""
+    """The breakpoints of some expressions, for any values of the parameters."""
 
-    def __init__(
-        self, trees: Iterable[Expr], varying: frozenset[str], moments: Iterable[Expr], delays: Iterable[Expr]
-    ) -> None:
-        self.moments, self.delays = list(moments), list(delays)
-        self.curves: list[Expr] = []
-        clock = TIME.names | PHASE.names
-        for node in walk(*trees):
-            switches = node.op in COMPARISONS or node.op in ("abs", "min", "max")
-            if switches and node.names & clock and node.names.isdisjoint(varying):
-                gap = node.args[0] if node.op == "abs" else node.args[0] - node.args[1]
-                gap = substitute(gap, {PHASE.name: TIME})
-                line = polynomial(gap, TIME.name)
-                if line is not None and len(line) == 2:
-                    self.moments.append(-line[0] / line[1])
-                else:
-                    self.curves.append(gap)
+    moments: tuple[Expr, ...]  # breakpoints in closed form
+    curves: tuple[Expr, ...]  # functions of time whose changes of sign are breakpoints
+    delays: tuple[Expr, ...]
 
     @property
     def names(self) -> frozenset[str]:
         """The parameters that move a breakpoint."""
-        trees = [*self.moments, *self.delays, *self.curves]
-        return frozenset(name for tree in trees for name in tree.names) - TIME.names
+        return names_in([*self.moments, *self.curves, *self.delays]) - TIME.names
 
-    def times(self, constants: Mapping[str, Any], end: float, extra: Iterable[float] = ()) -> Array:
+    def times(self, constants: Point, end: float, extra: Iterable[float] = ()) -> Array:
         """The breakpoints strictly between 0 and `end`, with the echoes that delays make of them."""
         found = [float(evaluate(moment, constants)) for moment in self.moments] + list(extra)
         for curve in self.curves:
             found += _roots(curve, constants, end).tolist()
         delays = {float(evaluate(delay, constants)) for delay in self.delays}
         times = np.array([0.0, *(t for t in found if 0 <= t <= end)])
-        # Each echo is one derivative smoother; after two, a step across it loses little.
-        for _ in range(2):
+        for _ in range(_ECHOES):
             times = np.unique(np.concatenate([times, *(times + delay for delay in delays)]))
-        times = distinct(times[(times > SAME_TIME * end) & (times < end * (1 - SAME_TIME))], end)
+        times = distinct(interior(times, end), end)
         if len(times) > limits.BREAKPOINTS:
             raise ModelError(f"The model switches over {limits.BREAKPOINTS:,} times. Shorten the run.")
         return times
+
+
+def find_schedule(
+    trees: Iterable[Expr], varying: frozenset[str], events: Iterable[Expr], delays: Iterable[Expr]
+) -> Schedule:
+    """The times of `events`, and of the switches in `trees` that follow time alone."""
+    moments, curves = list(events), []
+    for node in walk(*trees):
+        switches = node.op in COMPARISONS or node.op in ("abs", "min", "max")
+        if switches and node.names & CLOCK and node.names.isdisjoint(varying):
+            gap = node.args[0] if node.op == "abs" else node.args[0] - node.args[1]
+            gap = substitute(gap, {PHASE.name: TIME})
+            line = polynomial(gap, TIME.name)
+            if line is not None and len(line) == 2:
+                moments.append(-line[0] / line[1])
+            else:
+                curves.append(gap)
+    return Schedule(tuple(moments), tuple(curves), tuple(delays))
 
 
 def distinct(times: Array, end: float) -> Array:
@@ -85,15 +82,25 @@ def distinct(times: Array, end: float) -> Array:
     return ordered[np.diff(ordered, prepend=-np.inf) > SAME_TIME * end]
 
 
-def _roots(curve: Expr, constants: Mapping[str, Any], end: float) -> Array:
+def interior(times: Array, end: float) -> Array:
+    """The times that lie between 0 and `end` by more than rounding."""
+    return times[(times > SAME_TIME * end) & (times < end * (1 - SAME_TIME))]
+
+
+def repeated(knots: Array) -> Array:
+    """The times that a policy's table gives twice, which is where it jumps."""
+    return np.extract(np.diff(knots) == 0, knots[1:])
+
+
+def _roots(curve: Expr, constants: Point, end: float) -> Array:
     def above(t: Array) -> Array:
         return np.broadcast_to(evaluate(curve, {**constants, TIME.name: t}) > 0, t.shape)
 
-    grid = np.linspace(0, end, _SCAN + 1)
+    grid = np.linspace(0, end, _SCAN_CELLS + 1)
     sides = above(grid)
     cells = np.flatnonzero(sides[1:] != sides[:-1])
     left, right = grid[cells], grid[cells + 1]
-    for _ in range(40):
+    for _ in range(_BISECTIONS):
         middle = (left + right) / 2
         same = above(middle) == sides[cells]
         left, right = np.where(same, middle, left), np.where(same, right, middle)

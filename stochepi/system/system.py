@@ -1,233 +1,259 @@
-"""A model closed by a policy: expressions in which no control and no `lag` is left.
+"""`System`: equations with a source for each control. It is what every engine is handed.
 
-What arithmetic cannot give, an engine supplies as inputs: past states (`System.lags`) and values from
-a policy's table (`System.lookups`).
+To close an expression is to write out its controls and delays, so that it reads only states, constants, time
+and inputs. Inputs are what arithmetic cannot give, and an engine fills them in: past states (`lags`), values from
+a policy's table (`lookups`), and controls that are left to an optimiser.
+
+A system never changes. An engine that evaluates more than the model's own expressions gets a new system from
+`including`, so that the inputs, breakpoints and diagnoses cover those too.
 """
 
+from __future__ import annotations
+
+import dataclasses
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import AGGREGATES, delayed
+from stochepi.expressions.lags import delayed, lags_in
 from stochepi.expressions.tree import (
-    COMPARISONS,
-    PHASE,
-    TIME,
     ZERO,
     Expr,
+    Point,
     apply,
     clip,
     evaluate,
     fold,
     rebuild,
+    replace_nodes,
     substitute,
     var,
-    walk,
     where,
 )
-from stochepi.model.model import Model
-from stochepi.numerics.arrays import Array
-from stochepi.system.equations import lags_in
+from stochepi.expressions.variables import TIME, at_time, internal
+from stochepi.frozen import FrozenDict
+from stochepi.numerics.arrays import Array, Numbers
+from stochepi.system.equations import Equations, Places
 from stochepi.system.policy import Policy
-from stochepi.system.schedule import Schedule, phased
+from stochepi.system.schedule import Schedule, find_schedule, phased
 
-PolicyLike = Policy | Mapping[str, float | str] | None
+
+@dataclass(frozen=True)
+class Lag:
+    """An input that holds the value which a state, or a free control, had `delay` ago."""
+
+    name: str
+    delay: Expr
+    variable: Expr
 
 
 @dataclass(frozen=True)
 class Lookup:
-    """One reading of the policy's table, `delay` ago: from `coordinates` into `outputs`."""
+    """One reading of the policy's table, `delay` ago: at `coordinates`, into one input per control."""
 
     delay: Expr
-    coordinates: tuple[str, ...]
-    outputs: tuple[str, ...]
+    coordinates: tuple[Expr, ...]
+    outputs: tuple[Expr, ...]
 
 
+@dataclass(frozen=True)
 class System:
-    """Closes expressions, and keeps the list of inputs that they need."""
+    """Equations under a policy. Make one with `closed_loop` or `open_loop`."""
 
-    def __init__(self, model: Model, policy: PolicyLike) -> None:
-        self.table = policy if isinstance(policy, Policy) else None
-        if self.table and (chosen := {k: v for k, v in self.table.decisions if k in model.parameters}):
-            model = model.replace(**chosen)
-        self.model, self.equations = model, model._equations
-        self.constants = dict(model._constants)
-        self.sampled: tuple[str, ...] = ()  # the constants that differ between paths
-        self.moving = list(model.states)  # the states that a step has to advance
-        self.lags: dict[tuple[str, Expr], str] = {}
-        self.lookups: dict[Expr, Lookup] = {}
-        self.rules = self._table_rules(self.table) if self.table else self._written_rules(policy)
-        self.closed: dict[Expr, Expr] = {}
-        self.places = [(f"policy for {name!r}", self.close(var(name))) for name in model.controls]
-        self.places += [(place, self.close(tree)) for place, tree in self.equations.places()]
+    equations: Equations
+    constants: Mapping[str, float]  # the model's, then the numbers in `rules`
+    rules: Mapping[str, Expr]  # the controls that follow a formula
+    table: Policy | None  # gives the other controls; without it they are free
+    lags: tuple[Lag, ...] = ()
+    lookups: tuple[Lookup, ...] = ()
+    closed: Mapping[Expr, Expr] = field(default_factory=FrozenDict)  # each included expression, and its closed form
+    places: tuple[tuple[str, Expr], ...] = ()  # closed expressions that may be blamed for a NaN
+
+    @property
+    def free_controls(self) -> list[str]:
+        """The controls that an optimiser supplies."""
+        return [] if self.table else [name for name in self.equations.controls if name not in self.rules]
 
     @property
     def inputs(self) -> list[str]:
         """The names that an engine fills in before each evaluation."""
-        return [*self.lags.values(), *(name for lookup in self.lookups.values() for name in lookup.outputs)]
+        return self.free_controls + _input_names(self.lags, self.lookups)
 
     @property
     def varying(self) -> frozenset[str]:
         """The names that differ between paths and moments."""
-        return frozenset([*self.model.states, *self.inputs])
+        return frozenset([*self.equations.states, *self.inputs])
 
     @property
     def reported(self) -> dict[str, Expr]:
         """The states, controls and observables, closed."""
-        model = self.model
-        return {
-            k: self.close(self.equations.scope.meanings[k])
-            for k in [*model.states, *model.controls, *model.observables]
-        }
+        return {name: self.close(tree) for name, tree in self.equations.variables.items()}
 
-    def close(self, tree: Expr, place: str = "") -> Expr:
-        """`tree` in terms of states, inputs, constants and time. A `place` registers it for diagnosis."""
-        if tree not in self.closed:
-            done = {var(name): self._control(name, ZERO) for name in self.model.controls if name in tree.names}
-            done |= {lag: self._past(lag.args[0].name, lag.args[1]) for lag in lags_in([tree])}
-            self.closed[tree] = phased(fold(tree, rebuild, done), self.varying)
-        if place:
-            self.places.append((place, self.closed[tree]))
-        return self.closed[tree]
+    @property
+    def knots(self) -> Array:
+        """The times of the policy's table."""
+        return self.table.times if self.table else np.zeros(0)
 
-    def never_negative(self, tree: Expr) -> bool:
-        """Whether the signs of its parts prove that an expression, not yet closed, is zero or more."""
+    def including(self, *trees: Expr, place: str = "") -> System:
+        """The system that also evaluates `trees`. With a `place`, a failure can be blamed on them."""
+        return self.including_places((place, tree) for tree in trees)
 
-        def visit(node: Expr, signs: list[bool]) -> bool:
-            if node.name in self.model.controls:
-                return self.never_negative(self.equations.bounds[node.name][0])
-            if node.name in self.model.states:
-                return node.name not in self.equations.signed
-            if not signs:
-                return node.name not in self.sampled and self.constants.get(node.name, node.value) >= 0
-            return node.op in ("exp", "abs", "sqrt", *COMPARISONS) or (
-                node.op in ("+", "*", "/", "**", "min", "max") and all(signs)
-            )
+    def including_places(self, places: Places) -> System:
+        """As `including`, with a place for each expression."""
+        closer, located = _Closer(self), list(self.places)
+        for place, tree in places:
+            closed = closer.close(tree)
+            if place:
+                located.append((place, closed))
+        return dataclasses.replace(
+            self,
+            lags=tuple(closer.lags.values()),
+            lookups=tuple(closer.lookups.values()),
+            closed=FrozenDict(closer.closed),
+            places=tuple(located),
+        )
 
-        return fold(tree, visit)
+    def close(self, tree: Expr) -> Expr:
+        """`tree` in terms of states, inputs, constants and time. Its delays must be among those included."""
+        if tree in self.closed:
+            return self.closed[tree]
+        closer = _Closer(self)
+        closed = closer.close(tree)
+        if len(closer.lags) > len(self.lags) or len(closer.lookups) > len(self.lookups):
+            raise ValueError("The expression needs an input that the system lacks. Use including() first.")
+        return closed
 
     def schedule(self) -> Schedule:
-        """The schedule of everything closed so far."""
-        delays = {delay for _, delay in self.lags} | (self.lookups.keys() - {ZERO})
-        return Schedule(self.closed.values(), self.varying, (e.at for e in self.equations.events), delays)
+        """The breakpoints of all that is included."""
+        delays = {lag.delay for lag in self.lags}
+        delays |= {lookup.delay for lookup in self.lookups if lookup.delay is not ZERO}
+        events = [event.at for event in self.equations.events]
+        return find_schedule(self.closed.values(), self.varying, events, delays)
 
-    def jumps(self) -> list[float]:
-        """The times at which the policy's table jumps."""
-        times = self.table.times if self.table else np.zeros(0)
-        return [float(t) for t in times[1:][np.diff(times) == 0]]
-
-    def start(self, constants: Mapping[str, Any]) -> list[Any]:
-        """The initial state, refused if a compartment would be negative."""
-        values = [evaluate(tree, constants) for tree in self.equations.initial.values()]
-        for name, value in zip(self.model.states, values, strict=True):
-            if not np.all(np.isfinite(value) & ((value >= 0) | (name in self.equations.signed))):
+    def initial_state(self, constants: Point) -> dict[str, Numbers]:
+        """The initial state with these constants, refused if a compartment would be negative."""
+        values = {}
+        for name, state in self.equations.states.items():
+            values[name] = value = evaluate(state.initial, constants)
+            if not np.all(np.isfinite(value) & ((value >= 0) | state.signed)):
                 raise ModelError(f"initial value of {name!r}: became {np.min(value):g}. Narrow what it is drawn from.")
         return values
 
-    def blame(self, values: Mapping[str, Any], t: float) -> ModelError:
-        """The error for a path that stopped being finite, from its last finite `values`."""
-        point = {**values, TIME.name: t, PHASE.name: t}
-        state = ", ".join(f"{name} = {values[name]:.6g}" for name in self.model.states)
-        for place, tree in self.places:
+    def blame(self, values: Point, t: float, also: Places = ()) -> ModelError:
+        """The error for a path that stopped being finite, from its last finite `values`.
+
+        `also` are further closed expressions that may be at fault.
+        """
+        point = {**values, **at_time(t)}
+        state = ", ".join(f"{name} = {values[name]:.6g}" for name in self.equations.states)
+        state = checks.shorten(state, checks.LIST_WIDTH)
+        for place, tree in [*self.places, *also]:
             if tree.names <= point.keys() and not np.isfinite(value := evaluate(tree, point)):
                 return ModelError(
                     f"{place}: became {'NaN' if np.isnan(value) else 'infinite'} at t = {t:.6g}, with "
-                    f"{checks.shorten(state, 300)}. Guard divisions, roots and logarithms with max()."
+                    f"{state}. Guard divisions, roots and logarithms with max()."
                 )
         return ModelError(
-            f"The state grew without bound near t = {t:.6g}, with {checks.shorten(state, 300)}. "
+            f"The state grew without bound near t = {t:.6g}, with {state}. "
             "Check the signs of the rates, or use a smaller dt."
         )
 
-    def _table_rules(self, table: Policy) -> dict[str, Expr]:
-        for axis in table.axes:
-            checks.known(axis.name, self.model.states, "policy", "state")
-        for name in table.controls:
-            checks.known(name, self.model.controls, "policy", "control")
-        return {name: ZERO for name in self.model.controls if name not in table.controls}
 
-    def _written_rules(self, policy: Any) -> dict[str, Expr]:
-        if policy is not None and not isinstance(policy, Mapping):
-            raise ModelError(
-                f'policy: expected a solution\'s .policy or a dict such as {{"Y": "5*(I > 10)"}}, '
-                f"got a {type(policy).__name__}."
-            )
-        scope, rules = self.equations.scope, dict.fromkeys(self.model.controls, ZERO)
-        for name, source in checks.table(policy, "policy").items():
-            place = f"policy for {checks.known(name, self.model.controls, 'policy', 'control')!r}"
-            rule = scope.parse(source, place)
-            scope.forbid(rule, frozenset(self.model.controls), place, "states, parameters and t")
-            self.model._check_delays([(place, rule)])
-            if rule.op == "num":
-                self._check_constant(name, checks.number(rule.value, place), place)
-            rules[name] = fold(rule, self._lift)
-        return rules
+def closed_loop(equations: Equations, rules: Mapping[str, Expr] | None = None, table: Policy | None = None) -> System:
+    """The system whose controls follow `table` or `rules`, within their bounds. Any others are zero."""
+    constants = dict(equations.constants)
 
-    def _check_constant(self, name: str, value: float, place: str) -> None:
-        low, high = (
-            self.model._value(end) if end.names <= self.constants.keys() else side * np.inf
-            for end, side in zip(self.equations.bounds[name], (-1, 1), strict=True)
-        )
-        slack = 1e-9 * abs(value)
-        if not low - slack <= value <= high + slack:
-            raise ModelError(f"{place}: {value:g} is outside its bounds ({low:g}, {high:g}). Widen them or change it.")
-
-    def _lift(self, node: Expr, args: list[Expr]) -> Expr:
+    def lift(node: Expr, args: list[Expr]) -> Expr:
         """Turns a rule's numbers into constants, so that another threshold compiles nothing."""
         if node.op == "num":
-            name = f"@policy{len(self.constants)}"
-            self.constants[name] = node.value
-            return var(name)
-        return rebuild(node, [args[0], node.args[1]] if node.op in ("**", "lag") else args)
+            variable = internal(f"policy{len(constants)}")
+            constants[variable.name] = node.value
+            return variable
+        if node.op in ("**", "lag"):  # powers and delays decide what code is generated
+            return rebuild(node, [args[0], node.args[1]])
+        return rebuild(node, args)
+
+    all_rules = {name: ZERO for name in equations.controls if not (table and name in table.controls)}
+    for name, rule in (rules or {}).items():
+        all_rules[name] = fold(rule, lift)
+    return _with_own_expressions(System(equations, FrozenDict(constants), FrozenDict(all_rules), table))
+
+
+def open_loop(equations: Equations) -> System:
+    """The system whose controls, present and past, are inputs for an optimiser to fill."""
+    return _with_own_expressions(System(equations, equations.constants, FrozenDict(), None))
+
+
+def _with_own_expressions(system: System) -> System:
+    controls = [(f"policy for {name!r}", var(name)) for name in system.equations.controls]
+    return system.including_places([*controls, *system.equations.places()])
+
+
+def _input_names(lags: Iterable[Lag], lookups: Iterable[Lookup]) -> list[str]:
+    names = [lag.variable.name for lag in lags]
+    for lookup in lookups:
+        names += [output.name for output in lookup.outputs]
+    return names
+
+
+class _Closer:
+    """Closes expressions, and collects the inputs that they need in copies of a system's own."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.equations = system, system.equations
+        self.free = system.free_controls
+        self.closed = dict(system.closed)
+        self.lags = {(lag.name, lag.delay): lag for lag in system.lags}
+        self.lookups = {lookup.delay: lookup for lookup in system.lookups}
+
+    def close(self, tree: Expr) -> Expr:
+        if tree not in self.closed:
+            meanings = {var(name): self._control(name, ZERO) for name in self.equations.controls if name in tree.names}
+            for node in lags_in([tree]):
+                variable, delay = node.args
+                meanings[node] = self._past(variable.name, delay)
+            inputs = _input_names(self.lags.values(), self.lookups.values())
+            varying = frozenset([*self.equations.states, *self.free, *inputs])
+            self.closed[tree] = phased(replace_nodes(tree, meanings), varying)
+        return self.closed[tree]
+
+    def _close_earlier(self, tree: Expr, delay: Expr) -> Expr:
+        return self.close(tree if delay is ZERO else delayed(tree, delay, self.equations.scope.varying))
 
     def _control(self, name: str, delay: Expr) -> Expr:
-        def then(tree: Expr) -> Expr:
-            return self.close(tree if delay is ZERO else delayed(tree, delay, self.equations.scope.varying))
+        """A control as it was `delay` ago."""
+        if name in self.free:
+            return self._signal(name, delay)
+        low, high = (self._close_earlier(end, delay) for end in self.equations.controls[name])
+        table = self.system.table
+        if table and name in table.controls:
+            wanted = self._lookup(table, delay).outputs[table.controls.index(name)]
+        else:
+            wanted = self._close_earlier(self.system.rules[name], delay)
+        return clip(wanted, low, high)
 
-        low, high = map(then, self.equations.bounds[name])
-        if self.table is None or name in self.rules:
-            return clip(then(self.rules[name]), low, high)
+    def _lookup(self, table: Policy, delay: Expr) -> Lookup:
         if delay not in self.lookups:
-            coordinates = [a.name if delay is ZERO else self._slot(a.name, delay) for a in self.table.axes]
-            outputs = [f"@table{len(self.lookups)}.{k}" for k in range(len(self.table.controls))]
-            self.lookups[delay] = Lookup(delay, tuple(coordinates), tuple(outputs))
-        return clip(var(self.lookups[delay].outputs[self.table.controls.index(name)]), low, high)
+            coordinates = tuple(self._signal(axis.name, delay) for axis in table.axes)
+            outputs = tuple(internal(f"table{len(self.lookups)}.{k}") for k in range(len(table.controls)))
+            self.lookups[delay] = Lookup(delay, coordinates, outputs)
+        return self.lookups[delay]
 
-    def _slot(self, state: str, delay: Expr) -> str:
-        return self.lags.setdefault((state, delay), f"@lag{len(self.lags)}")
+    def _signal(self, name: str, delay: Expr) -> Expr:
+        """The variable that holds a state or a free control, now or `delay` ago."""
+        return var(name) if delay is ZERO else self._lag(name, delay)
+
+    def _lag(self, name: str, delay: Expr) -> Expr:
+        if (name, delay) not in self.lags:
+            self.lags[name, delay] = Lag(name, delay, internal(f"lag{len(self.lags)}"))
+        return self.lags[name, delay].variable
 
     def _past(self, name: str, delay: Expr) -> Expr:
-        inside = var(self._slot(name, delay)) if name in self.model.states else self._control(name, delay)
-        before = self.equations.history.get(name, self.equations.initial.get(name, ZERO))
-        return where(apply("<", TIME, delay), substitute(before, {TIME.name: TIME - delay}), inside)
-
-
-def split_aggregates(trees: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
-    """The distinct functions of a whole path, and the trees with the k-th of them named "@whole{k}"."""
-    roots = list(trees)
-    found = [node for node in walk(*roots) if node.op in AGGREGATES]
-    done = {node: var(f"@whole{k}") for k, node in enumerate(found)}
-    return found, [fold(root, rebuild, done) for root in roots]
-
-
-def values_of(trees: Iterable[Expr], constants: Mapping[str, Any]) -> Array:
-    """The numbers that expressions of parameters stand for."""
-    return np.array([evaluate(tree, constants) for tree in trees], dtype=float)
-
-
-class OpenSystem(System):
-    """A system whose controls, present and past, stay inputs for an optimiser to fill."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__(model, None)
-
-    @property
-    def inputs(self) -> list[str]:
-        return [*self.model.controls, *self.lags.values()]
-
-    def _control(self, name: str, delay: Expr) -> Expr:
-        return var(name if delay is ZERO else self._slot(name, delay))
+        """What `lag(name, delay)` means: the history before time 0, and the path's own past after it."""
+        state = self.equations.states.get(name)
+        own_past = self._lag(name, delay) if state else self._control(name, delay)
+        history = self.equations.history.get(name, state.initial if state else ZERO)
+        return where(apply("<", TIME, delay), substitute(history, {TIME.name: TIME - delay}), own_past)

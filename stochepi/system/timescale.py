@@ -1,27 +1,32 @@
 """How fast a system moves, which sets first steps and spans of time."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from stochepi.expressions.tree import PHASE, TIME, Expr, evaluate
-from stochepi.numerics.arrays import Array
+from stochepi.expressions.tree import Expr, evaluate
+from stochepi.expressions.variables import at_time
+from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.system import System
+
+_NUDGE = 1e-6  # of a state's size, for differences: well above rounding, and far below any curvature
 
 
 def fastest_rate(system: System) -> float:
     """The largest rate of relative change, by drift or by noise, near the initial state."""
-    equations, states = system.equations, system.model.states
-    x = np.array(list(states.values()))
+    equations = system.equations
+    x = np.array(list(equations.start.values()))
     size = np.where(x != 0, abs(x), abs(x).max() or 1.0)
-    points = x[:, None] + 1e-6 * np.column_stack([np.zeros(len(x)), np.diag(size)])
-    values = system.constants | dict(zip(states, points, strict=True)) | {TIME.name: 0.0, PHASE.name: 0.0}
-    values |= dict.fromkeys(system.inputs, 0.0)
+    # Over (state, point): the start, and then the start with each state nudged in turn.
+    points = x[:, None] + _NUDGE * np.column_stack([np.zeros(len(x)), np.diag(size)])
+    values: dict[str, Numbers] = {**system.constants, **at_time(0.0), **dict.fromkeys(system.inputs, 0.0)}
+    values.update(zip(equations.states, points, strict=True))
 
-    def at_points(trees: list[Expr]) -> Array:
-        return np.nan_to_num(
-            [evaluate(system.close(tree), values) + 0 * points[0] for tree in trees], posinf=0, neginf=0
-        )
+    def at_points(trees: Iterable[Expr]) -> Array:
+        rows = [evaluate(system.close(tree), values) + 0 * points[0] for tree in trees]
+        return np.nan_to_num(rows, posinf=0, neginf=0)
 
-    drift = at_points(list(equations.velocity.values()))
-    variance = at_points([equations.covariance(k, k, [f.rate for f in equations.flows]) for k in states])
-    jacobian = (drift[:, 1:] - drift[:, :1]) / (1e-6 * size)
+    drift = at_points(equations.velocity.values())
+    variance = at_points(map(equations.variance, equations.states))
+    jacobian = (drift[:, 1:] - drift[:, :1]) / (_NUDGE * size)
     return float(max(*abs(np.linalg.eigvals(jacobian)), *(abs(drift[:, 0]) / size), *(variance[:, 0] / size**2)))

@@ -1,24 +1,33 @@
-"""Arguments and labels that the verbs share."""
+"""Checks of the arguments that several verbs take."""
 
-import json
 import secrets
-from collections.abc import Mapping
-from typing import Any
-
-import numpy as np
+from dataclasses import dataclass
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
+from stochepi.io.files import PathLike
 from stochepi.model.model import Model
 from stochepi.model.problem import Problem
-from stochepi.model.scenario import dumps
+from stochepi.montecarlo.checkpoint import stored_seed
 from stochepi.system.policy import Policy
-from stochepi.version import VERSION
 
-FORMAT_VERSION = 1
+_SEED_BITS = 31  # a fresh seed is short enough to type, and fits any file's integers
+_MOST_WORKERS = 100_000
+MOST_PATHS_TO_TARGET = 10**7  # what a run with a `target_sem` may take by default
 
 
-def need_problem(problem: Any, verb: str) -> Problem:
+@dataclass(frozen=True)
+class SolveOptions:
+    """The arguments of `solve`, as a method gets them. What `grid` and `guess` may be is for it to check."""
+
+    method: str
+    grid: int | None
+    tol: float | None
+    guess: Policy | None
+    workers: int | None
+
+
+def need_problem(problem: Problem, verb: str) -> Problem:
     """The first argument of a verb that needs a cost."""
     if not isinstance(problem, Problem):
         raise ModelError(
@@ -27,41 +36,29 @@ def need_problem(problem: Any, verb: str) -> Problem:
     return problem
 
 
-def need_model(model: Any, verb: str) -> Model:
+def need_model(model: Model | Problem, verb: str) -> Model:
     """The first argument of a verb that needs dynamics only; a problem stands for its model."""
     if not isinstance(model, Model | Problem):
         raise ModelError(f"{verb}: expected a Model, got a {type(model).__name__}. Use Model(...) or load().model.")
     return model.model if isinstance(model, Problem) else model
 
 
-def seed_of(seed: Any) -> int:
-    """The seed given, or a fresh one for the result to record."""
-    return secrets.randbits(31) if seed is None else checks.count(seed, "seed", least=0)
+def seed_of(seed: int | None, checkpoint: PathLike | None = None) -> int:
+    """The seed given, that of a checkpoint to resume, or else a fresh one for the result to record."""
+    seed = stored_seed(checkpoint) if seed is None else seed
+    return secrets.randbits(_SEED_BITS) if seed is None else checks.count(seed, "seed", least=0)
 
 
-def paths_of(paths: Any, least: int = 1) -> int:
+def paths_of(paths: int, least: int = 1) -> int:
     """A number of paths."""
     return checks.count(paths, "paths", least, limits.PATHS)
 
 
-def workers_of(workers: Any) -> int | None:
+def workers_of(workers: int | None) -> int | None:
     """A number of workers; None and -1 mean all."""
-    return None if workers in (None, -1) else checks.count(workers, "workers", most=100_000)
+    return None if workers is None or workers == -1 else checks.count(workers, "workers", most=_MOST_WORKERS)
 
 
-def describe_policy(policy: Any) -> str:
-    """A policy in words, for a result's attributes."""
-    if isinstance(policy, Policy):
-        return repr(policy)
-    return json.dumps({k: v if isinstance(v, str) else float(v) for k, v in (policy or {}).items()}, ensure_ascii=False)
-
-
-def attributes(subject: Model | Problem, **settings: Any) -> dict[str, Any]:
-    """What every result records, in types that NetCDF can hold."""
-    recorded = {"model": dumps(subject), "version": VERSION, "format_version": FORMAT_VERSION}
-    for name, value in settings.items():
-        if isinstance(value, Mapping):
-            recorded |= {name: json.dumps(dict(value), ensure_ascii=False, default=str)} if value else {}
-        elif value is not None:
-            recorded[name] = int(value) if isinstance(value, bool | np.bool_) else value
-    return recorded
+def positive_or_none(value: float | None, place: str) -> float | None:
+    """An optional number above zero."""
+    return None if value is None else checks.positive(value, place)

@@ -1,76 +1,84 @@
-"""The box of an HJB grid: the problem's domain, completed from trial paths, and a check of its walls."""
+"""The box of an HJB grid: the problem's domain, completed from trial paths, and a check of its walls.
+
+Ends are arrays over (state, side). The reach of paths is their least and greatest values, over (state, path, side).
+"""
 
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from stochepi.errors import ModelError, warn
 from stochepi.expressions.tree import ZERO, apply, var
-from stochepi.model.problem import SIDES, Problem
-from stochepi.montecarlo.experiment import plan_family
+from stochepi.model.model import Model, equations_of
+from stochepi.model.parse_policy import PolicyLike, system_of
+from stochepi.model.problem import Problem, objective_of
+from stochepi.montecarlo.experiment import plan_experiment
+from stochepi.montecarlo.program import build_program
 from stochepi.montecarlo.sampling import Sampler
+from stochepi.montecarlo.schemes import DEFAULT_SCHEME
 from stochepi.numerics.arrays import Array
+from stochepi.system.objective import SIDES
 from stochepi.system.policy import Policy
-from stochepi.system.system import PolicyLike, System
 from stochepi.system.timescale import fastest_rate
 
 Box = dict[str, tuple[float, float]]
+_OUTWARD = np.array([-1, 1])
+
+# A wall is moved if more than a few of the paths touch it, and is warned of if enough do to shift the cost.
 _PATHS, _RARELY, _OFTEN = 2048, 0.002, 0.01
+# Margins beyond the paths, as shares of the box. Trials at the controls' extremes already go further than the
+# optimum will, and get the smaller one.
+_TRIAL_MARGIN, _CONTROLLED_MARGIN = 0.3, 2.0
+_LOOSE = 20  # a box so many times wider than the controlled paths need wastes most of the grid, and is shrunk
+_MOST_ROUNDS = 6  # each costs a rough solve, and at least doubles a side that is pressed
+
+# With no horizon, trial paths run until the discount has left 2 %, or else for many times the fastest time scale.
+_DISCOUNT_TIMES, _RATE_TIMES = 4, 300
+# Only the paths' range is wanted, so their steps are coarse. A lone path without noise can afford more.
+_STEPS_PER_RATE, _FEWEST_STEPS, _MOST_STEPS, _LONE_PATH_FACTOR = 20, 1000, 20_000, 5
 
 
 def choose_box(problem: Problem, states: list[str], rough_policy: Callable[[Box], Policy]) -> Box:
     """The domain, with reflecting walls where it has none: at zero for a compartment, else beyond the paths."""
-    given = _given(problem, states)
+    given = _given_ends(problem, states)
     if np.isfinite(given).all():
         return _box(states, given)
-    model = problem.model
-    bounds = {name: [model._value(end) for end in ends] for name, ends in model._equations.bounds.items()}
-    extremes = [
-        {name: problem.model.controls[name][k] for name, ends in bounds.items() if math.isfinite(ends[k])}
-        for k in (0, 1)
-    ]
-    reaches = []
-    for policy in [{}, *(policy for policy in extremes if policy)]:
+    reaches = [np.array([[[problem.model.states[name]] * 2] for name in states])]
+    for policy in _trial_policies(problem.model):
         with contextlib.suppress(ModelError):  # a trial policy may let the state explode
             reaches.append(_reach(problem, states, policy))
-    start = np.array([[[model.states[name]] * 2] for name in states])
-    trials = np.concatenate([start, *reaches], axis=1)
-    box = _padded(given, trials, 0.3)
-    for _ in range(6):
-        reach = _reach(problem, states, rough_policy(_box(states, box)))
-        pressed = (_touching(box, reach) > _RARELY) & np.isinf(given)
-        snug, width = _padded(given, reach, 2.0), np.diff(box)
-        loose = np.diff(snug) < width / 20
+    ends = _padded(given, np.concatenate(reaches, axis=1), _TRIAL_MARGIN)
+    for _ in range(_MOST_ROUNDS):
+        reach = _reach(problem, states, rough_policy(_box(states, ends)))
+        pressed = (_touching(ends, reach) > _RARELY) & np.isinf(given)
+        snug, width = _padded(given, reach, _CONTROLLED_MARGIN), np.diff(ends)
+        loose = np.diff(snug) < width / _LOOSE
         if not (pressed.any() or loose.any()):
             break
-        box = np.where(pressed, box + width * [-1, 1], np.where(loose, snug, box))
-    return _box(states, box)
+        ends = np.where(pressed, ends + width * _OUTWARD, np.where(loose, snug, ends))
+    return _box(states, ends)
 
 
 def check_walls(problem: Problem, box: Box, policy: Policy) -> dict[str, float]:
     """The share of controlled paths that touch each wall; warns of a wall that shapes the answer."""
-    states, goal = list(box), problem._goal
-    ends, given = np.array(list(box.values())), _given(problem, states)
-    exits = {edge.name for edge in goal.exits}
-    walls = {
-        f"{name}.{side}": (k, j)
-        for k, name in enumerate(states)
-        for j, side in enumerate(SIDES)
-        if f"{name}.{side}" not in exits and (j or ends[k, j] != 0 or name in problem.model.signed)
-    }
+    states, ends = list(box), np.array(list(box.values()))
+    exits = {edge.name for edge in objective_of(problem).exits}
+    walls = {}
+    for k, state in enumerate(states):
+        for j, side in enumerate(SIDES):
+            natural = side == "low" and ends[k, j] == 0 and state not in problem.model.signed
+            if f"{state}.{side}" not in exits and not natural:
+                walls[f"{state}.{side}"] = (k, j)
     if not walls:
         return {}
-    shares = _touching(ends, _reach(problem, states, policy))
+    shares, automatic = _touching(ends, _reach(problem, states, policy)), np.isinf(_given_ends(problem, states))
     for name, at in walls.items():
         if shares[at] > _OFTEN:
-            kind, advice = (
-                ("automatic", "Give that state a wider domain.")
-                if np.isinf(given[at])
-                else ("reflecting", "Move it out, unless it is meant to.")
-            )
+            kind = "automatic" if automatic[at] else "reflecting"
+            advice = "Give that state a wider domain." if automatic[at] else "Move it out, unless it is meant to."
             warn(
                 f"The {kind} edge {name} = {ends[at]:.4g} turns back {shares[at]:.0%} of paths, and so "
                 f"affects the answer. {advice}"
@@ -78,11 +86,22 @@ def check_walls(problem: Problem, box: Box, policy: Policy) -> dict[str, float]:
     return {name: float(shares[at]) for name, at in walls.items()}
 
 
-def _given(problem: Problem, states: list[str]) -> Array:
-    ends = np.array([[-np.inf if name in problem.model.signed else 0.0, np.inf] for name in states])
-    for edge in problem._goal.edges:
+def _trial_policies(model: Model) -> Iterator[PolicyLike]:
+    """No control, then every control at its low bound, then at its high one, as far as those are finite."""
+    equations = equations_of(model)
+    yield None
+    for side in range(len(SIDES)):
+        bounded = [name for name, bounds in equations.controls.items() if math.isfinite(equations.value(bounds[side]))]
+        if bounded:
+            yield {name: model.controls[name][side] for name in bounded}
+
+
+def _given_ends(problem: Problem, states: list[str]) -> Array:
+    equations = equations_of(problem.model)
+    ends = np.array([[-np.inf if name in equations.signed else 0.0, np.inf] for name in states])
+    for edge in objective_of(problem).edges:
         if edge.state in states:
-            ends[states.index(edge.state), int(edge.high)] = problem.model._value(edge.position)
+            ends[states.index(edge.state), int(edge.high)] = equations.value(edge.position)
     return ends
 
 
@@ -91,32 +110,34 @@ def _box(states: list[str], ends: Array) -> Box:
 
 
 def _padded(given: Array, reach: Array, margin: float) -> Array:
-    ends = np.where(
-        np.isfinite(given), given, np.column_stack([reach[:, :, 0].min(axis=1), reach[:, :, 1].max(axis=1)])
-    )
+    """The ends that are given, and elsewhere those of the paths with a margin."""
+    reached = np.column_stack([reach[:, :, 0].min(axis=1), reach[:, :, 1].max(axis=1)])
+    ends = np.where(np.isfinite(given), given, reached)
     width = np.maximum(np.diff(ends), abs(ends).max(axis=1, keepdims=True))
-    return np.where(np.isfinite(given), given, ends + margin * np.where(width > 0, width, width.max() or 1.0) * [-1, 1])
+    width = np.where(width > 0, width, width.max() or 1.0)
+    return np.where(np.isfinite(given), given, ends + margin * width * _OUTWARD)
 
 
 def _touching(ends: Array, reach: Array) -> Array:
-    """The share of paths that would pass each edge."""
-    touched = (reach - ends[:, None]) * [-1, 1] > 0
+    """The share of paths that would pass each end."""
+    touched = (reach - ends[:, None]) * _OUTWARD > 0
     return np.asarray(touched.mean(axis=1))
 
 
 def _reach(problem: Problem, states: list[str], policy: PolicyLike) -> Array:
-    """The least and greatest value of each state on each path, over (state, path, side), with no walls."""
-    goal, system = problem._goal, System(problem.model, policy)
-    outcomes = {
-        f"{name}.{side}": apply("peak", var(name) * sign) * sign
-        for name in states
-        for side, sign in zip(SIDES, (-1, 1), strict=True)
-    }
+    """That of paths under a policy, with no walls."""
+    objective, system = objective_of(problem), system_of(problem.model, policy)
+    extremes = {}
+    for name in states:
+        extremes[f"{name}.low"] = apply("peak", var(name) * -1) * -1
+        extremes[f"{name}.high"] = apply("peak", var(name))
     rate = fastest_rate(system) or 1.0
-    end = goal.horizon or (4 / goal.discount if goal.discount else 300 / rate)
-    free = dataclasses.replace(goal, edges=goal.exits, cost=ZERO, terminal_cost=ZERO, exit_cost=ZERO)
-    paths = _PATHS if problem.model.has_noise else 1
-    family = plan_family([system], "euler", end, [outcomes], Sampler({}, paths), free)
-    steps = np.clip(20 * rate * end, 1000, 20_000) * (1 if paths > 1 else 5)
-    ends = family.studies(end / steps, np.zeros(0), seed=0)[0].run(0, paths)[1]
-    return ends[: len(outcomes)].reshape(len(states), 2, paths).transpose(0, 2, 1)
+    end = objective.horizon or (_DISCOUNT_TIMES / objective.discount if objective.discount else _RATE_TIMES / rate)
+    steps = np.clip(_STEPS_PER_RATE * rate * end, _FEWEST_STEPS, _MOST_STEPS)
+    paths, steps = (_PATHS, steps) if problem.model.has_noise else (1, steps * _LONE_PATH_FACTOR)
+
+    exits_only = dataclasses.replace(objective, edges=objective.exits, cost=ZERO, terminal_cost=ZERO, exit_cost=ZERO)
+    program = build_program(system, DEFAULT_SCHEME, extremes, exits_only)
+    (simulator,) = plan_experiment([program], end, Sampler(paths)).simulators(end / steps, np.zeros(0), seed=0)
+    _, finals = simulator.run(0, paths)
+    return finals[: len(extremes)].reshape(len(states), len(SIDES), paths).transpose(0, 2, 1)

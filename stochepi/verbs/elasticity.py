@@ -8,9 +8,12 @@ import xarray as xr
 from stochepi import checks
 from stochepi.errors import InfeasibleError, ModelError, warn
 from stochepi.io.progress import progress
+from stochepi.model.model import numbers_of
 from stochepi.model.problem import Problem
-from stochepi.verbs.arguments import attributes, need_problem
-from stochepi.verbs.solution import Solution
+from stochepi.verbs.arguments import need_problem
+from stochepi.verbs.attributes import attributes
+from stochepi.verbs.methods import METHODS
+from stochepi.verbs.solution import Solution, is_feedback
 from stochepi.verbs.solving import solve
 
 
@@ -32,8 +35,8 @@ def sensitivity(
     the problem saves the first solve.
     """
     solved = problem if isinstance(problem, Solution) else None
-    problem = need_problem(solved.problem if solved else problem, "sensitivity")
-    known = problem.model._numbers
+    problem = need_problem(problem.problem if isinstance(problem, Solution) else problem, "sensitivity")
+    known = numbers_of(problem.model)
     listed = [checks.known(name, known, "sensitivity", "parameter or state") for name in checks.items(names, "names")]
     steps = np.array([checks.number(change, "changes") for change in checks.items(changes, "changes")])
     for name in listed:
@@ -44,19 +47,16 @@ def sensitivity(
     if not len(steps) or not listed or (steps == 0).any():
         raise ModelError("sensitivity: give some names, and relative changes other than zero, such as [-0.1, 0.1].")
     best = solved or solve(problem, method=method, grid=grid, tol=tol)
-    feedback = best.method == "hjb"
+    # On a grid, the same one for every change, so that its error cancels in the differences.
+    grid, tol = (best.attrs["grid"], None) if is_feedback(best) else (grid, tol)
+    guess = best.policy if METHODS[best.method].takes_guess else None
     base = _quantities(best)
     values = np.full((len(base), len(listed), len(steps)), np.nan)
     with progress("Solving", values[0].size, "problems") as advance:
         for i, j in np.ndindex(*values[0].shape):
             changed = problem.replace(**{listed[i]: known[listed[i]] * (1 + steps[j])})
             try:
-                # The same grid for every change, so that its error cancels in the differences.
-                again = (
-                    solve(changed, method=best.method, grid=best.attrs["grid"])
-                    if feedback
-                    else solve(changed, method=best.method, grid=grid, tol=tol, guess=best.policy)
-                )
+                again = solve(changed, method=best.method, grid=grid, tol=tol, guess=guess)
                 values[:, i, j] = list(_quantities(again).values())
             except InfeasibleError as error:
                 warn(f"{listed[i]} changed by {steps[j]:+.0%}: {error}")

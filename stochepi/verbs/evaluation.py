@@ -13,16 +13,27 @@ from stochepi import checks
 from stochepi.deterministic.assessment import Assessor
 from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.files import PathLike
-from stochepi.model.problem import Problem
-from stochepi.montecarlo.checkpoint import Checkpoint, stored_seed
-from stochepi.montecarlo.experiment import plan_family
-from stochepi.montecarlo.jobs import PairedMeans
+from stochepi.model.model import equations_of
+from stochepi.model.parse_policy import PolicyLike, system_of
+from stochepi.model.problem import Problem, objective_of
+from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
+from stochepi.montecarlo.chunks import STOPPING_CHUNK, chunk_size, run_jobs
+from stochepi.montecarlo.experiment import plan_experiment
+from stochepi.montecarlo.jobs import PairedMeans, own_mean, paired_difference, series_number
+from stochepi.montecarlo.program import Incident, build_program
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.workers import chunk_size, run_jobs
-from stochepi.system.system import PolicyLike, System
-from stochepi.verbs.arguments import attributes, describe_policy, need_problem, paths_of, seed_of, workers_of
+from stochepi.montecarlo.schemes import DEFAULT_SCHEME
+from stochepi.montecarlo.simulator import Simulator
+from stochepi.montecarlo.step_size import step_for_cost
+from stochepi.montecarlo.stopping import Payoff
+from stochepi.verbs.arguments import MOST_PATHS_TO_TARGET, need_problem, paths_of, positive_or_none, seed_of, workers_of
+from stochepi.verbs.attributes import attributes, describe_policy
+from stochepi.verbs.request import ODE
+from stochepi.verbs.run_identity import identities_of_costs
 
 _DISCOUNTED_AWAY = 1e-5  # a discounted run ends when later costs count for less than this
+_DEFAULT_PATHS = 100_000  # a cost whose spread is its own size is then right to 0.3 %
+_LARGEST_CHUNK = 8192  # paths that exit at random take uneven times, so their chunks are kept small
 
 
 @dataclass(frozen=True)
@@ -62,9 +73,10 @@ def evaluate(
     Exits between steps are corrected for. The default `dt` aims at a bias of a third of the standard
     error. With `target_sem` the run stops once the cost is that precise. The rest is as in `simulate`.
     """
-    return _evaluate(need_problem(problem, "evaluate"), [policy], paths, seed, dt, workers, target_sem, checkpoint)[0][
-        0
-    ]
+    problem = need_problem(problem, "evaluate")
+    options = _options(paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint)
+    (result,), _ = _evaluate(problem, [policy], options)
+    return result
 
 
 def compare(
@@ -86,92 +98,139 @@ def compare(
     named = checks.table(policies, "compare")
     if not named:
         raise ModelError('compare: give some policies, as in {"none": {"Y": 0}, "best": solution.policy}.')
-    results, gaps = _evaluate(
-        need_problem(problem, "compare"), list(named.values()), paths, seed, dt, workers, target_sem, checkpoint
-    )
+    problem = need_problem(problem, "compare")
+    options = _options(paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint)
+    results, difference_sems = _evaluate(problem, list(named.values()), options)
     columns = {
         "cost": [result.mean for result in results],
         "sem": [result.sem for result in results],
         "difference": [result.mean - results[0].mean for result in results],
-        "difference_sem": gaps,
+        "difference_sem": difference_sems,
         "duration": [result.duration for result in results],
     }
     if problem.constraints:
         columns["violation"] = [max(result.violations.values()) for result in results]
-    attrs = {key: value for key, value in results[0].attrs.items() if not key.endswith("_share")}
+    shares = [incident.value for incident in Incident]
+    attrs = {key: value for key, value in results[0].attrs.items() if key not in shares}
     attrs["policy"] = "; ".join(result.attrs["policy"] for result in results)
     return xr.Dataset({name: ("policy", values) for name, values in columns.items()}, {"policy": list(named)}, attrs)
 
 
-def _evaluate(
-    problem: Problem,
-    policies: Sequence[PolicyLike],
-    paths: Any,
-    seed: Any,
-    dt: Any,
-    workers: Any,
-    target: Any,
+@dataclass(frozen=True)
+class _Options:
+    """The arguments that `evaluate` and `compare` share, checked."""
+
+    paths: int
+    seed: int
+    workers: int | None
+    target_sem: float | None
+    dt: float | None
+    checkpoint: PathLike | None
+
+
+def _options(
+    *,
+    paths: int | None,
+    seed: int | None,
+    dt: float | None,
+    workers: int | None,
+    target_sem: float | None,
     checkpoint: PathLike | None,
+) -> _Options:
+    default_paths = MOST_PATHS_TO_TARGET if target_sem else _DEFAULT_PATHS
+    return _Options(
+        paths=paths_of(default_paths if paths is None else paths, least=2),
+        seed=seed_of(seed, checkpoint),
+        workers=workers_of(workers),
+        target_sem=positive_or_none(target_sem, "target_sem"),
+        dt=positive_or_none(dt, "dt"),
+        checkpoint=checkpoint,
+    )
+
+
+def _evaluate(
+    problem: Problem, policies: Sequence[PolicyLike], options: _Options
 ) -> tuple[list[Evaluation], list[float]]:
-    goal, model = problem._goal, problem.model
-    count = paths_of((10**7 if target else 100_000) if paths is None else paths, least=2)
-    seed, workers = seed_of(stored_seed(checkpoint) if seed is None else seed), workers_of(workers)
-    target = None if target is None else checks.positive(target, "target_sem")
-    dt = None if dt is None else checks.positive(dt, "dt")
-    if not (goal.horizon or goal.discount or goal.exits):
+    """What each policy costs, and the standard error of its difference from the first."""
+    equations, objective = equations_of(problem.model), objective_of(problem)
+    if not objective.can_end:
         raise SolveError(
             "The process never ends, so its cost is not finite. Add a horizon, a discount or a domain to exit."
         )
-    if not model.has_noise or any(model._value(edge.position) == model.states[edge.state] for edge in goal.exits):
-        return [_without_noise(problem, policy, seed) for policy in policies], [0.0] * len(policies)
-    if goal.constraints:
+    starts_on_exit = any(equations.value(edge.overshoot) == 0 for edge in objective.exits)
+    if starts_on_exit or not equations.has_noise:
+        return [_without_noise(problem, policy, options.seed) for policy in policies], [0.0] * len(policies)
+    if objective.constraints:
         raise ModelError(
             "constraints: under noise they hold only by chance. "
             "Remove them, and watch them with ensemble(outcomes=...)."
         )
+    return _with_noise(problem, policies, options)
 
-    end = goal.horizon or (-math.log(_DISCOUNTED_AWAY) / goal.discount if goal.discount else None)
-    systems = [System(model, policy) for policy in policies]
-    family = plan_family(systems, "euler", end, [{}] * len(systems), Sampler({}, count), goal)
-    dt = dt or family.choose_step(workers, paths=count, target=target)
-    studies = family.studies(dt, np.zeros(0), seed)
-    identity = [[study.fingerprint() for study in studies], count, target]
-    progress = None if checkpoint is None else Checkpoint(checkpoint, seed, identity)
-    (result,) = run_jobs(
-        [PairedMeans(studies, target)], count, 4096 if target else chunk_size(count, 8192), workers, progress
-    )
-    if not np.isfinite(result["mean"]).all() or result["count"].min() < result["count"].max():
+
+def _with_noise(
+    problem: Problem, policies: Sequence[PolicyLike], options: _Options
+) -> tuple[list[Evaluation], list[float]]:
+    objective, scheme = objective_of(problem), DEFAULT_SCHEME
+    end = objective.horizon or (-math.log(_DISCOUNTED_AWAY) / objective.discount if objective.discount else None)
+    programs = [build_program(system_of(problem.model, policy), scheme, {}, objective) for policy in policies]
+    experiment = plan_experiment(programs, end, Sampler(options.paths))
+    dt = options.dt or step_for_cost(experiment, options.paths, options.target_sem, options.workers)
+    simulators = experiment.simulators(dt, np.zeros(0), options.seed)
+    answer = _paired_means(simulators, options)
+
+    evaluations, difference_sems = [], []
+    finals, cost = simulators[0].finals, series_number(simulators[0], Payoff.COST)
+    for k, policy in enumerate(policies):
+        estimate = own_mean(answer, k)
+        means = dict(zip(finals, estimate.mean.tolist(), strict=True))
+        attrs = attributes(
+            problem,
+            seed=options.seed,
+            dt=dt,
+            paths=int(answer["count"].max()),
+            method=scheme.name,
+            policy=describe_policy(policy),
+            **{incident.value: means[incident] for incident in Incident},
+        )
+        evaluation = Evaluation(
+            mean=means[Payoff.COST],
+            sem=float(estimate.sem[cost]),
+            exits={edge.name: means[edge] for edge in objective.exits},
+            duration=means[Payoff.DURATION],
+            violations={},
+            attrs=attrs,
+        )
+        evaluations.append(evaluation)
+        difference_sems.append(float(paired_difference(answer, k).sem[cost]))
+    return evaluations, difference_sems
+
+
+def _paired_means(simulators: Sequence[Simulator], options: _Options) -> NamedArrays:
+    paths, target = options.paths, options.target_sem
+    job, saved = PairedMeans(simulators, target), None
+    if options.checkpoint is not None:
+        saved = Checkpoint(options.checkpoint, options.seed, identities_of_costs(simulators, paths, target))
+    chunk = STOPPING_CHUNK if target else chunk_size(paths, _LARGEST_CHUNK)
+    (answer,) = run_jobs([job], paths, chunk, options.workers, saved)
+    if not np.isfinite(answer["mean"]).all() or answer["count"].min() < answer["count"].max():
         raise ModelError(
             "terminal_cost or exit_cost: not finite on some paths. "
             "Guard its divisions, roots and logarithms with max()."
         )
-    if target and (reached := result["sem"][int(len(studies) > 1), :, 0].max()) > target:
-        warn(f"target_sem: {count:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
-    evaluations = []
-    for policy, study, means, sems in zip(policies, studies, result["mean"][0], result["sem"][0], strict=True):
-        mean = dict(zip(study.finals, means.tolist(), strict=True))
-        shares = {f"{name}_share": mean[f"@{name}"] for name in ("limited", "cut", "outside")}
-        attrs = attributes(
-            problem,
-            seed=seed,
-            dt=dt,
-            paths=int(result["count"].max()),
-            method="euler",
-            policy=describe_policy(policy),
-            **shares,
-        )
-        exits = {edge.name: mean[f"@exit.{edge.name}"] for edge in goal.exits}
-        evaluations.append(Evaluation(mean["@total"], float(sems[0]), exits, mean["@duration"], {}, attrs))
-    return evaluations, result["sem"][1, :, 0].tolist()
+    if target and (reached := job.cost_sem(answer)) > target:
+        warn(f"target_sem: {paths:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
+    return answer
 
 
 def _without_noise(problem: Problem, policy: PolicyLike, seed: int) -> Evaluation:
-    fine = Assessor(problem, policy).assess()
+    objective = objective_of(problem)
+    assessment = Assessor(system_of(problem.model, policy), objective).assess()
     return Evaluation(
-        mean=fine.cost,
+        mean=assessment.cost,
         sem=0.0,
-        exits={edge.name: float(edge.name == fine.exit) for edge in problem._goal.exits},
-        duration=fine.trajectory.end,
-        violations={v.constraint.text: max(v.amount, 0.0) for v in fine.violations},
-        attrs=attributes(problem, seed=seed, method="ode", policy=describe_policy(policy)),
+        exits={edge.name: float(edge.name == assessment.exit) for edge in objective.exits},
+        duration=assessment.trajectory.end,
+        violations=assessment.broken_by,
+        attrs=attributes(problem, seed=seed, method=ODE, policy=describe_policy(policy)),
     )

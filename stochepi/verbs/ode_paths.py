@@ -1,74 +1,66 @@
 """Paths without noise, offered to the ensemble machinery: they differ only in their sampled parameters."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from stochepi.deterministic.assessment import scalar
 from stochepi.deterministic.integration import Integrator
-from stochepi.expressions.tree import Expr, evaluate, var, walk
-from stochepi.montecarlo.histogram import Tally, add_series
+from stochepi.deterministic.trajectory import Trajectory, scalar
+from stochepi.expressions.path_statistics import Integral, split_statistics
+from stochepi.expressions.tree import Expr, evaluate
+from stochepi.montecarlo.histogram import Histograms, add_series
+from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.workers import check_cancelled
 from stochepi.numerics.arrays import Array
-from stochepi.system.system import System, split_aggregates
+from stochepi.system.system import System
 
 
-class DeterministicPaths:
-    """A `Source` that integrates the ODE."""
+class OdePaths:
+    """A `PathSource` that integrates the ODE."""
 
     def __init__(
-        self, system: System, end: float, times: Array, outcomes: Mapping[str, Expr], sampler: Sampler, seed: int
+        self, system: System, outcomes: Mapping[str, Expr], *, end: float, times: Array, sampler: Sampler, seed: int
     ) -> None:
-        self.system, self.end, self.times, self.sampler, self.seed = system, end, times, sampler, seed
-        self.variables = system.reported
-        wholes, self.outcomes = split_aggregates(outcomes.values())
-        self.wholes = [(node.op, system.close(node.args[0], "outcomes")) for node in wholes]
-        self.reported, self.finals = list(self.variables), list(outcomes)
-        self.whole: list[str] = []
+        self.end, self.times, self.sampler, self.seed = end, times, sampler, seed
+        statistics, trees = split_statistics(outcomes.values())
+        system = system.including(*system.equations.variables.values())
+        self.system = system.including(*(statistic.operand for statistic in statistics), place="outcomes")
+        self.statistics = [statistic.of(self.system.close(statistic.operand)) for statistic in statistics]
+        self.outcomes = dict(zip(outcomes, trees, strict=True))
+        self.variables = self.system.reported
+        self.reported = list(self.variables)
+        self.finals: list[FinalKey] = list(outcomes)
+        self.integers: list[str] = []
 
-    def fingerprint(self) -> list[Any]:
-        """All that decides the results."""
-        table = self.system.table
-        trees = [repr([(n.op, n.name, n.value) for n in walk(*self.system.closed.values(), *self.outcomes)])]
-        return [
-            repr(self.system.model),
-            self.system.constants,
-            trees,
-            [op for op, _ in self.wholes],
-            table and [table.times, table.values],
-            self.end,
-            self.times,
-            self.sampler.fingerprint(),
-            self.seed,
-        ]
-
-    def run(self, first: int, count: int, tally: Tally | None = None) -> tuple[Array, Array]:
-        """As `Study.run`."""
-        integrands = [tree for op, tree in self.wholes if op == "integral"]
-        integrator, drawn = Integrator(self.system, integrands), self.sampler.draw(self.seed, first, count)
-        records, ends = (np.empty((len(self.times), len(self.reported), count)), np.empty((len(self.finals), count)))
+    def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]:
+        """As `Simulator.run`."""
+        integrator = Integrator(self.system, [s for s in self.statistics if isinstance(s, Integral)])
+        drawn = self.sampler.draw(self.seed, first, count)
+        records = np.empty((len(self.times), len(self.reported), count))
+        finals = np.empty((len(self.finals), count))
         for i in range(count if drawn else 1):
             check_cancelled()
-            path = integrator.run(self.end, {name: values[i] for name, values in drawn.items()})
-            point, last, columns = path.at(self.times), path.at(self.end), slice(i, i + 1 if drawn else None)
-            for k, tree in enumerate(self.variables.values()):
-                records[:, k, columns] = np.reshape(evaluate(tree, point), (-1, 1))
-            if not np.isfinite(records[:, :, i]).all():
-                bad = int(np.argmin(np.isfinite(records[:, :, i]).all(axis=1)))
-                raise self.system.blame(
-                    {k: np.broadcast_to(v, self.times.shape)[bad] for k, v in point.items()}, self.times[bad]
-                )
-            for k, (op, tree) in enumerate(self.wholes):
-                if op in ("peak", "first_time"):
-                    last[f"@whole{k}"] = path.peak(tree)[0] if op == "peak" else path.first_time(tree)
-                else:
-                    last[f"@whole{k}"] = scalar(
-                        tree if op == "final" else var(f"@integral{integrands.index(tree)}"), last
-                    )
-            ends[:, columns] = np.reshape([scalar(tree, last) for tree in self.outcomes], (-1, 1))
-        if tally:
+            trajectory = integrator.run(self.end, {name: values[i] for name, values in drawn.items()})
+            columns = slice(i, i + 1) if drawn else slice(None)  # with nothing drawn, all paths are this one
+            records[:, :, columns] = self._records(trajectory)[:, :, None]
+            finals[:, columns] = self._finals(trajectory)[:, None]
+        if histograms:
             for series, values in enumerate(records.reshape(-1, count)):
-                add_series(tally, series, values)
-        return records, ends
+                add_series(histograms, series, values)
+        return records, finals
+
+    def _records(self, trajectory: Trajectory) -> Array:
+        point, records = trajectory.at(self.times), np.empty((len(self.times), len(self.reported)))
+        for k, tree in enumerate(self.variables.values()):
+            records[:, k] = evaluate(tree, point)
+        if not np.isfinite(records).all():
+            bad = int(np.argmin(np.isfinite(records).all(axis=1)))
+            values = {name: np.broadcast_to(value, self.times.shape)[bad] for name, value in point.items()}
+            raise self.system.blame(values, self.times[bad])
+        return records
+
+    def _finals(self, trajectory: Trajectory) -> Array:
+        statistics = {statistic.variable.name: trajectory.statistic(statistic) for statistic in self.statistics}
+        values = {**trajectory.constants, **statistics}
+        return np.array([scalar(tree, values) for tree in self.outcomes.values()])

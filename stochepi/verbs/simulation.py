@@ -1,26 +1,42 @@
 """`simulate`, `ensemble` and `step_check`."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stochepi import checks
 from stochepi.errors import ModelError, warn
 from stochepi.io.files import PathLike
 from stochepi.model.model import Model
-from stochepi.montecarlo import histogram
-from stochepi.montecarlo.checkpoint import Checkpoint, stored_seed
-from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, Source, Summarise, SummariseFew, pilot_bins
-from stochepi.montecarlo.workers import Job, chunk_size, in_order, run_jobs
+from stochepi.model.parse_policy import PolicyLike
+from stochepi.montecarlo.checkpoint import Checkpoint
+from stochepi.montecarlo.chunks import STOPPING_CHUNK, Job, chunk_size, run_jobs
+from stochepi.montecarlo.histogram import STATISTICS
+from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, PathSource, Summarise, SummariseFew, pilot_bins
+from stochepi.montecarlo.schemes import SCHEMES
+from stochepi.montecarlo.step_size import measure_bias
+from stochepi.montecarlo.workers import in_order
 from stochepi.numerics.arrays import Array
-from stochepi.system.system import PolicyLike
-from stochepi.verbs.arguments import attributes, describe_policy, need_model, paths_of, seed_of, workers_of
-from stochepi.verbs.request import Request, make_request
+from stochepi.verbs.arguments import MOST_PATHS_TO_TARGET, need_model, paths_of, positive_or_none, seed_of, workers_of
+from stochepi.verbs.labelling import (
+    by_name,
+    dimension_name,
+    over_paths,
+    over_statistics,
+    run_attributes,
+    swept_dimensions,
+)
+from stochepi.verbs.request import Request, Sample, make_request
+from stochepi.verbs.run_identity import identities_of_paths, identities_of_statistics
 
-_SHARES = {"@limited": "limited_share", "@cut": "cut_share", "@outside": "outside_share"}
+_DEFAULT_PATHS = 10_000  # a mean is then right to 1 % of the spread
+_KEPT_CHUNK = 4096  # the most paths in a chunk that returns them whole, which bounds a worker's memory
+_ODE_CHUNK = 4096  # sampled ODEs are integrated one by one, so their chunks are kept small enough to share
+_NUMBERS_PER_SERIES = 16  # the statistics of a series, and room for their counts and errors
 
 
 def simulate(
@@ -34,8 +50,8 @@ def simulate(
     times: Sequence[float] | Array | None = None,
     method: str | None = None,
     outcomes: Mapping[str, str] | None = None,
-    sweep: Mapping[str, Any] | None = None,
-    sample: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, ArrayLike] | None = None,
+    sample: Sample | None = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
 ) -> xr.Dataset:
@@ -57,22 +73,35 @@ def simulate(
         workers: threads, or the workers of joblib's active back end. Results do not depend on it.
         checkpoint: a file that keeps the progress, so that a killed run resumes.
     """
-    count = 1 if paths is None else paths_of(paths)
-    request = make_request(need_model(model, "simulate"), t_end, count, policy, times, method, outcomes, sweep, sample)
-    request.refuse_beyond_memory(count, f"simulate: {count:,} paths", "Use ensemble(), which keeps statistics only.")
-    seed, workers = seed_of(stored_seed(checkpoint) if seed is None else seed), workers_of(workers)
-    sources, dt = request.sources(_step(dt), seed, workers)
-    jobs = [KeepPaths(source, count) for source in sources]
-    answers = run_jobs(
-        jobs, count, chunk_size(count, 4096), workers, _checkpoint(checkpoint, seed, sources, "paths", count)
+    count, model = 1 if paths is None else paths_of(paths), need_model(model, "simulate")
+    request = make_request(
+        model,
+        t_end,
+        paths=count,
+        policy=policy,
+        times=times,
+        method=method,
+        outcomes=outcomes,
+        sweep=sweep,
+        sample=sample,
     )
+    request.refuse_beyond_memory(count, f"simulate: {count:,} paths", "Use ensemble(), which keeps statistics only.")
+    seed, workers = seed_of(seed, checkpoint), workers_of(workers)
+    sources, dt = request.sources(positive_or_none(dt, "dt"), seed, workers)
+
+    jobs = [KeepPaths(source, count) for source in sources]
+    saved = None if checkpoint is None else Checkpoint(checkpoint, seed, identities_of_paths(sources, count))
+    answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
+    # A lone scenario is not copied, since it may fill most of the memory.
     values = answers[0]["values"][None] if len(answers) == 1 else np.array([answer["values"] for answer in answers])
-    counts = np.isfinite(values[:, -len(sources[0].finals) :]).sum(axis=2)
-    result = _labelled(request, sources[0], values, "path", np.arange(count), lambda x: x.mean())
-    _check_outcomes(request, result, counts, np.full(len(values), count))
-    for name, drawn in request.sampler.draw(seed, 0, count).items():
-        result.coords[name.replace("@start.", "initial_")] = ("path", drawn)
-    result.attrs |= _attributes(request, seed, dt, count)
+
+    result = over_paths(request, sources[0], values)
+    for name in request.outcomes:
+        _note_defined_share(request, result, name, float(np.isfinite(result[name].values).mean()))
+    drawn = request.sampler.draw(seed, 0, count)
+    for entry in request.sampler.sampled:
+        result.coords[dimension_name(model, entry.name)] = ("path", drawn[entry.constant])
+    result.attrs |= run_attributes(request, seed, dt, count)
     return result.isel(path=0, drop=True) if paths is None else result
 
 
@@ -87,8 +116,8 @@ def ensemble(
     times: Sequence[float] | Array | None = None,
     method: str | None = None,
     outcomes: Mapping[str, str] | None = None,
-    sweep: Mapping[str, Any] | None = None,
-    sample: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, ArrayLike] | None = None,
+    sample: Sample | None = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
     target_sem: Mapping[str, float] | None = None,
@@ -102,40 +131,49 @@ def ensemble(
     Each variable's `quantile_error` attribute bounds the distance of its quantiles from the exact ones
     of these paths. An outcome's statistics are over the paths on which it is defined: its `defined_share`.
     """
-    count = paths_of((10**7 if target_sem else 10_000) if paths is None else paths, least=2)
-    request = make_request(need_model(model, "ensemble"), t_end, count, policy, times, method, outcomes, sweep, sample)
-    request.refuse_beyond_memory(16, "ensemble: this sweep", "Record fewer times, or sweep fewer values.")
-    dataclasses.replace(request, sweep={}).refuse_beyond_memory(
-        2 * PILOT_PATHS, "ensemble: the histograms", "Record fewer times."
+    default_paths = MOST_PATHS_TO_TARGET if target_sem else _DEFAULT_PATHS
+    count, model = paths_of(default_paths if paths is None else paths, least=2), need_model(model, "ensemble")
+    request = make_request(
+        model,
+        t_end,
+        paths=count,
+        policy=policy,
+        times=times,
+        method=method,
+        outcomes=outcomes,
+        sweep=sweep,
+        sample=sample,
     )
-    if target_sem is not None and not isinstance(target_sem, Mapping) and len(request.outcomes) == 1:
-        target_sem = dict.fromkeys(request.outcomes, target_sem)
-    targets = {
-        checks.known(name, request.outcomes, "target_sem", "outcome"): checks.positive(value, f"target_sem of {name!r}")
-        for name, value in checks.table(target_sem, "target_sem").items()
-    }
-    seed, workers = seed_of(stored_seed(checkpoint) if seed is None else seed), workers_of(workers)
-    sources, dt = request.sources(_step(dt), seed, workers)
-    jobs: list[Job] = [SummariseFew(source, count) for source in sources]
-    if count > PILOT_PATHS:
-        with in_order(((pilot_bins, source) for source in sources), len(sources), workers) as pilots:
-            jobs = [Summarise(source, bins, targets) for source, bins in zip(sources, pilots, strict=True)]
-    chunk = 4096 if targets or request.method == "ode" else chunk_size(count)
-    answers = run_jobs(
-        jobs, count, chunk, workers, _checkpoint(checkpoint, seed, sources, "statistics", count, targets)
+    request.refuse_beyond_memory(
+        _NUMBERS_PER_SERIES, "ensemble: this sweep", "Record fewer times, or sweep fewer values."
     )
+    one_scenario = dataclasses.replace(request, sweep={})
+    one_scenario.refuse_beyond_memory(2 * PILOT_PATHS, "ensemble: the histograms", "Record fewer times.")
+    targets = _targets(request, target_sem)
+    seed, workers = seed_of(seed, checkpoint), workers_of(workers)
+    sources, dt = request.sources(positive_or_none(dt, "dt"), seed, workers)
+
+    jobs = _summaries(sources, count, targets, workers)
+    chunk = chunk_size(count) if request.scheme else _ODE_CHUNK
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint, seed, identities_of_statistics(sources, count, targets))
+    answers = run_jobs(jobs, count, STOPPING_CHUNK if targets else chunk, workers, saved)
     values, counts, errors = (np.array([answer[key] for answer in answers]) for key in ("values", "count", "error"))
-    result = _labelled(request, sources[0], values, "statistic", list(histogram.STATISTICS), lambda x: x[:, 0].mean())
-    _check_outcomes(request, result, counts[:, -len(sources[0].finals) :], counts[:, 0])
-    for name, bound in _by_name(request, sources[0], errors).items():
-        if name in result:
-            result[name].attrs["quantile_error"] = float(np.nan_to_num(bound).max())
+
+    result, taken = over_statistics(request, sources[0], values, STATISTICS), counts[:, 0]
+    defined = by_name(sources[0], counts)
+    for name in request.outcomes:
+        _note_defined_share(request, result, name, float(defined[name].sum() / taken.sum()))
+    for key, bound in by_name(sources[0], errors).items():
+        if key in result:
+            result[key].attrs["quantile_error"] = float(np.nan_to_num(bound).max())
     for name, target in targets.items():
         if not (reached := float(result[name].sel(statistic="sem").max(skipna=False))) <= target:
             warn(f"target_sem of {name!r}: {count:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
     if targets and request.sweep:
-        result.coords["paths"] = (list(_dimensions(request)), counts[:, 0].reshape(request.shape).astype(int))
-    result.attrs |= _attributes(request, seed, dt, int(counts[:, 0].max()), target_sem=targets)
+        result.coords["paths"] = (list(swept_dimensions(request)), taken.reshape(request.shape).astype(int))
+    result.attrs |= run_attributes(request, seed, dt, int(taken.max()), target_sem=targets)
     return result
 
 
@@ -144,7 +182,7 @@ def step_check(
     t_end: float,
     *,
     dt: float,
-    paths: int = 10_000,
+    paths: int = _DEFAULT_PATHS,
     seed: int | None = None,
     policy: PolicyLike = None,
     times: Sequence[float] | Array | None = None,
@@ -158,72 +196,51 @@ def step_check(
     since the schemes have weak order one. The arguments are those of `simulate`.
     """
     count, seed = paths_of(paths, least=2), seed_of(seed)
-    checks.known(method, ["euler", "milstein"], "step_check", "method")
-    request = make_request(need_model(model, "step_check"), t_end, count, policy, times, method, outcomes, None, None)
-    family, dt = request.family(), checks.positive(dt, "dt")
-    (pair,) = family.halved(dt, request.times, seed, count, workers_of(workers))
-    values = np.column_stack([pair["mean"][0, 1], pair["sem"][0, 1], 2 * pair["mean"][1, 1], 2 * pair["sem"][1, 1]])
-    source = family.studies(dt, request.times, seed)[0]
-    result = _labelled(
-        request, source, values[None], "statistic", ["mean", "sem", "bias", "bias_sem"], lambda x: x[:, 0].mean()
+    checks.known(method, [name for name, scheme in SCHEMES.items() if scheme.couples], "step_check", "method")
+    request = make_request(
+        need_model(model, "step_check"),
+        t_end,
+        paths=count,
+        policy=policy,
+        times=times,
+        method=method,
+        outcomes=outcomes,
     )
-    result.attrs |= _attributes(request, seed, dt, count)
+    experiment, dt = request.experiment(SCHEMES[method]), checks.positive(dt, "dt")
+    (measured,) = measure_bias(experiment, dt, request.times, seed, count, workers_of(workers))
+    values = np.column_stack([*measured.coarse, *measured.bias])
+    (source,) = experiment.simulators(dt, request.times, seed)
+    result = over_statistics(request, source, values[None], ["mean", "sem", "bias", "bias_sem"])
+    result.attrs |= run_attributes(request, seed, dt, count)
     return result
 
 
-def _step(dt: Any) -> float | None:
-    return None if dt is None else checks.positive(dt, "dt")
+def _targets(request: Request, target_sem: Mapping[str, float] | None) -> dict[str, float]:
+    """The standard error to reach, by outcome. A lone outcome's may be given as a number."""
+    if target_sem is not None and not isinstance(target_sem, Mapping) and len(request.outcomes) == 1:
+        target_sem = dict.fromkeys(request.outcomes, target_sem)
+    targets = {}
+    for name, value in checks.table(target_sem, "target_sem").items():
+        checks.known(name, request.outcomes, "target_sem", "outcome")
+        targets[name] = checks.positive(value, f"target_sem of {name!r}")
+    return targets
 
 
-def _checkpoint(path: PathLike | None, seed: int, sources: Sequence[Source], *settings: Any) -> Checkpoint | None:
-    return None if path is None else Checkpoint(path, seed, [[source.fingerprint() for source in sources], settings])
+def _summaries(
+    sources: Sequence[PathSource], paths: int, targets: Mapping[str, float], workers: int | None
+) -> Sequence[Job]:
+    if paths <= PILOT_PATHS:
+        return [SummariseFew(source, paths) for source in sources]
+    pilots = (functools.partial(pilot_bins, source) for source in sources)
+    with in_order(pilots, len(sources), workers) as all_bins:
+        return [Summarise(source, bins, targets) for source, bins in zip(sources, all_bins, strict=True)]
 
 
-def _dimensions(request: Request) -> dict[str, Array]:
-    """A swept state's dimension cannot have the state's own name."""
-    return {f"initial_{k}" if k in request.model.states else k: v for k, v in request.sweep.items()}
-
-
-def _by_name(request: Request, source: Source, values: Array) -> dict[str, Array]:
-    """Splits an array over (scenario, series, ...) into one per variable and final."""
-    width, split = len(source.reported), len(request.times) * len(source.reported)
-    named = {name: np.moveaxis(values[:, k:split:width], 1, -1) for k, name in enumerate(source.reported)}
-    return named | {name: values[:, split + k] for k, name in enumerate(source.finals)}
-
-
-def _labelled(request: Request, source: Source, values: Array, dimension: str, labels: Any, share: Any) -> xr.Dataset:
-    swept, named = _dimensions(request), _by_name(request, source, values)
-    shares = {label: float(share(named.pop(name))) for name, label in _SHARES.items() if name in named}
-    variables = {
-        name: (
-            [*swept, dimension, "time"][: len(swept) + array.ndim - 1],
-            array.reshape(request.shape + array.shape[1:]),
+def _note_defined_share(request: Request, result: xr.Dataset, outcome: str, share: float) -> None:
+    """Records the share of paths on which an outcome is a number. Only a first time may be missing on some."""
+    result[outcome].attrs["defined_share"] = share
+    if share < 1 and "first_time" not in str(request.outcomes[outcome]):
+        raise ModelError(
+            f"outcome {outcome!r}: NaN or infinite on {1 - share:.2%} of paths. "
+            "Guard its divisions, roots and logarithms with max()."
         )
-        for name, array in named.items()
-    }
-    return xr.Dataset(variables, {**swept, dimension: labels, "time": request.times}, shares)
-
-
-def _check_outcomes(request: Request, result: xr.Dataset, defined: Array, paths: Array) -> None:
-    for k, (name, text) in enumerate(request.outcomes.items()):
-        result[name].attrs["defined_share"] = share = float(defined[:, k].sum() / paths.sum())
-        if share < 1 and "first_time" not in str(text):
-            raise ModelError(
-                f"outcome {name!r}: NaN or infinite on {1 - share:.2%} of paths. "
-                "Guard its divisions, roots and logarithms with max()."
-            )
-
-
-def _attributes(request: Request, seed: int, dt: float | None, paths: int, **more: Any) -> dict[str, Any]:
-    return attributes(
-        request.model,
-        seed=seed,
-        t_end=request.end,
-        dt=dt,
-        paths=paths,
-        method=request.method,
-        policy=describe_policy(request.policy),
-        outcomes=request.outcomes,
-        sample=request.sampler.describe(),
-        **more,
-    )

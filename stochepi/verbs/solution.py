@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stochepi.errors import DataError, ModelError, SolveError
 from stochepi.io.files import PathLike, replacing
@@ -15,9 +16,13 @@ from stochepi.model.problem import Problem
 from stochepi.model.scenario import loads
 from stochepi.numerics.arrays import float_if_scalar
 from stochepi.numerics.axes import Axis, interpolate
-from stochepi.system.policy import Policy
-from stochepi.verbs.arguments import FORMAT_VERSION
+from stochepi.system.policy import Policy, table_positions
+from stochepi.verbs.attributes import FORMAT_VERSION
 from stochepi.verbs.evaluation import Evaluation, evaluate
+from stochepi.verbs.methods import METHODS, Gives, methods_giving
+
+_CHECK_PATHS = 50_000  # enough to confirm a typical cost to half a per cent, in about a second
+_ON_EDGE = 1e-9  # of an axis's length: a state this near the grid is on it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +85,7 @@ class Solution:
         """From "pontryagin" and "penalty": the slope of the remaining cost in each state, over time."""
         names = {f"costate_{name}": name for name in self.problem.model.states}
         if not all(name in self.data for name in names):
-            raise SolveError(f'costates: method="{self.method}" gives none. Use "pontryagin" or "penalty".')
+            raise SolveError(f'costates: method="{self.method}" gives none. Use {methods_giving(Gives.COSTATES)}.')
         return self.data[list(names)].rename(names)
 
     @property
@@ -94,17 +99,18 @@ class Solution:
 
         It is computed on first use, from 50,000 paths with seed 1.
         """
-        return evaluate(self.problem, self.policy, paths=50_000, seed=1)
+        return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1)
 
-    def value(self, t: Any = 0.0, **state: Any) -> Any:
+    def value(self, t: ArrayLike = 0.0, **state: ArrayLike) -> Any:
         """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused."""
         if not self.policy.axes:
             raise SolveError(
-                f'value: method="{self.method}" gives a plan from one state only. Use .cost, or method="hjb".'
+                f'value: method="{self.method}" gives a plan from one state only. '
+                f"Use .cost, or method={methods_giving(Gives.FEEDBACK)}."
             )
-        positions = self.policy._positions(t, state, "value")
+        positions = table_positions(self.policy, t, state, "value")
         for axis in self.policy.axes:
-            x, slack = np.asarray(state[axis.name]), 1e-9 * (axis.high - axis.low)
+            x, slack = np.asarray(state[axis.name]), _ON_EDGE * (axis.high - axis.low)
             if (x < axis.low - slack).any() or (x > axis.high + slack).any():
                 raise ModelError(
                     f"value: {axis.name} is outside the grid, ({axis.low:g}, {axis.high:g}). Widen the domain."
@@ -129,10 +135,10 @@ class Solution:
         """Writes `data` as a look-up table, with a row per node or time; `nodes` thins each axis to so many."""
         from stochepi.io.csv_export import write_csv
 
-        keep = {
-            k: np.unique(np.linspace(0, n - 1, min(n, nodes or n)).round().astype(int))
-            for k, n in self.data.sizes.items()
-        }
+        keep = {}
+        for dimension, size in self.data.sizes.items():
+            spread = np.linspace(0, size - 1, min(size, nodes or size))
+            keep[dimension] = np.unique(spread.round().astype(int))
         write_csv(self.data.isel(keep), path)
 
     def _table(self, name: str) -> dict[str, float]:
@@ -146,6 +152,11 @@ class Solution:
             f"<Solution by {self.method}: "
             f"cost {self.cost:.7g} ± {self.error:.2g}{'' if self.converged else ', tol not met'}>"
         )
+
+
+def is_feedback(solution: Solution) -> bool:
+    """Whether its method gives a policy of the state, and not a plan."""
+    return Gives.FEEDBACK in METHODS[solution.method].gives
 
 
 def open_solution(path: PathLike) -> Solution:

@@ -1,0 +1,181 @@
+"""The kernel that carries a batch of paths along a timeline. It knows no model and no scheme.
+
+All the blocks of a batch pass each operation before any starts the next, so that one histogram at a time is in use.
+"""
+
+import numpy as np
+
+from stochepi.montecarlo.batch import (
+    BURST,
+    P_PHASE,
+    P_STEP,
+    P_TIME,
+    STEPS_PER_DRAW,
+    Batch,
+    Output,
+    Paths,
+    Scratch,
+    Shared,
+)
+from stochepi.montecarlo.histogram import add_values
+from stochepi.montecarlo.philox import fill_normals
+from stochepi.montecarlo.timeline import COUNT, EVENT, FINISH, INDEX, KIND, RECORD, SAVE, START, STEPS, WIDTH
+from stochepi.native.inputs import FIRST_STATE, cell_of, look_up
+from stochepi.native.instructions import Pointer, address_of, call, pointer
+from stochepi.native.jit import inline, inner, kernel
+from stochepi.native.source import GROUP, LANES, STRIDE
+from stochepi.numerics.arrays import Array
+
+_ON_GRID = 1e-7  # of a step: a time this near a multiple of the step differs from it by rounding alone
+_SQRT_HALF = 0.7071067811865476
+
+
+@inner
+def _fill_inputs(shared: Shared, paths: Paths, p: Array, w: Array, block: int, n: int, steps: int) -> None:
+    """Fills the lags and table values of a block that has taken `steps` steps, or is within the last."""
+    inputs, times = shared.inputs, shared.step_times
+    numbers, slots, t = pointer(paths.numbers, block * LANES), len(paths.past), p[P_TIME]
+    for j in range(len(inputs.lags)):
+        then = max(t - inputs.lag_delays[j], 0.0)
+        k = cell_of(times, max(steps, 1), then)
+        later = t if k + 1 >= steps else times[k + 1]
+        share = (then - times[k]) / (later - times[k]) if later > then else 1.0
+        for i in range(n):
+            path, now = min(numbers[i] - paths.first, paths.size - 1), w[inputs.lags[j, 0], i]
+            before = paths.past[k % slots, j, path] if steps else now
+            after = now if k + 1 >= steps else paths.past[(k + 1) % slots, j, path]
+            w[inputs.lags[j, 1], i] = before + share * (after - before)
+    look_up(inputs, w, 0, n, t, p[P_PHASE])
+
+
+@inline
+def _remember(paths: Paths, lags: Array, block: int, n: int, step: int) -> None:
+    """Keeps the states that delays will read."""
+    for j in range(len(lags)):
+        for i in range(n):
+            path = paths.numbers[block * LANES + i] - paths.first
+            paths.past[step % len(paths.past), j, path] = paths.blocks[block, lags[j, 0], i]
+
+
+@inner
+def _draw(z: Array, seed: np.uint64, numbers: Pointer, groups: int, draw: int, noises: int, coupled: bool) -> None:
+    """The normals of a block's next STEPS_PER_DRAW steps; coupled, each is made of two from a run of half steps."""
+    halves = 2 if coupled else 1
+    made = STEPS_PER_DRAW * noises * (halves - 1)  # the rows that are made from the drawn ones behind them
+    fill_normals(z, made, seed, numbers, groups, halves * draw * noises, halves * noises)
+    for row in range(made):
+        step = row // noises
+        out, fine = pointer(z, row * LANES), pointer(z, (made + row + step * noises) * LANES)
+        for i in range(groups * GROUP):
+            out[i] = (fine[i] + fine[noises * LANES + i]) * np.float32(_SQRT_HALF)
+
+
+@inner
+def _gather_finished(paths: Paths, exit_row: int) -> None:
+    """Swaps finished paths behind the running ones, so that blocks stay full."""
+    blocks, column, last = paths.blocks, 0, paths.running[0]
+    while column < last:
+        if blocks[column // LANES, exit_row, column % LANES] == 0:
+            column += 1
+            continue
+        last -= 1
+        a = pointer(blocks[column // LANES], column % LANES)
+        b = pointer(blocks[last // LANES], last % LANES)
+        for at in range(0, blocks.shape[1] * STRIDE, STRIDE):
+            a[at], b[at] = b[at], a[at]
+        paths.numbers[column], paths.numbers[last] = paths.numbers[last], paths.numbers[column]
+    paths.running[0] = last
+
+
+@inner
+def _take_steps(shared: Shared, scratch: Scratch, paths: Paths, operation: Array) -> None:
+    first, start, h = int(operation[INDEX]), operation[START], operation[WIDTH]
+    stop, p, inputs = first + int(operation[COUNT]), scratch.p, shared.inputs
+    needs_inputs = len(inputs.lags) + len(inputs.lookups) > 0
+    bytes_per_step = shared.noises * LANES * scratch.normals.itemsize
+    burst_start = first
+    while burst_start < stop:
+        if shared.exit_row and burst_start % BURST == 0:
+            _gather_finished(paths, shared.exit_row)
+        burst_stop = min((burst_start // BURST + 1) * BURST, stop)
+        for block in range((paths.running[0] + LANES - 1) // LANES):
+            w, z, numbers = paths.blocks[block], scratch.normals[block], pointer(paths.numbers, block * LANES)
+            n = min(LANES, paths.running[0] - block * LANES)
+            groups = (n + GROUP - 1) // GROUP
+            for k in range(burst_start, burst_stop):
+                # Times come from the step's number where they can, so that no record shifts their rounding.
+                t = start + (k - first) * h
+                on_grid = np.rint(t / h) * h
+                t = on_grid if abs(on_grid - t) < _ON_GRID * h else t
+                p[P_TIME], p[P_PHASE], p[P_STEP] = t, t + h / 2, h
+                if k % STEPS_PER_DRAW == 0:
+                    _draw(z, shared.seed, numbers, groups, k // STEPS_PER_DRAW, shared.noises, shared.coupled)
+                if needs_inputs:
+                    _fill_inputs(shared, paths, p, w, block, groups * GROUP, k)
+                    _remember(paths, inputs.lags, block, n, k)
+                normals_at = address_of(z) + k % STEPS_PER_DRAW * bytes_per_step
+                call(shared.step, address_of(w), normals_at, address_of(p), groups)
+        burst_start = burst_stop
+
+
+@inner
+def _copy(out: Pointer, source: Pointer, size: int) -> None:
+    for i in range(size):
+        out[i] = source[i]
+
+
+@inline
+def _interpolate(between: Array, w: Array, saved: Array, share: float) -> None:
+    """Copies a block, with its states moved back to this share of the way through the last step."""
+    _copy(pointer(between, 0), pointer(w, 0), w.size)
+    x, before = pointer(between, FIRST_STATE * STRIDE), pointer(saved, 0)
+    for i in range(saved.size):
+        x[i] = before[i] + share * (x[i] - before[i])
+
+
+@inline
+def _record(output: Output, rows: Array, w: Array, record: int, block: int, n: int) -> None:
+    for v in range(len(rows)):
+        values, series = pointer(w, rows[v] * STRIDE), record * len(rows) + v
+        if len(output.records):
+            _copy(pointer(output.records, series * output.records.shape[2] + block * LANES), values, n)
+        else:
+            add_values(output.histograms, series, values, n)
+
+
+@kernel
+def run_operations(batch: Batch, operations: Array) -> None:
+    """Carries the batch through some operations of its timeline."""
+    shared, scratch, paths, output = batch
+    p = scratch.p
+    for operation in operations:
+        kind, index = int(operation[KIND]), int(operation[INDEX])
+        if kind == STEPS:
+            _take_steps(shared, scratch, paths, operation)
+            continue
+        p[P_TIME] = p[P_PHASE] = operation[START]
+        for block in range(len(paths.blocks)):
+            w, saved, n = paths.blocks[block], paths.saved[block], min(LANES, paths.size - block * LANES)
+            groups = (n + GROUP - 1) // GROUP
+            if kind == SAVE:
+                _copy(pointer(saved, 0), pointer(w, FIRST_STATE * STRIDE), saved.size)
+                continue
+            if kind == RECORD and operation[WIDTH] < 1:
+                _interpolate(scratch.between, w, saved, operation[WIDTH])
+                w = scratch.between
+            _fill_inputs(shared, paths, p, w, block, groups * GROUP, int(operation[COUNT]))
+            call(shared.events[index] if kind == EVENT else shared.observe, address_of(w), 0, address_of(p), groups)
+            if kind == RECORD:
+                _record(output, shared.reported_rows, w, index, block, n)
+            elif kind == FINISH:
+                for v in range(len(shared.final_rows)):
+                    for i in range(n):
+                        output.finals[v, paths.numbers[block * LANES + i] - paths.first] = w[shared.final_rows[v], i]
+
+
+@kernel
+def refresh_inputs(batch: Batch, steps: int) -> None:
+    """Fills in the lags and table values, for a scheme that steps outside the kernel."""
+    paths = batch.paths
+    for block in range(len(paths.blocks)):
+        _fill_inputs(batch.shared, paths, batch.scratch.p, paths.blocks[block], block, LANES, steps)

@@ -1,0 +1,36 @@
+"""The schemes that advance paths, by the names that `method=` takes. `interface.py` says what a scheme is."""
+
+from stochepi.errors import ModelError
+from stochepi.montecarlo.schemes.euler import Euler
+from stochepi.montecarlo.schemes.gillespie import Gillespie
+from stochepi.montecarlo.schemes.interface import Scheme, features_of
+from stochepi.montecarlo.schemes.milstein import Milstein
+from stochepi.montecarlo.schemes.sri2 import Sri2
+from stochepi.system.system import System
+
+SCHEMES: dict[str, Scheme] = {}
+
+
+def register(scheme: Scheme) -> None:
+    """Offers a scheme to every verb that simulates."""
+    if scheme.name in SCHEMES:
+        raise ValueError(f"A scheme called {scheme.name!r} is registered already. Choose another name.")
+    SCHEMES[scheme.name] = scheme
+
+
+def check_taken(scheme: Scheme, system: System) -> None:
+    """Refuses a system that has a feature which the scheme does not take, and names a scheme that does."""
+    features = features_of(system)
+    for feature in features:
+        if feature not in scheme.takes:
+            other = next(other for other in SCHEMES.values() if other.takes.issuperset(features))
+            raise ModelError(
+                f'method="{scheme.name}" {scheme.limitation}, and this model has {feature.value}. Use "{other.name}".'
+            )
+
+
+DEFAULT_SCHEME = Euler()
+register(DEFAULT_SCHEME)
+register(Milstein())
+register(Sri2())
+register(Gillespie())

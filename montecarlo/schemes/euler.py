@@ -1,0 +1,96 @@
+"""The Euler-Maruyama step, x + a(x) h + g(x) dW.
+
+At zero, flows act in the order written and none takes more than its source holds, so totals are
+conserved. Explicit drift and noise come after them, and are cut off at zero.
+"""
+
+from collections.abc import Callable, Mapping
+
+from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, apply, at_least, at_most, fold, var
+from stochepi.montecarlo.process import STEP, Process, wiener
+from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
+from stochepi.system.equations import Flow, demographic_deviation, moved
+
+Shock = Callable[[Expr, int], Expr]  # what a coefficient g of Wiener process k adds during a step
+_NEVER_NEGATIVE = ("exp", "abs", "sqrt", *COMPARISONS)
+_KEEP_SIGN = ("+", "*", "/", "**", "min", "max")
+
+
+class Euler(SteppingScheme):
+    """Euler-Maruyama."""
+
+    name = "euler"
+    strong_order = 0.5
+
+    def move(self, process: Process) -> Move:
+        return euler_move(process, lambda g, k: g * wiener(k))
+
+
+def euler_move(process: Process, shock: Shock) -> Move:
+    """A step with Euler's drift and limits, and with any form of the noise."""
+    equations, close = process.system.equations, process.system.close
+    x = {name: var(name) for name in process.states}
+    limited = ZERO
+    for k, flow in enumerate(equations.flows):
+        wanted = close(flow.rate) * STEP
+        if equations.demographic:
+            wanted += shock(demographic_deviation(close(flow.rate)), k)
+        if wanted is not ZERO:
+            changed, held_back = _transfer(process, x, flow, wanted)
+            x |= changed
+            limited += held_back
+
+    for name in x:
+        x[name] += close(equations.drift.get(name, ZERO)) * STEP
+        for k, coefficients in enumerate(equations.noise.values()):
+            if name in coefficients:
+                x[name] += shock(close(coefficients[name]), k)
+
+    explicit = set(equations.drift).union(*equations.noise.values())
+    # x - 3*(x/3) can round to just under zero. Halves are exact.
+    rounded = {name for flow in equations.flows for name, change in flow.change.items() if abs(change) > 2}
+    states, cut = dict(x), ZERO
+    for name in x:
+        if name in explicit or name in rounded:
+            states[name] = process.floored(name, x[name])
+        if name in explicit and name not in equations.signed:
+            cut += states[name] - x[name]
+    return Move(states, limited, cut)
+
+
+def _transfer(process: Process, x: Mapping[str, Expr], flow: Flow, wanted: Expr) -> tuple[dict[str, Expr], Expr]:
+    """The states that a flow changes, after as much of `wanted` as they allow; and the amount held back."""
+    equations = process.system.equations
+    changes = {name: change for name, change in flow.change.items() if name in x}
+    can_reverse = equations.demographic or not _never_negative(process, flow.rate)
+    can_empty = [name for name in changes if name not in equations.signed and (changes[name] < 0 or can_reverse)]
+    amount = wanted
+    for name in can_empty:
+        room = x[name] / abs(changes[name])
+        amount = at_most(amount, room) if changes[name] < 0 else at_least(amount, -room)
+    changed = {name: moved(x[name], amount, change) for name, change in changes.items()}
+    if not can_empty:
+        return changed, ZERO
+    if len(can_empty) > 1:
+        return changed, apply("abs", wanted - amount)
+    # A lone state that can empty is simply cut off at zero, which takes fewer instructions.
+    (source,) = can_empty
+    unlimited = moved(x[source], wanted, changes[source])
+    changed[source] = process.floored(source, unlimited)
+    return changed, changed[source] - unlimited
+
+
+def _never_negative(process: Process, tree: Expr) -> bool:
+    """Whether the signs of its parts prove that an expression, not yet closed, is zero or more."""
+    equations = process.system.equations
+
+    def visit(node: Expr, operands: list[bool]) -> bool:
+        if node.name in equations.controls:
+            return _never_negative(process, equations.controls[node.name].low)
+        if node.name in equations.states:
+            return node.name not in equations.signed
+        if not operands:
+            return node.name not in process.sampled and process.system.constants.get(node.name, node.value) >= 0
+        return node.op in _NEVER_NEGATIVE or (node.op in _KEEP_SIGN and all(operands))
+
+    return fold(tree, visit)

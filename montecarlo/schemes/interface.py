@@ -1,0 +1,97 @@
+"""What a scheme declares and what it brings. The rest of the engine knows a scheme by this alone.
+
+Most schemes take steps of a given length, and need only write one step as expressions: see `SteppingScheme`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar
+
+from stochepi.expressions.lags import lags_in
+from stochepi.expressions.tree import Expr
+from stochepi.expressions.variables import internal
+from stochepi.montecarlo.batch import Batch
+from stochepi.montecarlo.path_kernel import run_operations
+from stochepi.montecarlo.process import Process
+from stochepi.native.source import Frame
+from stochepi.numerics.arrays import Array
+from stochepi.system.equations import Equations
+from stochepi.system.system import System
+
+
+class Feature(Enum):
+    """Something in a model that a scheme may be unable to take, in the words of a refusal."""
+
+    DRIFT = "drift"
+    EXPLICIT_NOISE = "explicit noise"
+    EVENTS = "events"
+    DELAYS = "delays"
+    NO_FLOWS = "no flows"
+
+
+def features_of(system: System) -> list[Feature]:
+    """Those that a system has."""
+    equations = system.equations
+    present = {
+        Feature.DRIFT: bool(equations.drift),
+        Feature.EXPLICIT_NOISE: bool(equations.noise) and equations.has_noise,
+        Feature.EVENTS: bool(equations.events),
+        Feature.DELAYS: bool(lags_in(system.closed)),
+        Feature.NO_FLOWS: not equations.flows,
+    }
+    return [feature for feature in Feature if present[feature]]
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """A scheme, made ready for one process. It is sent to workers, so it holds source and not addresses.
+
+    This one leaves all the work to the kernel. A scheme that moves paths by other means overrides `advance`.
+    """
+
+    step: str  # generated source that the batch runs at each step; "" for none
+    terms: str  # generated source that `advance` itself evaluates, for one path at a time
+
+    def advance(self, batch: Batch, operations: Array) -> None:
+        """Carries a batch through some operations of its timeline."""
+        run_operations(batch, operations)
+
+
+def as_terms(trees: Iterable[Expr]) -> dict[Expr, Expr]:
+    """The trees that `Stepper.terms` is to evaluate, each under a scratch variable to hold its value."""
+    return {internal(f"term{k}"): tree for k, tree in enumerate(trees)}
+
+
+class Scheme(ABC):
+    """A way to advance paths."""
+
+    name: ClassVar[str]
+    # The powers of dt at which the errors of a path and of a mean fall. Both are infinite if it is exact.
+    strong_order: ClassVar[float]
+    weak_order: ClassVar[float]
+    takes: ClassVar[frozenset[Feature]]
+    limitation: ClassVar[str] = "does not take every model"  # how a refusal sums up `takes`
+    # Whether it moves whole individuals at random, which makes even a model without noise random.
+    counts_individuals: ClassVar[bool] = False
+    # Whether its runs at dt and at dt/2 can follow one Wiener path, as `step_check` needs.
+    couples: ClassVar[bool] = False
+
+    @property
+    def needs_dt(self) -> bool:
+        """Whether its result depends on a step. An exact scheme runs straight from one stop to the next."""
+        return math.isfinite(self.strong_order)
+
+    def derived_expressions(self, equations: Equations) -> list[Expr]:
+        """What it evaluates beside the model's own expressions. Steps stop at the switches in these too."""
+        return []
+
+    def scratch(self, process: Process) -> dict[Expr, float]:
+        """The variables that it keeps for each path, with their initial values."""
+        return {}
+
+    @abstractmethod
+    def stepper(self, process: Process, frame: Frame) -> Stepper:
+        """Its generated code, for a frame that has a row for each state, statistic and scratch variable."""

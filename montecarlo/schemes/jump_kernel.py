@@ -1,0 +1,169 @@
+"""The kernel of Gillespie's method. It knows no model.
+
+A path jumps when its hazard, the integral of its total rate, reaches a unit exponential. Where rates change
+between jumps, that integral is taken by adaptive Gauss quadrature and inverted by Newton's method.
+"""
+
+import math
+from typing import NamedTuple
+
+from stochepi.expressions.variables import internal
+from stochepi.montecarlo.batch import P_PHASE, P_TIME, Batch
+from stochepi.montecarlo.philox import JUMP_STREAM, philox, unit
+from stochepi.native.inputs import Inputs, logarithm, look_up
+from stochepi.native.instructions import address_of, call, pointer
+from stochepi.native.jit import inline, inner, kernel
+from stochepi.native.source import LANES, STRIDE
+from stochepi.numerics.arrays import Array
+
+DRAWS = internal("draws")
+_NO_CLOCK = -1.0
+# What each path keeps between calls, in successive rows: its time, the hazard left until its next jump, the
+# uniform number that picks that jump, and how many draws it has made.
+JUMP_SCRATCH = {internal("now"): 0.0, internal("clock"): _NO_CLOCK, internal("pick"): 0.0, DRAWS: 0.0}
+FINISHED, UNFINISHED = -1, -2
+
+_JUMPS_PER_CALL = 500_000  # then the kernel returns to Python, where Ctrl-C is heard
+_JUMPS_PER_PANEL = 20  # a panel evaluates the rates about as often as this many plain jumps do
+_PANEL_REACH = 1.5  # times the wait that the present rate predicts, so that one panel usually holds the jump
+# Errors of the hazard, which is of order one per jump. Both are far under the sampling error of any run.
+_QUADRATURE_ERROR, _ROOT_ERROR = 1e-8, 1e-11
+_MOST_ROOT_STEPS = 60  # enough for bisection alone to reach rounding
+_GAUSS_OFFSET = 0.3872983346207417  # sqrt(3/20): where the outer nodes lie, in panels from the middle
+
+
+class Jumps(NamedTuple):
+    """What the kernel needs to know of a model."""
+
+    rates: int  # address; writes the running sums of the rates, then the integrands
+    track: int  # address, or 0; updates peaks and first times
+    changes: Array  # per flow: (row, change) pairs, padded with zero changes
+    scratch_row: int  # the first of JUMP_SCRATCH
+    rate_row: int
+    integrals: Array  # the row of each integral
+    longest: float  # of a quadrature panel; 0 if rates are constant between jumps and breakpoints
+
+
+class _Path(NamedTuple):
+    """One path, with all that evaluating its rates takes."""
+
+    jumps: Jumps
+    inputs: Inputs
+    w: Array  # its block
+    lane: int  # its column there
+    p: Array
+
+
+@inline
+def _call_on(path: _Path, function: int) -> None:
+    call(function, address_of(path.w) + path.w.itemsize * path.lane, 0, address_of(path.p), 1)
+
+
+@inline
+def _total_rate(path: _Path, t: float) -> float:
+    """Evaluates the rates and integrands at `t`."""
+    path.p[P_TIME] = t
+    if len(path.inputs.lookups):
+        look_up(path.inputs, path.w, path.lane, 1, t, path.p[P_PHASE])
+    _call_on(path, path.jumps.rates)
+    rate: float = pointer(path.w, path.lane)[(path.jumps.rate_row + len(path.jumps.changes) - 1) * STRIDE]
+    return rate
+
+
+@inline
+def _advance_integrals(path: _Path, span: float) -> None:
+    jumps, x = path.jumps, pointer(path.w, path.lane)
+    for k in range(len(jumps.integrals)):
+        x[jumps.integrals[k] * STRIDE] += span * x[(jumps.rate_row + len(jumps.changes) + k) * STRIDE]
+
+
+@inner
+def _hazard(path: _Path, t: float, h: float, advance: bool) -> float:
+    """The integrated rate over a panel, by three-point Gauss; if asked, it advances the integrals too."""
+    result = 0.0
+    for k in range(3):
+        weight = h * (8 / 18 if k == 1 else 5 / 18)
+        result += weight * _total_rate(path, t + h * (0.5 + (k - 1) * _GAUSS_OFFSET))
+        if advance:
+            _advance_integrals(path, weight)
+    return result
+
+
+@inner
+def _panel(path: _Path, t: float, h: float, clock: float) -> tuple[float, float]:
+    """How far to go, at most `h`, and the hazard spent on the way: `clock` itself if a jump is due."""
+    no = h < 0  # numba would compile `_hazard` again for a literal False, and for a literal True
+    start = _total_rate(path, t)
+    h = min(h, path.jumps.longest, _PANEL_REACH * clock / start if start > 0 else h)
+    while True:
+        spent = _hazard(path, t, h, no)
+        middle = _total_rate(path, t + h / 2)
+        simpson = h / 6 * (start + 4 * middle + _total_rate(path, t + h))
+        if not abs(spent - simpson) > _QUADRATURE_ERROR:
+            break
+        h /= 2
+    if not math.isfinite(spent + simpson):
+        return h, math.nan
+    if spent >= clock:
+        low, high, h = 0.0, h, h * clock / spent
+        for _ in range(_MOST_ROOT_STEPS):
+            miss = _hazard(path, t, h, no) - clock
+            if abs(miss) < _ROOT_ERROR:
+                break
+            low, high = (low, h) if miss > 0 else (h, high)
+            h -= miss / _total_rate(path, t + h)
+            h = h if low < h < high else (low + high) / 2
+        spent = clock
+    if len(path.jumps.integrals):
+        _hazard(path, t, h, not no)
+    return h, spent
+
+
+@inline
+def _make_jump(path: _Path, pick: float, rate: float) -> None:
+    """Applies the flow whose share of the total `rate` holds `pick`."""
+    changes, x = path.jumps.changes, pointer(path.w, path.lane)
+    sums = pointer(path.w, path.jumps.rate_row * STRIDE + path.lane)
+    flow = 0
+    for k in range(len(changes) - 1):
+        flow += sums[k * STRIDE] <= pick * rate
+    for k in range(changes.shape[1] if rate > 0 else 0):
+        x[changes[flow, k, 0] * STRIDE] += changes[flow, k, 1]
+
+
+@kernel
+def jump_until(jumps: Jumps, batch: Batch, stop: float) -> int:
+    """Advances paths to `stop`. Returns FINISHED, UNFINISHED to be called again, or the column of a failed path."""
+    paths, budget = batch.paths, _JUMPS_PER_CALL
+    for column in range(paths.size):
+        path = _Path(jumps, batch.shared.inputs, paths.blocks[column // LANES], column % LANES, batch.scratch.p)
+        kept = pointer(path.w, jumps.scratch_row * STRIDE + path.lane)
+        t, clock, pick, draws = kept[0], kept[STRIDE], kept[2 * STRIDE], int(kept[3 * STRIDE])
+        while t < stop and budget > 0:
+            budget -= 1
+            if clock < 0:
+                a, b, c, d = philox(batch.shared.seed, paths.numbers[column], draws, JUMP_STREAM)
+                clock, pick, draws = -logarithm(unit(a, b)), unit(c, d), draws + 1
+            rate = _total_rate(path, t)
+            if jumps.track:
+                _call_on(path, jumps.track)
+            if jumps.longest > 0:
+                budget -= _JUMPS_PER_PANEL
+                wait, spent = _panel(path, t, stop - t, clock)
+                rate = math.nan if math.isnan(spent) else _total_rate(path, t + wait)
+            else:
+                spent = rate * (stop - t)
+                wait, spent = (clock / rate, clock) if spent > clock else (stop - t, spent)
+                _advance_integrals(path, wait)
+            if not rate < math.inf:
+                return column
+            t = stop if wait >= stop - t else t + wait
+            if spent < clock:
+                clock -= spent
+            else:
+                clock = _NO_CLOCK
+                _make_jump(path, pick, rate)
+        kept[0], kept[STRIDE], kept[2 * STRIDE], kept[3 * STRIDE] = t, clock, pick, draws
+        if budget <= 0:
+            return UNFINISHED
+    return FINISHED

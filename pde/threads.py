@@ -1,0 +1,31 @@
+"""Threads for the slabs of large grids. joblib polls too slowly for tasks of a millisecond."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+Task = Callable[[], None]
+
+
+class ThreadPool:
+    """So many threads, of which the caller's own is one."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers, self.executor = workers, ThreadPoolExecutor(max(workers - 1, 1))
+
+    def run(self, tasks: Sequence[Task]) -> None:
+        """Runs tasks, none of which may write where another reads. Each thread takes one stretch of them."""
+        count = max(min(self.workers, len(tasks)), 1)
+        own, *others = (tasks[k * len(tasks) // count : (k + 1) * len(tasks) // count] for k in range(count))
+        futures = [self.executor.submit(_run_all, stretch) for stretch in others]
+        _run_all(own)
+        for future in futures:
+            future.result()
+
+    def close(self) -> None:
+        """Waits for the threads to end."""
+        self.executor.shutdown()
+
+
+def _run_all(tasks: Sequence[Task]) -> None:
+    for task in tasks:
+        task()

@@ -1,0 +1,78 @@
+"""Derivatives and LaTeX through sympy. Trees are converted node by node; no text reaches sympy's parser."""
+
+import functools
+
+import sympy
+
+from stochepi.expressions.tree import ARITHMETIC, ONE, ZERO, Expr, Operations, apply, fold, num, substitute, var, where
+from stochepi.expressions.variables import label_of
+
+_SMOOTH: Operations = {
+    **ARITHMETIC,
+    **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+}
+_RELATIONS = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}
+_SYMPY_OPERATORS = {"Add": "+", "Mul": "*", "Pow": "**"}
+
+
+def latex(tree: Expr) -> str:
+    """A tree, typeset."""
+    return str(sympy.latex(fold(tree, _to_sympy)))
+
+
+def derivative(root: Expr, name: str) -> Expr:
+    """The derivative of a tree; at a kink, that of one side."""
+
+    def visit(node: Expr, slopes: list[Expr]) -> Expr:
+        if name not in node.names or node.op in _RELATIONS:
+            return ZERO
+        if node.op == "var":
+            return ONE
+        first = node.args[0]
+        if node.op == "where":
+            return where(first, *slopes[1:])
+        if node.op == "abs":
+            return where(apply("<", first, 0), -slopes[0], slopes[0])
+        if node.op in ("min", "max"):
+            return where(apply("==", node, first), *slopes)
+        return _chain_rule(node, slopes)
+
+    return fold(root, visit)
+
+
+def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
+    operands = {f"a{k}": arg for k, arg in enumerate(node.args)}
+    result = ZERO
+    for partial, slope in zip(_partials(node.op, len(slopes)), slopes, strict=True):
+        if slope is not ZERO:
+            result += substitute(partial, operands) * slope
+    return result
+
+
+@functools.cache
+def _partials(op: str, arity: int) -> list[Expr]:
+    """The derivatives of an operation in each of its operands, which are named a0, a1 and so on."""
+    operands = [sympy.Symbol(f"a{k}") for k in range(arity)]
+    operation = _SMOOTH[op](*operands)
+    return [_from_sympy(sympy.powsimp(sympy.diff(operation, x))) for x in operands]
+
+
+def _to_sympy(node: Expr, args: list[sympy.Expr]) -> sympy.Expr:
+    if node.op == "num":
+        return sympy.Integer(int(node.value)) if node.value.is_integer() else sympy.Float(node.value)
+    if node.op == "var":
+        return sympy.Symbol(label_of(node.name))
+    if node.op in _RELATIONS:
+        return sympy.Symbol(f"[{{{sympy.latex(args[0])} {_RELATIONS[node.op]} {sympy.latex(args[1])}}}]")
+    return _SMOOTH.get(node.op, sympy.Function(node.op))(*args)
+
+
+def _from_sympy(term: sympy.Expr) -> Expr:
+    if term.is_Number:
+        return num(float(term))
+    if term.is_Symbol:
+        return var(term.name)
+    kind = type(term).__name__
+    op = _SYMPY_OPERATORS.get(kind, kind)
+    args = [_from_sympy(arg) for arg in term.args]
+    return apply(op, *args) if len(args) == 1 else functools.reduce(lambda a, b: apply(op, a, b), args)

@@ -1,0 +1,79 @@
+"""From an ensemble's arrays to a labelled Dataset."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from stochepi.model.model import Model
+from stochepi.montecarlo.jobs import PathSource
+from stochepi.montecarlo.program import FinalKey, Incident
+from stochepi.numerics.arrays import Array
+from stochepi.verbs.attributes import Attribute, Recordable, attributes, describe_policy
+from stochepi.verbs.request import ODE, Request
+
+
+def swept_dimensions(request: Request) -> dict[str, Array]:
+    """The coordinates that a sweep adds."""
+    return {dimension_name(request.model, name): values for name, values in request.sweep.items()}
+
+
+def dimension_name(model: Model, name: str) -> str:
+    """What a result calls a swept or sampled value. The name of a state is taken by its path."""
+    return f"initial_{name}" if name in model.states else name
+
+
+def by_name(source: PathSource, values: Array) -> dict[FinalKey, Array]:
+    """Splits an array over (scenario, series, ...) into one per final, and one per variable with time last."""
+    width = len(source.reported)
+    first_final = len(source.times) * width
+    named: dict[FinalKey, Array] = {}
+    for k, name in enumerate(source.reported):
+        named[name] = np.moveaxis(values[:, k:first_final:width], 1, -1)
+    for k, key in enumerate(source.finals):
+        named[key] = values[:, first_final + k]
+    return named
+
+
+def over_paths(request: Request, source: PathSource, values: Array) -> xr.Dataset:
+    """The Dataset of an array over (scenario, series, path)."""
+    return _dataset(request, by_name(source, values), {"path": np.arange(values.shape[2])}, means=slice(None))
+
+
+def over_statistics(request: Request, source: PathSource, values: Array, statistics: Sequence[str]) -> xr.Dataset:
+    """The Dataset of an array over (scenario, series, statistic)."""
+    return _dataset(request, by_name(source, values), {"statistic": list(statistics)}, means=statistics.index("mean"))
+
+
+def _dataset(
+    request: Request, named: Mapping[FinalKey, Array], columns: Mapping[str, ArrayLike], means: slice | int
+) -> xr.Dataset:
+    """`columns` is the coordinate of the last dimension, and `means` picks those whose mean is that over paths."""
+    coordinates = {**swept_dimensions(request), **columns, "time": request.times}
+    variables, shares = {}, {}
+    for key, array in named.items():
+        if isinstance(key, Incident):
+            shares[key.value] = float(array[:, means].mean())
+        else:
+            shaped = array.reshape(request.shape + array.shape[1:])
+            variables[key] = (list(coordinates)[: shaped.ndim], shaped)
+    return xr.Dataset(variables, coordinates, shares)
+
+
+def run_attributes(
+    request: Request, seed: int, dt: float | None, paths: int, **more: Recordable
+) -> dict[str, Attribute]:
+    """What a run records of itself."""
+    return attributes(
+        request.model,
+        seed=seed,
+        t_end=request.end,
+        dt=dt,
+        paths=paths,
+        method=request.scheme.name if request.scheme else ODE,
+        policy=describe_policy(request.policy),
+        outcomes=request.outcomes,
+        sample={entry.name: entry.describe() for entry in request.sampler.sampled},
+        **more,
+    )

@@ -1,0 +1,107 @@
+"""A plan over time by the deterministic engine. Its solvers are imported on first use, since CasADi is heavy."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from stochepi import checks, limits
+from stochepi.errors import ModelError
+from stochepi.expressions.tree import evaluate
+from stochepi.io.progress import progress
+from stochepi.model.model import equations_of
+from stochepi.model.problem import Problem, objective_of
+from stochepi.system.policy import Policy
+from stochepi.system.schedule import distinct
+from stochepi.verbs.arguments import SolveOptions
+from stochepi.verbs.attributes import attributes
+
+if TYPE_CHECKING:
+    from stochepi.deterministic.mesh_refinement import OptimalPlan
+    from stochepi.deterministic.open_loop import OpenLoopProblem
+    from stochepi.deterministic.plan_solver import PlanSolver
+
+# A plan is reported at these even times, at its own knots, and at up to about so many of the integrator's steps.
+_EVEN_TIMES, _MOST_STEPS = 201, 5000
+# An interior-point method leaves a trace of a price on constraints with room to spare. One with more room than this
+# share of its size has none.
+_BINDING = 0.01
+
+
+def plan_directly(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Dataset]:
+    """By collocation, or by shooting where a decision moves a breakpoint."""
+    return _plan(problem, options, direct_solver)
+
+
+def plan_by_sweeps(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Dataset]:
+    """By Pontryagin's principle, with penalties for any constraints."""
+    from stochepi.deterministic.penalty import PenaltyMethod
+
+    return _plan(problem, options, PenaltyMethod)
+
+
+def direct_solver(problem: "OpenLoopProblem") -> "PlanSolver":
+    """The solver of the direct method for a problem."""
+    if problem.decisions_move_breakpoints:
+        from stochepi.deterministic.shooting import Shooting
+
+        return Shooting(problem)
+    from stochepi.deterministic.collocation import Collocation
+
+    return Collocation(problem)
+
+
+def _plan(
+    problem: Problem, options: SolveOptions, make_solver: Callable[["OpenLoopProblem"], "PlanSolver"]
+) -> tuple[Policy, xr.Dataset]:
+    from stochepi.deterministic.mesh_refinement import optimal_plan
+    from stochepi.deterministic.open_loop import OpenLoopProblem
+
+    if not (problem.model.controls or problem.decisions):
+        raise ModelError("solve: there is nothing to choose. Add controls or decisions, or use evaluate().")
+    if options.guess is not None and not _is_plan_for(problem, options.guess):
+        raise ModelError("guess: expected the .policy of a plan with the same controls and decisions.")
+    cells = None if options.grid is None else checks.count(options.grid, "grid", 2, limits.PLAN_CELLS)
+    with progress("Solving", None, "meshes") as advance:
+        prepared = OpenLoopProblem(equations_of(problem.model), objective_of(problem))
+        solver = make_solver(prepared)
+        best = optimal_plan(prepared, solver, tol=options.tol, cells=cells, guess=options.guess, advance=advance)
+    return best.plan.policy, _dataset(problem, options.method, best)
+
+
+def _is_plan_for(problem: Problem, guess: Policy) -> bool:
+    return (
+        isinstance(guess, Policy)
+        and not guess.axes
+        and guess.controls == tuple(problem.model.controls)
+        and list(dict(guess.decisions)) == list(problem.decisions)
+    )
+
+
+def _dataset(problem: Problem, method: str, best: "OptimalPlan") -> xr.Dataset:
+    plan, end = best.plan, best.problem.horizon
+    steps = plan.trajectory.times
+    steps = steps[:: 1 + len(steps) // _MOST_STEPS]
+    times = distinct(np.concatenate([np.linspace(0, end, _EVEN_TIMES), steps, plan.policy.times]), end)
+    times[-1] = end
+    point = plan.trajectory.at(times)
+    variables = {name: evaluate(tree, point) + 0 * times for name, tree in best.problem.assessor.reported.items()}
+    variables |= {f"costate_{name}": np.interp(times, *line) for name, line in best.optimum.costates.items()}
+    texts = [constraint.text for constraint in best.problem.terms.constraints]
+    binds = plan.assessment.amounts > -_BINDING * best.problem.constraint_sizes
+    attrs = attributes(
+        problem,
+        method=method,
+        cost=plan.cost,
+        error=best.error,
+        converged=best.converged,
+        tol=best.tol,
+        grid=best.cells,
+        solver_cost=best.optimum.cost,
+        allowed_error=best.allowed,
+        decisions=dict(plan.policy.decisions),
+        violations=plan.assessment.broken_by,
+        shadow_prices=dict(zip(texts, np.where(binds, best.optimum.prices, 0).tolist(), strict=True)),
+    )
+    return xr.Dataset({name: ("time", values) for name, values in variables.items()}, {"time": times}, attrs)
