@@ -26,6 +26,10 @@ VACCINATION = se.Problem(
 )
 
 
+def study(paths=30_000, **settings):
+    return se.ensemble(SIR, 30, dt=0.05, paths=paths, seed=1, outcomes={"top": "peak(I)"}, **settings)
+
+
 def observed_order(errors):
     """The slope of errors that belong to steps halved each time."""
     return -np.polyfit(np.arange(len(errors)), np.log2(errors), 1)[0]

@@ -11,7 +11,7 @@ from support import VACCINATION
 
 import stochepi as se
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parent.parent / "stored"
 
 
 @settings(max_examples=3)

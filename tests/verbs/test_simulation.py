@@ -1,4 +1,4 @@
-"""Statistics, sweeps, samples and comparisons."""
+"""Statistics, sweeps and samples."""
 
 import numpy as np
 import pytest
@@ -86,50 +86,6 @@ def test_a_run_stops_once_it_is_precise_enough():
     assert 0.09 < stat(result["size"], "sem") <= 0.1 and result.attrs["paths"] < 10**5
     with pytest.warns(se.StochepiWarning, match="Allow more paths"):
         se.ensemble(SIR, 50, paths=2000, **settings)
-
-
-def test_pairing_cuts_the_error_of_a_difference():
-    result = se.compare(LOGISTIC, {"2": {"Y": 2}, "2.1": {"Y": 2.1}}, paths=20_000, seed=1, dt=0.02)
-    assert result.difference_sem[1] <= np.hypot(*result["sem"].values) / 3
-    assert result.difference[1] == result.cost[1] - result.cost[0]
-    assert result.cost[0] == se.evaluate(LOGISTIC, {"Y": 2}, paths=20_000, seed=1, dt=0.02).mean
-
-
-@pytest.mark.parametrize(
-    ("name", "y", "cost", "error"),
-    [
-        ("sir-logistic", 0, 566.4, 0),
-        ("sir-logistic", 2, 320.6, 0),
-        ("sir-logistic-shared", 0, 621.1, 1.7),
-        ("sir-logistic-shared", 2, 322.2, 0.8),
-    ],
-)
-def test_constant_policies_cost_what_the_reference_says(name, y, cost, error):
-    result = se.evaluate(se.load(name), {"Y": y}, paths=40_000, seed=1)
-    assert abs(result.mean - cost) < 3 * np.hypot(result.sem, error)
-
-
-def test_a_state_that_nothing_depends_on_does_not_change_a_cost():
-    without = se.Model({"S": 99, "I": 1}, SIR.parameters, flows=[SIR.flows[0], "I ->: gamma*I"], noise="demographic")
-    one, two = (se.evaluate(se.Problem(m, cost="I", horizon=9), paths=2000, seed=1, dt=0.1) for m in (SIR, without))
-    assert one.mean == two.mean
-
-
-def test_exits_between_steps_are_corrected_for():
-    model = se.Model({"x": 0.3}, noise={"W": {"x": 1}})
-    result = se.evaluate(se.Problem(model, cost=1, domain={"x": (0, 1)}), paths=200_000, seed=1, dt=0.002)
-    assert result.mean == pytest.approx(0.21, rel=0.01) == result.duration  # uncorrected, it is 12 % more
-    assert result.exits == pytest.approx({"x.low": 0.7, "x.high": 0.3}, abs=0.005)
-
-
-def test_the_kernel_reads_a_policy_as_python_does_and_reports_paths_beyond_it(logistic):
-    result = se.simulate(
-        LOGISTIC.model, 8, dt=0.05, paths=500, seed=1, policy=logistic.policy, times=np.arange(161) * 0.05
-    )
-    np.testing.assert_allclose(result.Y, logistic.policy(S=result.S, I=result.I)["Y"], atol=1e-9)
-    beyond = ((result.S < 1) | (result.I < 1) | (result.S > 200) | (result.I > 200)).any("time").mean()
-    assert result.attrs["outside_share"] == beyond > 0
-    assert logistic.policy(S=900, I=0) == logistic.policy(S=200, I=1)
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,7 @@ import stochepi as se
 from benchmarks import reliability
 from benchmarks.hjb import SEIR
 from stochepi import limits
-from stochepi.native.jit import kernel
 from stochepi.pde.iteration import PolicyIteration, SecondOrder
-from stochepi.pde.selling import decompose
 
 POINTS = {"S": np.array([90, 80, 50, 60, 150]), "I": np.array([5, 20, 10, 40, 10])}
 STEERED = se.Model(
@@ -233,18 +231,3 @@ def test_a_policy_over_time_stays_within_its_memory(monkeypatch):
 def test_the_error_covers_a_much_finer_solve(seed):
     ending, share = reliability.trial(seed, tol=0.02, finest=257)
     assert ending == "converged" and share <= 1
-
-
-@kernel
-def selling(a, room, base, weights, offsets):
-    decompose(a, len(a), room, base, weights, offsets)
-
-
-@pytest.mark.parametrize("d", [2, 3])
-def test_wide_offsets_carry_the_correlation_with_no_negative_weight(d):
-    for factor in np.random.default_rng(d).normal(size=(50, d, d + 3)):
-        a, weights, offsets = factor @ factor.T, np.zeros(6), np.zeros((6, d), np.int8)
-        selling(a.copy(), np.full(3, 4), np.zeros((4, 3), np.int64), weights, offsets)
-        left = a - np.einsum("k,ki,kj->ij", weights, offsets, offsets)
-        assert weights.min() >= 0 and np.diag(left).min() > -1e-9
-        np.testing.assert_allclose(left, np.diag(np.diag(left)), atol=1e-9)

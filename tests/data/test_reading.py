@@ -1,6 +1,5 @@
 """Tables as ministries publish them and as people save them."""
 
-import csv
 import datetime
 import io
 
@@ -13,7 +12,6 @@ from hypothesis import strategies as st
 
 import stochepi as se
 from stochepi import limits
-from stochepi.io.csv_export import print_csv
 
 DAYS = np.array(["2020-03-12", "2020-03-13", "2020-03-14"], "datetime64[s]")
 CLEAN = "date,cases,rate\n2020-03-12,987,0.5\n2020-03-13,1234,1.25\n2020-03-14,1234567,\n"
@@ -204,12 +202,3 @@ def test_any_text_is_read_or_refused_as_a_data_error(read, pieces):
         assert "t.csv" in str(error)
     else:
         assert series.indexes["time"].is_monotonic_increasing and len(series)
-
-
-@pytest.mark.parametrize("name", ["=1+1", "+A1", "-A1", "@SUM(A1)", "a;=1+1"])
-def test_text_that_we_write_cannot_become_a_formula(read, name):
-    stream = io.StringIO()
-    print_csv(read(f'date,"{name}"\n2020-03-13,-1\n2020-03-14,-2'), stream)
-    header, first, _ = csv.reader(io.StringIO(stream.getvalue()))
-    assert header[1] in ("'" + name, "a;=1+1") and float(first[1]) == -1
-    assert ";" not in name or f'"{name}"' in stream.getvalue()

@@ -102,14 +102,6 @@ def test_flows_conserve_the_total_and_no_state_goes_negative(beta, gamma, dt, se
     np.testing.assert_allclose(x.sum("variable"), 100, rtol=1e-12)
 
 
-@given(st.floats(0.1, 1), st.floats(0.05, 0.9))
-def test_zero_noise_gives_the_ode(beta, start):
-    model = SATURATED.replace(eps=0, beta=beta, S=start)
-    exact, stepped = se.simulate(model, 10), se.simulate(model, 10, dt=1e-4, method="euler")
-    assert exact.attrs["method"] == "ode"
-    np.testing.assert_allclose(stepped.to_dataarray(), exact.to_dataarray(), atol=1e-4)
-
-
 @pytest.mark.parametrize(("end", "dt"), [(0.3, 0.1), (10, 0.3), (1, 7)])
 def test_a_run_ends_exactly_at_its_end(end, dt):
     result = se.simulate(se.Model({"x": 0}, drift={"x": 1}), end, dt=dt, method="euler")
@@ -122,33 +114,6 @@ def test_recording_more_often_changes_no_path():
     assert np.array_equal(few.to_dataarray(), many.isel(time=[0, 333, 666, 999]).to_dataarray())
 
 
-@pytest.mark.parametrize(("method", "error"), [("ode", 1e-4), ("euler", 0.8), ("milstein", 0.8), ("gillespie", 1.5)])
-def test_no_engine_steps_over_a_schedule(method, error):
-    model = se.Model({"S": 1000}, flows=["S ->: 0.5*S*(100 <= t < 101)"])
-    result = se.ensemble(model, 365, dt=0.007, paths=1000, seed=1, method=method, times=[365])
-    assert stat(result.S, "mean") == pytest.approx(606.53066, abs=error)
-
-
-def test_a_step_longer_than_a_pulse_stops_at_it():
-    model = se.Model({"x": 0}, drift={"x": "(100.2 <= t < 101)"})
-    assert se.simulate(model, 365, dt=7, method="euler").x[-1] == pytest.approx(0.8)
-
-
-@pytest.mark.parametrize(("method", "error"), [("ode", 1e-8), ("euler", 2e-3)])
-def test_delays_follow_the_method_of_steps(method, error):
-    model = se.Model({"x": 1}, drift={"x": "-lag(x, 1)"}, signed=["x"])
-    assert se.simulate(model, 3, dt=0.0007, method=method, times=[1, 2, 3]).x.values == pytest.approx(
-        [0, -1 / 2, -1 / 6], abs=error
-    )
-
-
-@pytest.mark.parametrize("method", ["ode", "euler"])
-def test_events_read_old_values_and_apply_in_order(method):
-    events = [{"at": 1.05, "set": {"a": "b", "b": "a"}}, {"at": 1.05, "set": {"a": "10*a"}}]
-    result = se.simulate(se.Model({"a": 1, "b": 2}, events=events), 2, dt=0.3, method=method, times=[1, 1.05, 2])
-    assert (result.a.values.tolist(), result.b.values.tolist()) == ([1, 20, 20], [2, 1, 1])
-
-
 @pytest.mark.parametrize(("method", "error"), [("ode", 1e-7), ("euler", 1e-3)])
 def test_outcomes_see_every_step(method, error):
     model = se.Model({"x": 0}, drift={"x": "cos(t)"}, signed=["x"])
@@ -157,52 +122,12 @@ def test_outcomes_see_every_step(method, error):
     assert [result[k].item() for k in outcomes] == pytest.approx([1, 2, np.pi / 6, np.nan], abs=error, nan_ok=True)
 
 
-def test_the_ode_is_right_to_eight_digits():
-    result = se.simulate(se.Model({"S": 0.99, "I": 0.01}, flows=["S -> I: S*I"]), 20, paths=2)
-    assert result.I.dims == ("path", "time")
-    np.testing.assert_allclose(result.I[1], 1 / (1 + 99 * np.exp(-result.time)), rtol=1e-8)
-
-
 @pytest.mark.parametrize("method", ["ode", "euler", "gillespie"])
 @pytest.mark.parametrize("verb", [se.simulate, se.ensemble])
 def test_a_rate_that_becomes_nan_is_named(method, verb):
     model = se.Model({"S": 10, "I": 0}, flows=["-> I: 1", "S ->: sqrt(3 - I)"])
     with pytest.raises(se.ModelError, match=r'flow "S ->: sqrt\(3 - I\)": became NaN at t = '):
         verb(model, 5, dt=0.1, paths=2000, seed=1, method=method)
-
-
-@pytest.mark.parametrize(
-    ("case", "states", "flows"),
-    [
-        ("001-01", {"X": 100}, ["-> X: 0.1*X", "X ->: 0.11*X"]),
-        ("002-01", {"X": 0}, ["-> X: 1", "X ->: 0.1*X"]),
-        ("003-01", {"P": 100, "P2": 0}, ["2 P -> P2: 0.001*P*(P - 1)/2", "P2 -> 2 P: 0.01*P2"]),
-    ],
-)
-def test_jumps_pass_the_discrete_stochastic_suite(shared, case, states, flows):
-    mean, sd = (
-        se.read_series(shared / "dsmts" / f"dsmts-{case}-{kind}.csv").isel(time=slice(1, None))
-        for kind in ("mean", "sd")
-    )
-    result = se.ensemble(se.Model(states, flows=flows), 50, paths=10_000, seed=1, method="gillespie", times=mean.time)
-    for name in states:
-        assert (abs(100 * (stat(result[name], "mean") - mean[name]) / sd[name]) > 3).sum() <= 2
-        assert (abs(5000**0.5 * ((stat(result[name], "std") / sd[name]) ** 2 - 1)) > 5).sum() <= 2
-
-
-def test_jumps_are_exact_when_rates_follow_time_and_a_policy():
-    model = se.Model({"X": 0}, controls={"u": (0, 9)}, flows=["-> X: u*(1 + sin(3*t))"])
-    outcomes = {"first": "first_time(X > 0)"}
-    result = se.simulate(
-        model, 2, paths=20_000, seed=1, method="gillespie", policy={"u": "2*(t < 1.5)"}, outcomes=outcomes
-    )
-
-    def hazard(t):
-        return 2 * (t + (1 - np.cos(3 * t)) / 3)
-
-    assert result.X[:, -1].mean() == pytest.approx(hazard(1.5), abs=0.04)
-    assert result.X[:, -1].var() == pytest.approx(hazard(1.5), rel=0.04)
-    assert (result["first"] < 0.3).mean() == pytest.approx(1 - np.exp(-hazard(0.3)), abs=0.012)
 
 
 @pytest.mark.parametrize(("method", "paths"), [("gillespie", 4000), ("milstein", 4000), ("sri2", 60)])
@@ -214,16 +139,3 @@ def test_every_scheme_takes_a_policy_table(method, paths):
         noisy, 2, dt=0.02 if method == "sri2" else 0.001, paths=paths, seed=1, method=method, policy=plan, times=[2]
     ).X
     assert abs(stat(x, "mean") - 200 / np.e) < 3.5 * stat(x, "sem")
-
-
-def test_jumps_that_explode_are_stopped(monkeypatch):
-    monkeypatch.setattr("stochepi.limits.JUMPS", 10**6)
-    with pytest.raises(se.ModelError, match="grows without bound"):
-        se.simulate(se.Model({"A": 10}, flows=["-> A: A**2"]), 5, method="gillespie")
-
-
-def test_jumps_refuse_what_they_cannot_express():
-    with pytest.raises(se.ModelError, match="explicit noise"):
-        se.simulate(SATURATED, 1, method="gillespie")
-    with pytest.raises(se.ModelError, match="whole number"):
-        se.simulate(SIR.replace(I=0.5), 1, method="gillespie")

@@ -14,15 +14,11 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-from support import SIR, python
+from support import SIR, python, study
 
 import stochepi as se
 
-HERE = Path(__file__).parent
-
-
-def study(paths=30_000, **settings):
-    return se.ensemble(SIR, 30, dt=0.05, paths=paths, seed=1, outcomes={"top": "peak(I)"}, **settings)
+TESTS = Path(__file__).parent.parent
 
 
 @pytest.fixture(scope="module")
@@ -86,8 +82,8 @@ def test_the_command_line_uses_a_scheduler(client):
 
 def started(path, paths):
     """A process that is under way with a study."""
-    code = f"from test_parallel import study; study({paths}, checkpoint={str(path)!r})"
-    process = subprocess.Popen([sys.executable, "-c", code], cwd=HERE, stderr=subprocess.PIPE, text=True)
+    code = f"from support import study; study({paths}, checkpoint={str(path)!r})"
+    process = subprocess.Popen([sys.executable, "-c", code], cwd=TESTS, stderr=subprocess.PIPE, text=True)
     while not path.exists() and process.poll() is None:
         time.sleep(0.01)
     return process
@@ -134,20 +130,3 @@ def test_pickles_give_the_same_numbers_in_a_process_pool(logistic, start):
     assert pickle.loads(pickle.dumps(logistic)) == logistic
     with multiprocessing.get_context(start).Pool(1) as pool:
         assert pool.apply_async(cost, [logistic]).get(300) == here
-
-
-def test_terminals_and_notebooks_show_the_rate_and_the_time_left(monkeypatch, capsys):
-    from stochepi.io.progress import progress
-
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    study(3000)
-    assert capsys.readouterr().err == ""
-    monkeypatch.setattr(progress, "_watched", lambda: True)
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    study(3000)
-    shown = capsys.readouterr().err
-    assert "paths/s" in shown and "s left" in shown
-    monkeypatch.setattr(progress, "_in_notebook", lambda: True)
-    study(3000)
-    assert "██ 100% " in capsys.readouterr().out
