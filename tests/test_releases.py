@@ -1,0 +1,60 @@
+"""What users wrote and stored with a release still works."""
+
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from stored import release_1
+from stored.release_1 import HERE as STORED
+from support import python
+
+import stochepi as se
+
+
+def test_every_released_name_argument_and_flag_is_still_there():
+    now = release_1.interface()
+    for name, parameters in json.loads((STORED / "interface-1.json").read_text()).items():
+        assert [parameter for parameter in now[name] if parameter in parameters] == parameters, name
+
+
+@pytest.mark.parametrize("name", release_1.SEEDED)
+def test_a_seed_gives_the_released_paths(name):
+    released = json.loads((STORED / "paths-1.json").read_text())[name]
+    # sdeint multiplies matrices with the machine's BLAS, whose rounding is not ours to fix.
+    expected = pytest.approx(released, rel=1e-12) if name == "sri2" else released
+    assert release_1.last_values(release_1.SEEDED[name]()) == expected
+
+
+@pytest.mark.parametrize("name", release_1.CHECKPOINTED)
+def test_a_run_that_was_killed_half_way_resumes(name, tmp_path):
+    def progress(path):
+        header = json.loads(str(np.load(path)["header"]))
+        return header["answers"], header["paths"]
+
+    path, run = shutil.copy(STORED / f"{name}-1.npz", tmp_path), release_1.CHECKPOINTED[name]
+    half_way = progress(path)
+    # Sums are grouped by the width of the processor's vectors, so those of another machine may differ in rounding.
+    xr.testing.assert_allclose(run(checkpoint=path), run(), rtol=1e-10)
+    assert (0, 0) < half_way < progress(path)
+
+
+def test_a_released_scenario_opens():
+    assert se.load(STORED / "scenario-1.toml") == release_1.PROBLEM
+
+
+def test_released_pickles_load_and_work():
+    old = pickle.loads((STORED / "objects-1.pickle").read_bytes())
+    assert old["model"] == release_1.DELAYED and old["problem"] == old["feedback"].problem == release_1.PROBLEM
+    assert old["feedback"].value(S=90, I=10) == pytest.approx(old["feedback"].cost)
+    again = se.evaluate(old["problem"], old["policy"], paths=1000, seed=7, dt=0.125)
+    assert again.mean == pytest.approx(old["evaluation"].mean, rel=1e-9)
+    assert se.evaluate(old["plan"].problem, old["plan"].policy).mean == pytest.approx(old["plan"].cost)
+    assert old["fit"].sample(100)["beta"].mean() == pytest.approx(0.004, rel=0.01)
+
+
+def test_released_pickles_load_in_a_process_that_has_not_imported_stochepi():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['policy'])"
+    assert python("-c", code, STORED / "objects-1.pickle").stdout.startswith("<Policy u of (S, I)")
