@@ -11,7 +11,7 @@ import numpy as np
 
 from stochepi.native.inputs import FIRST_STATE, TOWARDS_PHASE, Inputs, cell_of, look_up
 from stochepi.native.instructions import address_of, call
-from stochepi.native.jit import inner, kernel
+from stochepi.native.jit import inline, inner, kernel
 from stochepi.numerics.arrays import Array
 
 DONE, EXITED, FULL, NOT_FINITE = range(4)
@@ -112,7 +112,7 @@ def _piece(dense: DenseOutput, step: int, i: int, t: float) -> float:
     return value
 
 
-@inner
+@inline
 def _fill_inputs(run: Run, steps: int, t: float, phase: float) -> None:
     inputs, w, p = run.ode.inputs, run.work.w, run.work.p
     p[0], p[1] = t, phase
@@ -123,10 +123,11 @@ def _fill_inputs(run: Run, steps: int, t: float, phase: float) -> None:
             step = cell_of(run.dense.times, steps, then + TOWARDS_PHASE * (phase - t))
             value = _piece(run.dense, step, row - FIRST_STATE, then)
         w[inputs.lags[j, 1], 0] = value
-    look_up(inputs, w, 0, 1, t, phase)
+    if len(inputs.lookups):
+        look_up(inputs, w, 0, 1, t, phase)
 
 
-@inner
+@inline
 def _stage(run: Run, steps: int, stage: int, t: float, h: float) -> bool:
     """Computes one stage's slopes, and says whether they are finite."""
     y, k, w, tableau, limits = run.work.y, run.work.k, run.work.w, run.control.tableau, run.ode.limits

@@ -82,7 +82,8 @@ class Operator:
         ends, weights = [], []
         for axis, size in enumerate(grid.shape):
             # The neighbours below and above; beyond an edge, the mirror image of the inner one.
-            below, above = np.r_[1, : size - 1], np.r_[1:size, size - 2]
+            below = abs(np.arange(size) - 1)
+            above = size - 1 - below[::-1]
             for side, neighbours in enumerate((below, above)):
                 ends.append(index.take(neighbours, axis).ravel()[free])
                 weights.append(self.weights[free, 2 * axis + side])

@@ -14,7 +14,10 @@ class ThreadPool:
 
     def run(self, tasks: Sequence[Task]) -> None:
         """Runs tasks, none of which may write where another reads. Each thread takes one stretch of them."""
-        count = max(min(self.workers, len(tasks)), 1)
+        count = min(self.workers, len(tasks))
+        if count < 2:
+            _run_all(tasks)
+            return
         own, *others = (tasks[k * len(tasks) // count : (k + 1) * len(tasks) // count] for k in range(count))
         futures = [self.executor.submit(_run_all, stretch) for stretch in others]
         _run_all(own)

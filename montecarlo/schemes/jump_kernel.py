@@ -7,6 +7,8 @@ between jumps, that integral is taken by adaptive Gauss quadrature and inverted 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from stochepi.expressions.variables import internal
 from stochepi.montecarlo.batch import P_PHASE, P_TIME, Batch
 from stochepi.montecarlo.philox import JUMP_STREAM, philox, unit
@@ -131,39 +133,48 @@ def _make_jump(path: _Path, pick: float, rate: float) -> None:
         x[changes[flow, k, 0] * STRIDE] += changes[flow, k, 1]
 
 
+@inner
+def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int) -> tuple[bool, int]:
+    """Takes one path towards `stop`. Returns whether its rates stayed finite, and what is left of `budget`."""
+    jumps, kept = path.jumps, pointer(path.w, path.jumps.scratch_row * STRIDE + path.lane)
+    t, clock, pick, draws = kept[0], kept[STRIDE], kept[2 * STRIDE], int(kept[3 * STRIDE])
+    while t < stop and budget > 0:
+        budget -= 1
+        if clock < 0:
+            a, b, c, d = philox(seed, number, draws, JUMP_STREAM)
+            clock, pick, draws = -logarithm(unit(a, b)), unit(c, d), draws + 1
+        rate = _total_rate(path, t)
+        if jumps.track:
+            _call_on(path, jumps.track)
+        if jumps.longest > 0:
+            budget -= _JUMPS_PER_PANEL
+            wait, spent = _panel(path, t, stop - t, clock)
+            rate = math.nan if math.isnan(spent) else _total_rate(path, t + wait)
+        else:
+            spent = rate * (stop - t)
+            wait, spent = (clock / rate, clock) if spent > clock else (stop - t, spent)
+            _advance_integrals(path, wait)
+        if not rate < math.inf:
+            return False, budget
+        t = stop if wait >= stop - t else t + wait
+        if spent < clock:
+            clock -= spent
+        else:
+            clock = _NO_CLOCK
+            _make_jump(path, pick, rate)
+    kept[0], kept[STRIDE], kept[2 * STRIDE], kept[3 * STRIDE] = t, clock, pick, draws
+    return True, budget
+
+
 @kernel
 def jump_until(jumps: Jumps, batch: Batch, stop: float) -> int:
     """Advances paths to `stop`. Returns FINISHED, UNFINISHED to be called again, or the column of a failed path."""
-    paths, budget = batch.paths, _JUMPS_PER_CALL
+    paths, budget = batch.paths, int(np.int64(_JUMPS_PER_CALL))  # no literal, or `_advance` would compile twice
     for column in range(paths.size):
         path = _Path(jumps, batch.shared.inputs, paths.blocks[column // LANES], column % LANES, batch.scratch.p)
-        kept = pointer(path.w, jumps.scratch_row * STRIDE + path.lane)
-        t, clock, pick, draws = kept[0], kept[STRIDE], kept[2 * STRIDE], int(kept[3 * STRIDE])
-        while t < stop and budget > 0:
-            budget -= 1
-            if clock < 0:
-                a, b, c, d = philox(batch.shared.seed, paths.numbers[column], draws, JUMP_STREAM)
-                clock, pick, draws = -logarithm(unit(a, b)), unit(c, d), draws + 1
-            rate = _total_rate(path, t)
-            if jumps.track:
-                _call_on(path, jumps.track)
-            if jumps.longest > 0:
-                budget -= _JUMPS_PER_PANEL
-                wait, spent = _panel(path, t, stop - t, clock)
-                rate = math.nan if math.isnan(spent) else _total_rate(path, t + wait)
-            else:
-                spent = rate * (stop - t)
-                wait, spent = (clock / rate, clock) if spent > clock else (stop - t, spent)
-                _advance_integrals(path, wait)
-            if not rate < math.inf:
-                return column
-            t = stop if wait >= stop - t else t + wait
-            if spent < clock:
-                clock -= spent
-            else:
-                clock = _NO_CLOCK
-                _make_jump(path, pick, rate)
-        kept[0], kept[STRIDE], kept[2 * STRIDE], kept[3 * STRIDE] = t, clock, pick, draws
+        finite, budget = _advance(path, batch.shared.seed, paths.numbers[column], stop, budget)
+        if not finite:
+            return column
         if budget <= 0:
             return UNFINISHED
     return FINISHED

@@ -69,9 +69,11 @@ class Expr:
         if node is None:
             node = super().__new__(cls)
             node.op, node.args, node.name, node.value = key
-            node.names = frozenset([name] if name else []).union(*(arg.names for arg in args))
-            node.size = 1 + sum(arg.size for arg in args)
-            node.depth = 1 + max((arg.depth for arg in args), default=0)
+            node.names, node.size, node.depth = frozenset([name] if name else []), 1, 1
+            for arg in args:
+                node.names |= arg.names
+                node.size += arg.size
+                node.depth = max(node.depth, arg.depth + 1)
             _ALIVE[key] = node
         return node
 

@@ -51,7 +51,7 @@ def inner(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A small inner kernel that must melt into its caller's loop for that loop to vectorise."""
+    """A small inner kernel that melts into its caller's loop, so that the loop can vectorise and pays for no call."""
     return _compiler(no_cpython_wrapper=True, forceinline=True)(function)
 
 
