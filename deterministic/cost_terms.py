@@ -36,7 +36,10 @@ class CostTerms:
 
 def cost_terms(system: System, objective: Objective) -> CostTerms:
     """The terms of an objective under the system's policy."""
-    statistics, sides = split_statistics(side for c in objective.constraints for side in (c.small, c.large))
+    written = []
+    for constraint in objective.constraints:
+        written += [constraint.small, constraint.large]
+    statistics, sides = split_statistics(written)
     system = system.including_places(objective.cost_places())
     system = system.including(*(statistic.operand for statistic in statistics), place="constraints")
     system = system.including(*sides)

@@ -21,6 +21,7 @@ _GOOD_PROGRESS = (
 )
 # Above this weight, the method gives up if so many rounds have kept more than this share of the miss.
 _HEAVY, _STALLED_ROUNDS, _NO_PROGRESS = 1e5, 3, 0.9
+_TOLERANCE, _PENALISED_TOLERANCE = 1e-4, 1e-3  # a violation within the slack shows in the cost
 _DESCENT_SHARE = 1e-2  # of the tolerance, to which each descent goes, so that the mesh's error is what remains
 _SAME_NODE = 1e-9  # of the horizon: a node this near a breakpoint gives way to it
 
@@ -33,7 +34,7 @@ class PenaltyMethod:
 
     def __init__(self, problem: OpenLoopProblem) -> None:
         self.problem, self.penalised = problem, _penalised(problem)
-        self.tolerance = 1e-3 if self.penalised else 1e-4  # a violation within the slack shows in the cost
+        self.tolerance = _PENALISED_TOLERANCE if self.penalised else _TOLERANCE
         self.functions = sweep_functions(problem, self.penalised)
         self.equal = np.array([limit.equality for limit in self.penalised], bool)[:, None]
         # RK4 is explicit, so it also takes the steps that the fine integrator found necessary.

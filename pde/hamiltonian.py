@@ -57,7 +57,7 @@ class AxisRows(NamedTuple):
     diffusion: Expr
 
 
-PER_AXIS = len(AxisRows._fields)
+PER_AXIS = len(AxisRows.__annotations__)
 X, SLOPE, BEND, WALL, CENTRAL, SECOND, AHEAD, BEHIND, AROUND, TAKEN, UP, DOWN, DIFFUSION = range(PER_AXIS)
 # After those of all the axes come two sets of rows for the three pairs of axes, where (i, j) is number i + j - 1.
 # Then come the Hamiltonian of the control that was tried, the least so far, and the controls.
@@ -108,8 +108,8 @@ class _Generator:
 def build_hamiltonian(system: System, objective: Objective, axes: tuple[Axis, ...]) -> Hamiltonian:
     """The Hamiltonian over these axes, of a system whose controls are free."""
     equations, controls = system.equations, system.equations.controls.keys()
-    all_rows = [AxisRows(*(internal(f"{kind}{i}") for kind in AxisRows._fields)) for i in range(COLUMNS)]
-    all_rows[: len(axes)] = rows = [own._replace(x=var(axis.name)) for own, axis in zip(all_rows, axes, strict=False)]
+    all_rows = [_axis_rows(i, axes) for i in range(COLUMNS)]
+    rows = all_rows[: len(axes)]
     cost = system.close(objective.cost) * objective.sign
 
     # Closed forms for the controls come from the rates as written, which are more often linear in them.
@@ -150,6 +150,12 @@ def build_hamiltonian(system: System, objective: Objective, axes: tuple[Axis, ..
         steered_correlation=bool(in_correlation & controls),
         timed_correlation=bool(in_correlation & CLOCK),
     )
+
+
+def _axis_rows(i: int, axes: Sequence[Axis]) -> AxisRows:
+    """The variables of an axis. Those of one that the grid lacks only keep the kernel's rows in their places."""
+    x, *others = (internal(f"axis{i}.{row}") for row in range(PER_AXIS))
+    return AxisRows(var(axes[i].name) if i < len(axes) else x, *others)
 
 
 def _rates_on_grid(equations: Equations, axes: Sequence[Axis], rows: Sequence[AxisRows]) -> list[Expr]:

@@ -134,10 +134,10 @@ class PolicyIteration:
         return False
 
     def _cost_of_controls(self, exact: bool, tolerance: float) -> bool:
-        return any(
-            self._iterate(IterationMode(exact, terms, held=True), tolerance)
-            for terms in (SecondOrder.LIVE, SecondOrder.FROZEN)
-        )
+        for terms in (SecondOrder.LIVE, SecondOrder.FROZEN):
+            if self._iterate(IterationMode(exact, terms, held=True), tolerance):
+                return True
+        return False
 
     def _iterate(self, mode: IterationMode, tolerance: float) -> bool:
         v, op = self.v, self.operator

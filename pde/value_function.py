@@ -26,6 +26,7 @@ _EASING_FACTORS = (1e9, 1e7, 1e5, 1e3, 0)  # of the faint discount: from a hundr
 # A node never exits if this share of its value, beside a floor that is a share of the typical value, comes from the
 # faint discount.
 _LEANING, _LEANING_FLOOR = 1e-3, 1e-9
+_SAME_MOMENT = 1e-9  # relative, of an event's time and the breakpoint that was made from it
 _RUNAWAY_CONTROL = 1e12  # no model's own units make a control so large
 
 # There are as many time steps as cells along an axis. A stretch between breakpoints gets them in whole parts of the
@@ -147,7 +148,7 @@ def _undo_events(iteration: PolicyIteration, t: float) -> None:
     """Turns the value just after the events at `t` into the value just before them."""
     system, grid = iteration.system, iteration.grid
     for event in reversed(system.equations.events):
-        if math.isclose(evaluate(event.at, system.constants), t, rel_tol=1e-9):
+        if math.isclose(evaluate(event.at, system.constants), t, rel_tol=_SAME_MOMENT):
             landing = []
             for axis in grid.axes:
                 new_value = event.assignments.get(axis.name, var(axis.name))

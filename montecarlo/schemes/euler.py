@@ -48,7 +48,9 @@ def euler_move(process: Process, shock: Shock) -> Move:
 
     explicit = set(equations.drift).union(*equations.noise.values())
     # x - 3*(x/3) can round to just under zero. Halves are exact.
-    rounded = {name for flow in equations.flows for name, change in flow.change.items() if abs(change) > 2}
+    rounded = set()
+    for flow in equations.flows:
+        rounded |= {name for name, change in flow.change.items() if abs(change) > 2}
     states, cut = dict(x), ZERO
     for name in x:
         if name in explicit or name in rounded:

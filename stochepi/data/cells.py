@@ -100,11 +100,10 @@ def _from_text(text: str, encoding: str, place: str) -> Sheet:
     except csv.Error:
         rows.append([])
         lines.append(-1)
-    # A quote that is never closed takes the rest of the file for one cell.
+    # A quote that is never closed takes the rest of the file for one cell, which then holds lines of data.
+    data_line = re.compile(rf"\n[^\n]*\d{re.escape(delimiter)}[^\n]*\d\s*(\n|$)")
     for row_cells, first, after in zip(rows, lines, lines[1:], strict=False):
-        swallowed = after - first > 1 and any(
-            re.search(rf"\n[^\n]*\d{re.escape(delimiter)}[^\n]*\d\s*(\n|$)", str(cell)) for cell in row_cells
-        )
+        swallowed = after - first > 1 and any(data_line.search(str(cell)) for cell in row_cells)
         if swallowed or after < 0:
             raise DataError(f"{place}, line {first}: a quotation mark is not closed. Close or remove it.")
     return Sheet(place, rows, lines, delimiter, encoding)
@@ -112,9 +111,8 @@ def _from_text(text: str, encoding: str, place: str) -> Sheet:
 
 def _delimiter(text: str) -> str:
     """The mark that cuts most lines into the same number of cells. A comma may be a decimal one, so it is last."""
-    lines = [
-        re.sub(r'"[^"]*"', "", line) for line in text[:_SAMPLED_CHARACTERS].split("\n")[:_SAMPLED_LINES] if line.strip()
-    ]
+    sampled = text[:_SAMPLED_CHARACTERS].split("\n")[:_SAMPLED_LINES]
+    lines = [re.sub(r'"[^"]*"', "", line) for line in sampled if line.strip()]
 
     def regular(mark: str) -> int:
         counts = collections.Counter(line.count(mark) for line in lines if mark in line)
@@ -139,7 +137,7 @@ def _from_workbook(content: bytes, place: str, sheet: str | int | None) -> list[
         for name in names if sheet is None else [find(sheet, names, place, "sheet")]:
             page = book.get_sheet_by_name(name)
             _refuse_large((page.total_height + 1) * (page.total_width + 1), place)
-            rows = [[_cell(cell) for cell in row] for row in page.to_python(skip_empty_area=False)]
+            rows = [list(map(_cell, row)) for row in page.to_python(skip_empty_area=False)]
             sheets.append(Sheet(f"{place}, sheet {name!r}", rows, list(range(1, len(rows) + 1))))
     except (CalamineError, zipfile.BadZipFile) as error:
         raise DataError(f"{place}: not a workbook that can be read ({error}). Save it as xlsx or CSV.") from None
@@ -159,4 +157,4 @@ def _from_frame(source: Table) -> Sheet:
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns), allow_duplicates=True)
     table = [list(frame.columns), *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()]
-    return Sheet("data", [[_cell(cell) for cell in row] for row in table], list(range(-1, len(table))))
+    return Sheet("data", [list(map(_cell, row)) for row in table], list(range(-1, len(table))))

@@ -40,6 +40,10 @@ def _texts(row: list[Cell]) -> int:
     return len({cell for cell in row if folded(cell) not in numbers.MISSING and not _is_value(cell)})
 
 
+def _has_content(cells: list[Cell]) -> bool:
+    return any(cell != "" for cell in cells)
+
+
 def _is_value(cell: Cell) -> bool:
     return bool(numbers.readings(cell) or dates.readings(cell))
 
@@ -50,7 +54,7 @@ def find_layout(sheet: Sheet, time: str | None) -> Layout:
     lengths = [len(row) for row in rows]
     for row in rows:
         row += [""] * (width - len(row))
-    top = [k for k, row in enumerate(rows[:_SEARCHED_ROWS]) if any(cell != "" for cell in row)][:_JUDGED_ROWS]
+    top = [k for k, row in enumerate(rows[:_SEARCHED_ROWS]) if _has_content(row)][:_JUDGED_ROWS]
     if len(top) < 2:
         raise NoTable(f"{sheet.place}: it has no rows of data. Check that the export finished.")
     marks = [[bool(dates.readings(cell)) for cell in rows[k]] for k in top]
@@ -62,14 +66,17 @@ def find_layout(sheet: Sheet, time: str | None) -> Layout:
         for cell in rows[header][spots[0] : spots[-1] + 2]:
             if not dates.readings(cell) and re.fullmatch(r"\d+[-/.]\d+[-/.]\d+", str(cell)):
                 raise DataError(f"{sheet.where(header)}: {cell!r} is not a date. Correct it.")
-        body = [k for k in range(header + 1, len(rows)) if any(numbers.readings(rows[k][j]) for j in spots)]
+        body = []
+        for k in range(header + 1, len(rows)):
+            if any(numbers.readings(rows[k][j]) for j in spots):
+                body.append(k)
         layout = Layout(header, _names(rows[header]), body, None, True)
     else:
         layout = _long(sheet, time, top, down)
     if not layout.body:
         raise NoTable(f"{sheet.place}: it has no rows of data. Check that the export finished.")
     for k in layout.body:
-        if any(cell != "" for cell in rows[k][lengths[layout.header] :]):
+        if _has_content(rows[k][lengths[layout.header] :]):
             raise DataError(
                 f"{sheet.where(k)}: it has more cells than the header. Put numbers or text that hold "
                 f"{sheet.delimiter!r} in quotes, or name the extra column."

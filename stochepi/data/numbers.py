@@ -14,14 +14,15 @@ MISSING = frozenset(
     ]
 )
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
-_STYLES = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eE][-+]?\d+)?",
-        re.ASCII,
-    )
-    for mark, group in (".,", ",.")
-}
+
+
+def _style(decimal: str, group: str) -> re.Pattern[str]:
+    """The numbers that are written with this decimal mark, and this mark between groups of digits."""
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+_STYLES = {".": _style(".", ","), ",": _style(",", ".")}
 
 
 def readings(cell: Cell) -> dict[str, float]:
@@ -32,11 +33,11 @@ def readings(cell: Cell) -> dict[str, float]:
     marks = list(_STYLES)
     if _SPACED.fullmatch(text):
         text, marks = re.sub("[ '’]", "", text), [mark for mark in marks if mark in text] or marks
-    values = {
-        mark: float(text.replace("," if mark == "." else ".", "").replace(",", "."))
-        for mark in marks
-        if _STYLES[mark].fullmatch(text)
-    }
+    values = {}
+    for mark in marks:
+        if _STYLES[mark].fullmatch(text):
+            ungrouped = text.replace("," if mark == "." else ".", "")
+            values[mark] = float(ungrouped.replace(",", "."))
     return {mark: value for mark, value in values.items() if math.isfinite(value)}
 
 

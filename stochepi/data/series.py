@@ -1,5 +1,6 @@
 """`read_series`: a published table, as numbers over time."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -56,15 +57,16 @@ def read_series(
     page, layout = _table(read_sheets(path, sheet, encoding), time)
     marks = MISSING | {folded(mark) for mark in checks.items(missing, "missing")}
     kept = _selected(page, layout, checks.table(where, "where"))
-    columns = [Column((page.rows[k][j] for k in layout.body), marks) for j in range(len(layout.names))]
+    body = [page.rows[k] for k in layout.body]
+    columns = [Column(cells, marks) for cells in zip(*body, strict=True)]
     reader = NumberReader(page, layout, columns, decimal)
 
     if (at := layout.time_column) is None:
         spots = [j for j, cell in enumerate(page.rows[layout.header]) if dates.readings(cell)]
         labels = [page.rows[layout.header][j] for j in spots]
         times = np.tile(dates.parse_dates(labels, dayfirst, lambda _: page.where(layout.header)), len(kept))
-        whole = Column((cell for j in spots for cell in columns[j].cells), marks)
-        table = {"value": np.array([reader.values(j, kept, whole) for j in spots]).T.ravel()}
+        all_values = Column(itertools.chain(*(columns[j].cells for j in spots)), marks)
+        table = {"value": np.array([reader.values(j, kept, all_values) for j in spots]).T.ravel()}
         owners, others = np.repeat(kept, len(spots)), [j for j in range(len(columns)) if j not in spots]
     else:
         if layout.dated:
@@ -89,10 +91,10 @@ def read_series(
         k = int(np.argmax(counts > 1))
         raise _repeated(page, layout, unique[k : k + 1], owners[order][first[k] : first[k] + counts[k]], others)
     pick = first + (counts - 1) * (repeats == "last")
-    variables = {
-        name: ("time", np.add.reduceat(values[order], first) if repeats == "sum" else values[order][pick])
-        for name, values in table.items()
-    }
+    variables = {}
+    for name, values in table.items():
+        in_order = values[order]
+        variables[name] = ("time", np.add.reduceat(in_order, first) if repeats == "sum" else in_order[pick])
     attrs = {
         "source": page.place,
         "encoding": page.encoding,

@@ -206,7 +206,9 @@ class _Forecaster:
             )
             runs.append(simulate(posed.model, self.horizon, policy=solve(posed).policy, times=days))
         runs.append(simulate(self.plain.replace(**values), self.horizon, times=days))
-        variables = {k: (("scenario", "time"), [run[k].values * self.population for run in runs]) for k in "SIRVD"}
+        variables = {}
+        for name in "SIRVD":
+            variables[name] = (("scenario", "time"), [run[name].values * self.population for run in runs])
         coordinates = {
             "scenario": [*SCENARIOS, "constant"],
             "time": self.times[at] + days * (self.times[1] - self.times[0]),

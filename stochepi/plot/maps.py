@@ -50,7 +50,8 @@ class _View:
         if not free:
             raise ModelError(f"{place}: at= holds every state. Leave one or two to draw.")
         self.axes = [axis.resized(min(axis.size, _NODES)) for axis in (free[::2] if len(free) == 3 else free)]
-        self.held |= {k: self.model.states[k] for k in axes if k not in [*self.held, *(a.name for a in self.axes)]}
+        drawn = [axis.name for axis in self.axes]
+        self.held |= {axis.name: self.model.states[axis.name] for axis in free if axis.name not in drawn}
         nodes = np.meshgrid(*(axis.nodes for axis in self.axes))
         self.point = self.held | {axis.name: x for axis, x in zip(self.axes, nodes, strict=True)}
 

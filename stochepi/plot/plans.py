@@ -23,9 +23,9 @@ def plan(solution: Solution, states: Sequence[str] | None = None, *, axes: Seque
     if not isinstance(solution, Solution) or solution.policy.axes:
         raise ModelError("plan: expected an open-loop solution. For a feedback policy, use plot.policy_map().")
     model, data, times = solution.problem.model, solution.data, solution.data["time"].values
-    names = [
-        checks.known(k, map(str, data), "plan", "variable") for k in checks.items(states, "states") or model.states
-    ]
+    names = checks.items(states, "states") or list(model.states)
+    for name in names:
+        checks.known(name, map(str, data), "plan", "variable")
     assessor = Assessor(system_of(model, solution.policy), objective_of(solution.problem))
     limits = [constraint for constraint in assessor.terms.constraints if constraint.along_path]
     panels = several(axes, len(model.controls) + len(names) + len(limits))

@@ -46,8 +46,11 @@ def identities_of_statistics(
     An ODE has two: its velocities are in the hash if a pilot had been integrated in the writer's own process.
     """
     settings = ("statistics", paths, dict(target_sems))
-    piloted = (True, False) if paths > PILOT_PATHS and isinstance(sources[0], OdePaths) else (False,)
-    return [[[_source(source, with_velocities) for source in sources], settings] for with_velocities in piloted]
+    plain: Identity = [[_source(source) for source in sources], settings]
+    if paths <= PILOT_PATHS or not isinstance(sources[0], OdePaths):
+        return [plain]
+    piloted: Identity = [[_source(source, with_velocities=True) for source in sources], settings]
+    return [piloted, plain]
 
 
 def identities_of_costs(simulators: Sequence[Simulator], paths: int, target_sem: float | None) -> list[Identity]:

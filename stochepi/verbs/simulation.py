@@ -13,7 +13,7 @@ from stochepi.errors import ModelError, warn
 from stochepi.io.files import PathLike
 from stochepi.model.model import Model
 from stochepi.model.parse_policy import PolicyLike
-from stochepi.montecarlo.checkpoint import Checkpoint
+from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
 from stochepi.montecarlo.chunks import STOPPING_CHUNK, Job, chunk_size, run_jobs
 from stochepi.montecarlo.histogram import STATISTICS
 from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, PathSource, Summarise, SummariseFew, pilot_bins
@@ -93,7 +93,7 @@ def simulate(
     saved = None if checkpoint is None else Checkpoint(checkpoint, seed, identities_of_paths(sources, count))
     answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
     # A lone scenario is not copied, since it may fill most of the memory.
-    values = answers[0]["values"][None] if len(answers) == 1 else np.array([answer["values"] for answer in answers])
+    values = answers[0]["values"][None] if len(answers) == 1 else _stacked(answers, "values")
 
     result = over_paths(request, sources[0], values)
     for name in request.outcomes:
@@ -159,7 +159,7 @@ def ensemble(
     if checkpoint is not None:
         saved = Checkpoint(checkpoint, seed, identities_of_statistics(sources, count, targets))
     answers = run_jobs(jobs, count, STOPPING_CHUNK if targets else chunk, workers, saved)
-    values, counts, errors = (np.array([answer[key] for answer in answers]) for key in ("values", "count", "error"))
+    values, counts, errors = _stacked(answers, "values"), _stacked(answers, "count"), _stacked(answers, "error")
 
     result, taken = over_statistics(request, sources[0], values, STATISTICS), counts[:, 0]
     defined = by_name(sources[0], counts)
@@ -234,6 +234,11 @@ def _summaries(
     pilots = (functools.partial(pilot_bins, source) for source in sources)
     with in_order(pilots, len(sources), workers) as all_bins:
         return [Summarise(source, bins, targets) for source, bins in zip(sources, all_bins, strict=True)]
+
+
+def _stacked(answers: Sequence[NamedArrays], name: str) -> Array:
+    """One array of each scenario's answer, with the scenarios as its first dimension."""
+    return np.array([answer[name] for answer in answers])
 
 
 def _note_defined_share(request: Request, result: xr.Dataset, outcome: str, share: float) -> None:
