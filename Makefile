@@ -7,6 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/stochepi solve sir-logistic --out out/demo
 
+quick: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
 

@@ -19,6 +19,7 @@ MEASLES = {
 RUSSIA = se.load("economy-russia")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", MEASLES)
 def test_measles_costs_and_peaks(bound):
     for (name, lam), (reduction, cost) in zip(CASES, MEASLES[bound], strict=True):
@@ -51,6 +52,7 @@ def test_seir_hcd_with_a_loose_budget():
     assert solution.policy(t=[4.5, 9])["u"] == pytest.approx([0, 1], abs=0.01)
 
 
+@pytest.mark.slow
 def test_seir_hcd_with_a_binding_budget():
     problem = se.load("seir-hcd").replace(r=0.16)
     solution = se.solve(problem)
@@ -66,6 +68,7 @@ def test_the_error_covers_a_fine_plan_when_coarse_meshes_gain_slowly(changes, on
     assert abs(solution.cost - on_512_cells) <= solution.error <= 1e-2 * solution.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", "penalty"])
 def test_seir_hcd_with_too_small_a_budget(method):
     with pytest.raises(se.InfeasibleError, match="spend <= income"):
@@ -89,6 +92,7 @@ def test_the_economy_under_the_papers_plans(criterion, profit, exposed, excess):
         assert [result.D[-1], result.Z[-1]] == pytest.approx([24345.56, 262635.9], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("changes", "reference"), [({}, 8.648312e13), (SOCIAL, -2.073931e7)])
 def test_the_economys_optima_are_feasible_and_no_worse_than_the_reference(changes, reference):
     solution = se.solve(RUSSIA.replace(**changes))

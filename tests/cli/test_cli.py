@@ -58,6 +58,7 @@ def test_what_is_listed_can_be_shown_and_loaded(run):
     assert len(names) == 12 and all(se.loads(run("show", name)) == se.load(name) for name in names)
 
 
+@pytest.mark.slow
 def test_a_scenario_of_ones_own_goes_from_text_to_a_checked_map(run, tmp_path):
     (tmp_path / "herd.toml").write_text(OWN)
     printed = run("solve", "herd.toml", "--set", "price=0.8", "--out", "results")
@@ -82,6 +83,7 @@ def test_json_has_the_cost_its_error_and_the_check(run):
     assert abs(report["check"]["mean"] - report["cost"]) < 3 * report["check"]["sem"] < report["constant"]["saving"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["measles-isolation", "sirvd-pessimistic", "seir-hcd", "economy-ulyanovsk"])
 def test_plans_are_solved_checked_and_drawn(run, tmp_path, name):
     report = json.loads(run("solve", name, "--json", "--out", "."))
@@ -94,6 +96,7 @@ def test_a_plan_whose_two_costs_differ_by_more_than_tol_fails_its_check(run):
     assert "DISAGREES" in run("solve", "measles-isolation", "--method", "pontryagin", "--tol", 1e-14)
 
 
+@pytest.mark.slow
 def test_read_fit_and_forecast(run, tmp_path):
     COUNTS.to_csv("school.csv", sep=";", index=False, date_format="%d.%m.%Y")
     assert run("read", "school.csv").splitlines()[:2] == ["time,in_bed", "1978-01-22,3"]
@@ -108,6 +111,7 @@ def test_read_fit_and_forecast(run, tmp_path):
     assert len(pd.read_csv("forecast.csv")) == 4 * 8 and len(pd.read_csv("backtest.csv")) == 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "population", "states"),
     [

@@ -52,6 +52,7 @@ def test_missing_reports_are_left_out_and_named():
     assert result.parameters == pytest.approx({"beta": 0.4, "gamma": 0.2}, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The counts scatter")
 @pytest.mark.parametrize("loss", ["least_squares", "poisson", "negative_binomial"])
 def test_intervals_cover_the_truth_as_often_as_they_say(loss):

@@ -52,6 +52,7 @@ def test_costs_do_not_depend_on_workers(logistic):
     assert one == two
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_bits_even_when_a_worker_is_killed(alone, client):
     def executed():
         return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
@@ -73,6 +74,7 @@ def test_a_cluster_gives_the_same_bits_even_when_a_worker_is_killed(alone, clien
     assert survived.identical(study(10**6))
 
 
+@pytest.mark.slow
 def test_the_command_line_uses_a_scheduler(client):
     command = ("-m", "stochepi", "simulate", "sir-saturated", "--seed", 1, "--dt", 0.1, "--json")
     remote = python(*command, "--scheduler", client.scheduler.address)
@@ -89,6 +91,7 @@ def started(path, paths):
     return process
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     path = tmp_path / "run.npz"
     with started(path, 10**6) as process:
@@ -97,6 +100,7 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     assert study(10**6, checkpoint=path).identical(study(10**6))
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run_of_hours(tmp_path):
     with started(tmp_path / "run.npz", 4 * 10**9) as process:
         process.send_signal(signal.SIGINT)

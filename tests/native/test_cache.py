@@ -31,6 +31,7 @@ def warm(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_only_a_changed_equation_compiles(warm):
     with ThreadPoolExecutor(2) as pool:
         assert [value for value, _ in pool.map(run, [warm] * 2)] == [2.718554] * 2
@@ -38,6 +39,7 @@ def test_only_a_changed_equation_compiles(warm):
     assert run(warm, drift="a + 0*x") == (2, 1)
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_compiled_again(warm):
     run(warm)
     (entry,) = warm.glob("generated*")
@@ -46,6 +48,7 @@ def test_a_damaged_entry_is_compiled_again(warm):
     assert run(warm) == (2.718554, 0)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_only_costs_time(tmp_path):
     (tmp_path / "file").touch()
     value, compilations = run(tmp_path / "file" / "cache")

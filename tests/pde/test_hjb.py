@@ -115,6 +115,7 @@ def test_two_engines_give_one_answer():
     assert se.solve(VACCINATION, method="hjb", tol=5e-3).cost == pytest.approx(0.71116, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "settings"),
     [
@@ -132,6 +133,7 @@ def test_the_value_is_what_its_policy_costs_and_no_constant_does_better(problem,
     assert check.mean < constant.mean and solution.error < 0.1 * solution.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("eps", [0, 1e-5])
 def test_little_or_no_noise_converges(eps):
     solution = se.solve(se.load("sir-logistic").replace(eps=eps), tol=0.01)
@@ -139,6 +141,7 @@ def test_little_or_no_noise_converges(eps):
     agrees_with_simulation(solution, 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -227,6 +230,7 @@ def test_a_policy_over_time_stays_within_its_memory(monkeypatch):
     assert solution.value(x=1, t=1) == pytest.approx(np.tanh(1) + 0.25 * np.log(np.cosh(1)), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 5, 8, 14])
 def test_the_error_covers_a_much_finer_solve(seed):
     ending, share = reliability.trial(seed, tol=0.02, finest=257)

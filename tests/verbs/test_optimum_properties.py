@@ -12,6 +12,7 @@ LOGISTIC = se.load("sir-logistic")
 few = settings(max_examples=5)
 
 
+@pytest.mark.slow
 @given(st.floats(0.1, 5), st.floats(1.1, 4))
 def test_a_wider_control_range_never_costs_more(c, factor):
     narrow, wide = (se.solve(LOGISTIC.replace(c=top), grid=65) for top in (c, c * factor))
@@ -37,6 +38,7 @@ def test_scaling_the_cost_scales_the_value_and_leaves_the_policy(power):
     np.testing.assert_allclose(scaled.data.Y, base.data.Y, atol=1e-4)
 
 
+@pytest.mark.slow
 @given(st.floats(0, 5), st.floats(0.002, 0.008))
 def test_no_constant_policy_beats_the_optimum(y, beta):
     problem = LOGISTIC.replace(beta=beta)

@@ -46,6 +46,7 @@ def test_the_saturated_table_holds(model, policy, expected):
         assert abs(stat(result[name], "mean") - reference) < 3 * np.hypot(error, stat(result[name], "sem"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "paths"), [("euler", 4000), ("milstein", 4000), ("sri2", 120)])
 def test_strong_order_is_as_declared(method, paths):
     errors = []
