@@ -8,7 +8,7 @@ import pytest
 from support import python
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each example, with words that it prints only if it has done its job.
 EXAMPLES = {
     "boarding_school": "beta = 1.669",
@@ -34,6 +34,7 @@ def succeeds(folder, *arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(?:python|console)")], ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path):
     for text in blocks(page, "toml"):
@@ -49,11 +50,21 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_modules_that_a_page_names_exist(page):
+    folders = ("stochepi", "montecarlo", "pde", "deterministic", "tests")
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / page).read_text("utf-8"))
+    assert named and [name for name in named if not any(path.match(name) for path in files)] == []
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(path, tmp_path):
     assert EXAMPLES[path.stem] in succeeds(tmp_path, path, *["ulyanovsk"] * (path.stem == "economy"))
 
 
+@pytest.mark.slow
 def test_seir_hcd_is_fitted_to_novosibirsk_and_its_budget_explained(shared, tmp_path):
     printed = succeeds(tmp_path, ROOT / "examples" / "seir_hcd_fit.py", shared / "novosibirsk.csv")
     assert "1,38" in printed and "No plan keeps spend <= income" in printed
