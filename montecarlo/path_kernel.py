@@ -22,7 +22,7 @@ from stochepi.montecarlo.philox import fill_normals
 from stochepi.montecarlo.timeline import COUNT, EVENT, FINISH, INDEX, KIND, RECORD, SAVE, START, STEPS, WIDTH
 from stochepi.native.inputs import FIRST_STATE, cell_of, look_up
 from stochepi.native.instructions import Pointer, address_of, call, pointer
-from stochepi.native.jit import inline, inner, kernel
+from stochepi.native.jit import inner, kernel, part
 from stochepi.native.source import GROUP, LANES, STRIDE
 from stochepi.numerics.arrays import Array
 
@@ -48,7 +48,7 @@ def _fill_inputs(shared: Shared, paths: Paths, p: Array, w: Array, block: int, n
     look_up(inputs, w, 0, n, t, p[P_PHASE])
 
 
-@inline
+@part
 def _remember(paths: Paths, lags: Array, block: int, n: int, step: int) -> None:
     """Keeps the states that delays will read."""
     for j in range(len(lags)):
@@ -87,7 +87,7 @@ def _gather_finished(paths: Paths, exit_row: int) -> None:
     paths.running[0] = last
 
 
-@inner
+@part
 def _take_steps(shared: Shared, scratch: Scratch, paths: Paths, operation: Array) -> None:
     first, start, h = int(operation[INDEX]), operation[START], operation[WIDTH]
     stop, p, inputs = first + int(operation[COUNT]), scratch.p, shared.inputs
@@ -124,7 +124,7 @@ def _copy(out: Pointer, source: Pointer, size: int) -> None:
         out[i] = source[i]
 
 
-@inline
+@part
 def _interpolate(between: Array, w: Array, saved: Array, share: float) -> None:
     """Copies a block, with its states moved back to this share of the way through the last step."""
     _copy(pointer(between, 0), pointer(w, 0), w.size)
@@ -133,7 +133,7 @@ def _interpolate(between: Array, w: Array, saved: Array, share: float) -> None:
         x[i] = before[i] + share * (x[i] - before[i])
 
 
-@inline
+@part
 def _record(output: Output, rows: Array, w: Array, record: int, block: int, n: int) -> None:
     for v in range(len(rows)):
         values, series = pointer(w, rows[v] * STRIDE), record * len(rows) + v

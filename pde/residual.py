@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi.native.instructions import Pointer, address_of, call, pointer, select
-from stochepi.native.jit import inline, inner, kernel
+from stochepi.native.jit import inline, inner, kernel, part
 from stochepi.native.source import GROUP, LANES, STRIDE
 from stochepi.numerics.arrays import Array
 from stochepi.pde import grid
@@ -168,7 +168,7 @@ def _wide_terms(system: LinearSystem, values: Array, w: Array, node: int, n: int
         system.rhs[node + i] = result
 
 
-@inner
+@part
 def _decompose_covariances(system: LinearSystem, scratch: SlabScratch, index: tuple[int, int, int], n: int) -> None:
     """Finds the wide offsets of `n` nodes from `index` on, for the covariance that their block holds."""
     w, a, base, room = scratch

@@ -29,7 +29,7 @@ _LOCK = threading.Lock()
 _GENERATED: dict[str, CFunc] = {}  # never emptied: kernels hold bare addresses
 
 
-def _compiler(**options: bool | set[str]) -> Callable[[F], F]:
+def _compiler(**options: bool | str | set[str]) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         # Kernels allocate nothing, so they run without reference counts, which cost more than small calls.
         dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
@@ -53,6 +53,11 @@ def inner(function: F) -> F:
 def inline(function: F) -> F:
     """A small inner kernel that melts into its caller's loop, so that the loop can vectorise and pays for no call."""
     return _compiler(no_cpython_wrapper=True, forceinline=True)(function)
+
+
+def part(function: F) -> F:
+    """A piece of one kernel. It is pasted into its only caller before compiling, so the name costs no compile time."""
+    return _compiler(inline="always")(function)
 
 
 def summing(function: F) -> F:
