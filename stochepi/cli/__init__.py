@@ -11,7 +11,7 @@ from stochepi.cli import modelling, surveillance
 from stochepi.errors import StochepiError
 from stochepi.version import VERSION
 
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing numba and xarray makes many objects and no garbage
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # importing numba and xarray makes many objects and no garbage
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _app.command("list")(modelling.list_entries)
