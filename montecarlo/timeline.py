@@ -50,12 +50,15 @@ def timeline(end: float, dt: float, breaks: Array, events: Sequence[float], reco
             rows.append(Operation(RECORD, record, steps, records[record]))
             record += 1
         if t >= end - near:
-            return np.array([*rows, Operation(FINISH, 0, steps, end)], dtype=float)
+            operations = np.array([*rows, Operation(FINISH, 0, steps, end)], dtype=float)
+            return _in_short_runs(operations, dt, split)
         while stops[stop] <= t + near:
             stop += 1
         due = records[record] if record < len(records) else math.inf
         node = math.floor((t + near) / dt)
-        full_steps = min(math.floor((min(stops[stop], due) + near) / dt) - node, _LONGEST_RUN)
+        full_steps = math.floor((min(stops[stop], due) + near) / dt) - node
+        if pending:  # with no end, a late event may not be among the stops, and is seen only between runs
+            full_steps = min(full_steps, _LONGEST_RUN)
         if full_steps > 0 and abs(t - node * dt) <= near:
             count, width, after = full_steps, dt, (node + full_steps) * dt
         else:
@@ -69,6 +72,19 @@ def timeline(end: float, dt: float, breaks: Array, events: Sequence[float], reco
             rows.append(Operation(RECORD, record, steps, records[record], (records[record] - t) / width))
             record += 1
         t = after
+
+
+def _in_short_runs(operations: Array, dt: float, split: int) -> Array:
+    """Cuts long runs of steps into pieces. A path with no end has thousands of those, too many for a loop."""
+    longest = _LONGEST_RUN * split
+    pieces = np.where(operations[:, KIND] == STEPS, np.ceil(operations[:, COUNT] / longest), 1).astype(int)
+    cut = np.repeat(operations, pieces, axis=0)
+    place = np.arange(len(cut)) - np.repeat(np.cumsum(pieces) - pieces, pieces)  # among the pieces of one run
+    runs, later = cut[:, KIND] == STEPS, place > 0
+    cut[:, INDEX] += place * longest
+    cut[runs, COUNT] = np.minimum(cut[runs, COUNT] - place[runs] * longest, longest)
+    cut[later, START] = (np.rint(cut[later, START] / dt) + place[later] * _LONGEST_RUN) * dt
+    return cut
 
 
 def one_by_one(operations: Array) -> Iterator[Array]:
