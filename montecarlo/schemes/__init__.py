@@ -3,7 +3,7 @@
 from stochepi.errors import ModelError
 from stochepi.montecarlo.schemes.euler import Euler
 from stochepi.montecarlo.schemes.gillespie import Gillespie
-from stochepi.montecarlo.schemes.interface import Scheme, features_of
+from stochepi.montecarlo.schemes.interface import Feature, Scheme, features_of
 from stochepi.montecarlo.schemes.milstein import Milstein
 from stochepi.montecarlo.schemes.sri2 import Sri2
 from stochepi.system.system import System
@@ -20,6 +20,8 @@ def register(scheme: Scheme) -> None:
 
 def check_taken(scheme: Scheme, system: System) -> None:
     """Refuses a system that has a feature which the scheme does not take, and names a scheme that does."""
+    if scheme.takes.issuperset(Feature):  # spares a sweep the search of every scenario
+        return
     features = features_of(system)
     for feature in features:
         if feature not in scheme.takes:

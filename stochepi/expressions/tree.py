@@ -115,14 +115,14 @@ ZERO, ONE = num(0), num(1)
 def apply(op: str, *operands: Expr | float) -> Expr:
     """An operation, with numbers folded and neutral terms dropped."""
     args = tuple(x if isinstance(x, Expr) else num(x) for x in operands)
-    if op in NUMPY and all(arg.op == "num" for arg in args):
-        with np.errstate(all="ignore"):
-            return num(NUMPY[op](*(arg.value for arg in args)))
     a, b = args[0], args[-1]
     if (op in ("+", "-") and b is ZERO) or (op in ("*", "/", "**") and b is ONE):
         return a
     if (op == "+" and a is ZERO) or (op == "*" and a is ONE):
         return b
+    if op in NUMPY and all(arg.op == "num" for arg in args):
+        with np.errstate(all="ignore"):
+            return num(NUMPY[op](*(arg.value for arg in args)))
     if (op in ("*", "/") and a is ZERO) or (op == "*" and b is ZERO):
         return ZERO
     if op == "-" and a is ZERO:
