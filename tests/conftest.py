@@ -27,3 +27,14 @@ def logistic():
     import stochepi as se
 
     return se.solve(se.load("sir-logistic"))
+
+
+@pytest.fixture
+def read(tmp_path):
+    import stochepi as se
+
+    def reader(text, saved_as="utf-8", **keywords):
+        (tmp_path / "t.csv").write_bytes(text.encode(saved_as))
+        return se.read_series(tmp_path / "t.csv", **keywords)
+
+    return reader

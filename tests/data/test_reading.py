@@ -18,15 +18,6 @@ CLEAN = "date,cases,rate\n2020-03-12,987,0.5\n2020-03-13,1234,1.25\n2020-03-14,1
 JHU, WORKBOOK = "jhu_time_series_covid19_confirmed_global.csv", "rki_Fallzahlen_Kum_Tab.xlsx"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(text, saved_as="utf-8", **keywords):
-        (tmp_path / "t.csv").write_bytes(text.encode(saved_as))
-        return se.read_series(tmp_path / "t.csv", **keywords)
-
-    return reader
-
-
 @pytest.mark.parametrize(
     ("name", "keywords", "rows", "column", "time", "expected"),
     [

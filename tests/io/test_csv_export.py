@@ -5,17 +5,7 @@ import io
 
 import pytest
 
-import stochepi as se
 from stochepi.io.csv_export import print_csv
-
-
-@pytest.fixture
-def read(tmp_path):
-    def reader(text, saved_as="utf-8", **keywords):
-        (tmp_path / "t.csv").write_bytes(text.encode(saved_as))
-        return se.read_series(tmp_path / "t.csv", **keywords)
-
-    return reader
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+A1", "-A1", "@SUM(A1)", "a;=1+1"])
