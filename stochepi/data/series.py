@@ -58,7 +58,9 @@ def read_series(
     marks = MISSING | {folded(mark) for mark in checks.items(missing, "missing")}
     kept = _selected(page, layout, checks.table(where, "where"))
     body = [page.rows[k] for k in layout.body]
-    columns = [Column(cells, marks) for cells in zip(*body, strict=True)]
+    columns = []
+    for j in range(len(layout.names)):
+        columns.append(Column((row[j] for row in body), marks))
     reader = NumberReader(page, layout, columns, decimal)
 
     if (at := layout.time_column) is None:
