@@ -21,7 +21,8 @@ class Model(Declaration):
         controls: (low, high) bounds, as numbers, expressions or inf.
         flows: transfers such as "S -> I: beta*S*I"; the rate is the total rate.
         drift: terms added to what the flows give.
-        noise: for each Wiener process, its coefficient in each state; or "demographic".
+        noise: for each Wiener process, its coefficient in each state. Or "demographic", by which flows move
+            whole people at random; or "diffusion", the approximation to that for large numbers.
         observables: named expressions, usable in any other and reported with the states.
         events: {"at": time, "set": {state: expression}}, applied in list order.
         history: the value before time 0 that `lag` reads.
@@ -119,7 +120,7 @@ def constant_name(model: Model, name: str) -> str:
 
 def _noise(noise: Mapping[str, Mapping[str, Source]] | str | None) -> dict[str, dict[str, Source]] | str:
     if isinstance(noise, str):
-        return checks.known(noise, ["demographic"], "noise", "kind")
+        return checks.known(noise, ["demographic", "diffusion"], "noise", "kind")
     processes = checks.table(noise, "noise")
     return {process: sources(entries, f"noise {process!r}") for process, entries in processes.items()}
 

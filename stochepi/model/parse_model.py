@@ -55,7 +55,7 @@ def parse_equations(keywords: ModelKeywords, text: str) -> tuple[Equations, dict
 
     demographic, processes = (True, {}) if isinstance(noise, str) else (False, noise)
     if demographic and not keywords["flows"]:
-        raise ModelError('noise="demographic" gives noise to flows, and this model has none. Add flows.')
+        raise ModelError(f'noise="{noise}" gives noise to flows, and this model has none. Add flows.')
     initial = _initial_values(states, scope)
     bounds = {name: _bounds(name, ends, scope, frozenset(controls)) for name, ends in controls.items()}
     flows = tuple(_flow(flow, scope, states) for flow in keywords["flows"])
@@ -87,6 +87,7 @@ def parse_equations(keywords: ModelKeywords, text: str) -> tuple[Equations, dict
         drift=drift,
         noise=FrozenDict(coefficients),
         demographic=demographic,
+        whole_people=noise == "demographic",
         observables=FrozenDict({name: scope.meanings[name] for name in keywords["observables"]}),
         events=tuple(events),
         history=FrozenDict(history),

@@ -74,6 +74,7 @@ class Equations:
     drift: Mapping[str, Expr]
     noise: Mapping[str, Mapping[str, Expr]]  # by Wiener process, then by state
     demographic: bool  # whether the flows are noisy, in place of `noise`
+    whole_people: bool  # whether that noise was asked for as jumps, and not as their diffusion
     observables: Mapping[str, Expr]
     events: tuple[Event, ...]
     history: Mapping[str, Expr]
@@ -97,6 +98,12 @@ class Equations:
     def signed(self) -> frozenset[str]:
         """The states that may go below zero."""
         return frozenset(name for name, state in self.states.items() if state.signed)
+
+    @functools.cached_property
+    def counted(self) -> tuple[str, ...]:
+        """The states that flows change, in declared order. Jumps keep these whole, and leave the others real."""
+        changed = set[str]().union(*(flow.change for flow in self.flows))
+        return tuple(name for name in self.states if name in changed)
 
     @functools.cached_property
     def has_noise(self) -> bool:
