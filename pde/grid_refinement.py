@@ -1,8 +1,9 @@
-"""Solving on finer and finer grids, and the error that their differences show."""
+"""Solving on finer and finer grids, until the error is within the tolerance, and checking the answer."""
 
 import contextlib
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,19 +11,20 @@ import numpy as np
 
 from stochepi import limits
 from stochepi.errors import ModelError, SolveError
-from stochepi.expressions.tree import var
 from stochepi.expressions.variables import TIME
 from stochepi.io.progress import Advance
-from stochepi.numerics.arrays import TINY
-from stochepi.numerics.axes import interpolate
-from stochepi.pde.grid import Grid, choose_axis, resample
-from stochepi.pde.hamiltonian import build_hamiltonian
-from stochepi.pde.iteration import PolicyIteration
+from stochepi.pde.bounds import possible_values
+from stochepi.pde.equation import GridEquation
+from stochepi.pde.error_estimate import Estimate, estimate, exact_estimate
+from stochepi.pde.grading import Span
+from stochepi.pde.grid import SLAB_LAYERS, Grid
+from stochepi.pde.hamiltonian import Hamiltonian, build_hamiltonian
+from stochepi.pde.iteration import Tolerance
+from stochepi.pde.marching import marched
+from stochepi.pde.reduction import ReducedProblem, highest
+from stochepi.pde.stationary import StationaryValue, stationary
 from stochepi.pde.threads import ThreadPool
-from stochepi.pde.value_function import ValueFunction, marched, stationary
-from stochepi.system.equations import Equations
-from stochepi.system.objective import Objective
-from stochepi.system.policy import Policy
+from stochepi.pde.value_function import ValueFunction, expected_at
 from stochepi.system.system import open_loop
 
 Box = Mapping[str, tuple[float, float]]
@@ -40,32 +42,22 @@ class _Sizes(NamedTuple):
 _SIZES = {1: _Sizes(33, 513, 65537, 8193), 2: _Sizes(17, 65, 1025, 257), 3: _Sizes(9, 33, 129, 65)}
 MOST_STATES = max(_SIZES)
 _FEWEST_NODES = 5  # second differences and their limiter reach two nodes to each side
+_SMALL_LATTICE = 400_000  # states: up to so many are all made nodes, which takes about a second and leaves no error
 
 # Iterating far below the error that the grid itself will leave gains nothing. So the iteration's tolerance is this
 # share of the last grid's error, within these bounds.
 _ITERATION_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-9, 1e-4
-_MEANINGLESS = 0.5  # an error of this share of the value leaves no digit of it
-
-_NEAR = 2  # nodes to each side of the start, which is one cell of the coarser grid
-_SAMPLED_NODES = 256  # from so many nodes per axis on, medians are taken over some of them only
-_LEAST_SIZE = 0.01  # of the typical value: what a tolerance is a share of, where the value at the start is about zero
-_ROUNDING = 1e-14
-_MOST_GAIN = 8  # a difference that falls by more, which would be third order, has done so by chance
-_ORDERS = (0.6, 2)  # the observed order is trusted within these; the scheme's own is 2, and less at kinks
-_MARGIN = 1.8  # `make bench ONLY=reliability` measures how often the error with this margin holds
+_UNSETTLED = 0.1  # an error of this share of the value may mean that exits get rarer with each grid
+_MEANINGLESS = 0.5  # one of this share leaves no digit of it
+_ABOVE_CONSTANT = 0.02  # of the value: an optimum so far above a constant policy's cost, beyond its error, is wrong
 
 
 @dataclass(frozen=True)
 class GridSolution:
-    """The finest value function and its policy; and at the initial state, the minimised value, its error and order."""
+    """The finest value function, and what it says of the initial state."""
 
     function: ValueFunction
-    policy: Policy
-    cost: float
-    error: float
-    size: float  # what a relative tolerance is a share of
-    order: float
-    difference: float  # from the grid before
+    estimate: Estimate
 
 
 @dataclass(frozen=True)
@@ -78,58 +70,121 @@ class GridOptions:
     advance: Advance
 
 
-def grid_states(equations: Equations, objective: Objective) -> list[str]:
-    """The states that the cost depends on, which are the axes of a grid."""
-    system = open_loop(equations).including(*objective.costs)
-    read = [*map(system.close, objective.costs), *(var(edge.state) for edge in objective.exits)]
-    return equations.states_needed_by(read) or list(equations.states)[:1]
+class _Level(NamedTuple):
+    """The solution on one grid. The first has no estimate, unless it is exact."""
+
+    size: int
+    function: ValueFunction
+    estimate: Estimate | None
 
 
-def solve_hjb(equations: Equations, objective: Objective, box: Box, options: GridOptions) -> GridSolution:
-    """Solves on each grid in turn, up to the last that `options` ask for."""
-    system = open_loop(equations).including(objective.terminal_cost, place="terminal_cost")
-    system = system.including(objective.exit_cost, place="exit_cost").including(objective.cost, place="cost")
-    outline = _outline(equations, objective, box)
-    hamiltonian = build_hamiltonian(system, objective, outline.axes)
-    if not objective.horizon and (hamiltonian.timed or equations.events or TIME.name in objective.exit_cost.names):
-        raise ModelError('method="hjb": the problem depends on time, so it needs a horizon. Add horizon=.')
-    sizes = grid_sizes(options.size, len(box), bool(objective.horizon))
-    coarse, solution = None, None
-    with contextlib.closing(ThreadPool(options.workers)) as pool:
-        for size in sizes:
-            iteration, tolerance = PolicyIteration(hamiltonian, outline.resized(size), pool), _LOOSEST
-            if solution:
-                tolerance = min(max(_ITERATION_SHARE * solution.error / solution.size, _TIGHTEST), _LOOSEST)
-            if objective.horizon:
-                fine = marched(iteration, objective, tolerance, options.advance)
-            else:
-                fine = stationary(iteration, objective, coarse, tolerance)
-                options.advance(fine.grid.nodes)
-            if coarse:
-                solution = _compare(fine, coarse, iteration, tolerance, solution.difference if solution else math.nan)
-                may_stop = options.size is None and size >= _SIZES[len(box)].least_last
-                if may_stop and solution.error <= options.tol * solution.size:
+class Refinement:
+    """A problem in a box, ready to be solved on any grid."""
+
+    def __init__(self, problem: ReducedProblem, box: Box, options: GridOptions) -> None:
+        equations, objective = problem.equations, problem.objective
+        self.problem, self.options, self.spans = problem, options, _spans(problem, box)
+        system = open_loop(equations).including(objective.terminal_cost, place="terminal_cost")
+        system = system.including(objective.exit_cost, place="exit_cost").including(objective.cost, place="cost")
+        self.hamiltonian = build_hamiltonian(system, objective, self._grid(_FEWEST_NODES).axes)
+        timed = self.hamiltonian.timed or equations.events or TIME.name in objective.exit_cost.names
+        if timed and not objective.horizon:
+            raise ModelError('method="hjb": the problem depends on time, so it needs a horizon. Add horizon=.')
+        self.sizes = grid_sizes(options.size, len(box), bool(objective.horizon))
+        self.least_last = _SIZES[len(box)].least_last
+        if problem.jumps:  # an axis of whole people spans many more decades
+            self.least_last = 2 * self.least_last - 1
+        if options.size is None and not objective.horizon and all(span.whole for span in self.spans):
+            counts = [int(span.high - span.low) + 1 for span in self.spans]
+            if math.prod(counts) <= _SMALL_LATTICE:
+                self.least_last = max(counts)
+                self.sizes = grid_sizes(max(*counts, _FEWEST_NODES), len(box), timed=False)
+
+    def solve(self) -> GridSolution:
+        """Solves on each grid in turn, up to the last that the options ask for."""
+        options, objective = self.options, self.problem.objective
+        for level in self._levels(self.sizes):
+            found = level.estimate
+            may_stop = options.size is None and level.size >= self.least_last
+            if may_stop and found and found.error <= options.tol * found.size:
+                break
+        assert found is not None
+        if options.size is None and not found.error < _MEANINGLESS * found.size:
+            raise SolveError(
+                "The value does not settle as the grid is refined: "
+                f"{found.cost * objective.sign:.4g} ± {found.error:.2g} on {level.size} nodes. "
+                "If the process seldom exits, add a horizon or a discount; otherwise narrow the domain."
+            )
+        self.sizes = [size for size in self.sizes if size <= level.size]
+        return GridSolution(level.function, found)
+
+    def checked(self, solution: GridSolution) -> GridSolution:
+        """Refuses a solution that breaks what must be true of any, and holds its values to their possible range."""
+        function, found, sign = solution.function, solution.estimate, self.problem.objective.sign
+        low, high = possible_values(self.hamiltonian.system, self.problem.objective, function.grid.axes)
+        cost = min(max(found.cost, low), high)
+        advice = "Give a larger grid; or if the process seldom exits, add a horizon or a discount."
+        if not abs(found.cost - cost) <= found.error:
+            raise SolveError(
+                f"The grid's value, {found.cost * sign:.4g}, is beyond {cost * sign:.4g}, "
+                f"which these costs cannot pass under any policy. {advice}"
+            )
+        floor = found.cost - found.error - _ABOVE_CONSTANT * found.size
+        if self.hamiltonian.controls and (constant := self._cost_of_no_control(floor)) < floor - found.error:
+            raise SolveError(
+                f"The grid's optimum, {found.cost * sign:.4g}, is worse than the {constant * sign:.4g} of leaving "
+                f"the controls at their values nearest zero. {advice}"
+            )
+        np.clip(function.value, low, high, out=function.value)
+        cost = float(expected_at(function.value[0], function.grid, self.problem.equations.start))
+        return GridSolution(function, dataclasses.replace(found, cost=cost))
+
+    def _cost_of_no_control(self, floor: float) -> float:
+        """On the first grid that puts it above `floor`, which is nearly always the coarsest, or else on the finest."""
+        try:
+            for level in self._levels(self.sizes, fixed=True):
+                cost = float(expected_at(level.function.value[0], level.function.grid, self.problem.equations.start))
+                if cost >= floor:
                     break
-            coarse = fine
-    assert solution is not None
-    if options.size is None and not solution.error < _MEANINGLESS * solution.size:
-        raise SolveError(
-            "The value does not settle as the grid is refined: "
-            f"{solution.cost * objective.sign:.4g} ± {solution.error:.2g} on {size} nodes. "
-            "If the process seldom exits, add a horizon or a discount; otherwise narrow the domain."
-        )
-    return solution
+        except (SolveError, ModelError):  # it never exits, or costs infinitely much
+            return math.inf
+        return cost
+
+    def _levels(self, sizes: Sequence[int], fixed: bool = False) -> Iterator[_Level]:
+        problem, objective, options = self.problem, self.problem.objective, self.options
+        coarse: ValueFunction | None = None
+        found: Estimate | None = None
+        with contextlib.closing(ThreadPool(_threads(self.hamiltonian, options.workers))) as pool:
+            for size in sizes:
+                equation, tolerance = GridEquation(self.hamiltonian, self._grid(size), pool), Tolerance(_LOOSEST)
+                equation.fixed = fixed
+                if found:
+                    share = min(max(_ITERATION_SHARE * found.error / found.size, _TIGHTEST), _LOOSEST)
+                    tolerance = Tolerance(share, found.size if problem.jumps else math.inf)
+                fine: ValueFunction
+                if objective.horizon:
+                    fine = marched(equation, objective, size - 1, tolerance, options.advance)
+                else:
+                    settled = bool(found and found.error < _UNSETTLED * found.size)
+                    earlier = coarse if isinstance(coarse, StationaryValue) else None
+                    fine = stationary(equation, objective, earlier, tolerance, settled)
+                    options.advance(fine.grid.nodes)
+                    if fine.grid.is_lattice:
+                        yield _Level(size, fine, exact_estimate(problem, fine))
+                        return
+                if coarse:
+                    found = estimate(problem, fine, coarse, tolerance.share, found.difference if found else math.nan)
+                yield _Level(size, fine, found)
+                coarse = fine
+
+    def _grid(self, size: int) -> Grid:
+        return Grid(tuple(span.axis(size) for span in self.spans), tuple(span.exits for span in self.spans))
 
 
 def grid_sizes(last: int | None, dimensions: int, timed: bool) -> list[int]:
-    """The grids to solve on, coarsest first; refuses one beyond the limits."""
+    """The grids to solve on, coarsest first."""
     usual = _SIZES[dimensions]
     last = last or (usual.finest_in_time if timed else usual.finest)
-    most = limits.GRID_NODES ** (1 / dimensions)
-    if timed:
-        most = min(most, limits.GRID_NODE_STEPS ** (1 / (dimensions + 1)))
-    if last > most:
-        raise ModelError(f"grid: {last:,} nodes per axis is over the limit, which is {int(most):,} for this problem.")
     sizes = [last]
     # An observed order takes three grids, so for those it may go under the usual first one.
     while (half := (sizes[0] + 1) // 2) >= (usual.first if len(sizes) > 2 else _FEWEST_NODES):
@@ -137,45 +192,29 @@ def grid_sizes(last: int | None, dimensions: int, timed: bool) -> list[int]:
     return sizes
 
 
-def _outline(equations: Equations, objective: Objective, box: Box) -> Grid:
-    """The grid over a box, with no nodes but its corners."""
-    exits = {(edge.state, edge.high) for edge in objective.exits}
-    axes, ends = [], []
+def check_grid_size(size: int, dimensions: int, timed: bool) -> None:
+    """Refuses a number of nodes per axis that is beyond the limits."""
+    most = limits.GRID_NODES ** (1 / dimensions)
+    if timed:
+        most = min(most, limits.GRID_NODE_STEPS ** (1 / (dimensions + 1)))
+    if size > most:
+        raise ModelError(f"grid: {size:,} nodes per axis is over the limit, which is {int(most):,} for this problem.")
+
+
+def _spans(problem: ReducedProblem, box: Box) -> list[Span]:
+    equations, spans = problem.equations, []
     for name, (low, high) in box.items():
-        state = equations.states[name]
-        axes.append(choose_axis(name, low, high, state.start, state.signed))
-        ends.append(((name, False) in exits, (name, True) in exits))
-    return Grid(tuple(axes), tuple(ends))
+        state, exits = equations.states[name], [False, False]
+        for edge in problem.objective.exits:
+            if edge.state == name and (not edge.high or equations.value(edge.position) <= high):
+                exits[edge.high] = True
+        whole = problem.is_whole(name)
+        reaches_high = whole and high < highest(problem.ceilings, name)
+        spans.append(Span(name, low, high, state.start, state.signed, whole, (exits[0], exits[1]), reaches_high))
+    return spans
 
 
-def _compare(
-    fine: ValueFunction, coarse: ValueFunction, iteration: PolicyIteration, tolerance: float, previous: float
-) -> GridSolution:
-    """The solution on the finer grid. `previous` is the coarser grid's own difference from the one before, or NaN.
-
-    A difference at one point can vanish by chance, so this takes the largest among the nodes around the
-    start, and no less than is typical of the whole grid. Richardson's factor for the observed order
-    turns it into an error, with a margin.
-    """
-    grid, value, equations = fine.grid, fine.value[0], iteration.system.equations
-    differences = abs(value - resample(coarse.value[0], grid.shape[0], len(grid.axes)))
-    if np.ndim(iteration.unclaimed_gain):
-        differences += np.reshape(iteration.unclaimed_gain, grid.shape)
-    position = [axis.position(equations.states[axis.name].start) for axis in grid.axes]
-    cost = float(interpolate(value, position))
-
-    sampled = (slice(None, None, 1 + 2 * (grid.shape[0] // _SAMPLED_NODES)),) * len(grid.axes)
-    typical = float(np.median(abs(value[sampled])))
-    size = max(abs(cost), _LEAST_SIZE * typical) or TINY
-    nearest = [round(float(index)) for index in position]
-    near_start = float(differences[tuple(slice(max(k - _NEAR, 0), k + _NEAR + 1) for k in nearest)].max())
-    overall = float(np.median(differences[sampled])) * size / max(typical, size)
-    difference = max(near_start, overall, _ROUNDING * size)
-
-    order, believed = 1.0, difference
-    if previous > 0:
-        order, believed = math.log2(previous / difference), max(difference, previous / _MOST_GAIN)
-    trusted_order = min(max(order, _ORDERS[0]), _ORDERS[1])
-    error = believed * _MARGIN / (2**trusted_order - 1) + min(tolerance * size, difference)
-    policy = Policy(tuple(equations.controls), fine.times, grid.axes, fine.controls, tuple(equations.states))
-    return GridSolution(fine, policy, cost=cost, error=error, size=size, order=order, difference=difference)
+def _threads(hamiltonian: Hamiltonian, workers: int) -> int:
+    """Slabs are relaxed side by side, so no jump may reach across one."""
+    longest = max((abs(step) for change in hamiltonian.changes for step in change), default=0)
+    return workers if longest <= SLAB_LAYERS else 1

@@ -6,6 +6,8 @@ In units of the grid's spacing, with drift b and diffusion D (half the variance)
 
 Without the last term this is monotone. That term takes the added diffusion back wherever second
 differences agree with their upwind neighbours, which gives second order, and vanishes at kinks.
+
+An axis of whole people has no such terms. Each jump adds its rate times the gain in value that it brings.
 """
 
 import itertools
@@ -31,9 +33,11 @@ from stochepi.expressions.tree import (
 from stochepi.expressions.variables import CLOCK, PHASE, TIME, internal
 from stochepi.native.source import Frame, numbered
 from stochepi.numerics.arrays import Array
-from stochepi.numerics.axes import Axis
+from stochepi.numerics.axes import Axis, WholeAxis
 from stochepi.pde.control_search import FORCE, plan_trials, search_settings, trial_controls, upwind_side
 from stochepi.pde.grid import COLUMNS
+from stochepi.pde.jump_rates import exact_at_zero, jumps_on
+from stochepi.pde.jumps import Change
 from stochepi.system.equations import Equations
 from stochepi.system.objective import Objective
 from stochepi.system.system import System
@@ -61,6 +65,7 @@ PER_AXIS = len(AxisRows.__annotations__)
 X, SLOPE, BEND, WALL, CENTRAL, SECOND, AHEAD, BEHIND, AROUND, TAKEN, UP, DOWN, DIFFUSION = range(PER_AXIS)
 # After those of all the axes come two sets of rows for the three pairs of axes, where (i, j) is number i + j - 1.
 # Then come the Hamiltonian of the control that was tried, the least so far, and the controls.
+# Last are the gain of each jump, and then the rate of each.
 PAIRS = 3
 MIXED_ROW = COLUMNS * PER_AXIS
 COVARIANCE_ROW = MIXED_ROW + PAIRS
@@ -80,6 +85,7 @@ class Hamiltonian:
     rows: int
     trials: Array
     controls: int
+    changes: tuple[Change, ...]  # of the jumps
     timed: bool
     correlated: bool  # whether the noise of two states is
     steered_correlation: bool  # whether that follows the controls
@@ -109,17 +115,26 @@ def build_hamiltonian(system: System, objective: Objective, axes: tuple[Axis, ..
     """The Hamiltonian over these axes, of a system whose controls are free."""
     equations, controls = system.equations, system.equations.controls.keys()
     all_rows = [_axis_rows(i, axes) for i in range(COLUMNS)]
-    rows = all_rows[: len(axes)]
-    cost = system.close(objective.cost) * objective.sign
+    real_axes = [axis for axis in axes if not isinstance(axis, WholeAxis)]
+    rows = [own for own, axis in zip(all_rows, axes, strict=False) if axis in real_axes]
+    cost = exact_at_zero(system.close(objective.cost), axes) * objective.sign
+    jumps = jumps_on(system, axes)
+    gains = [internal(f"gain{k}") for k in range(len(jumps))]
+    rates = [internal(f"rate{k}") for k in range(len(jumps))]
 
     # Closed forms for the controls come from the rates as written, which are more often linear in them.
     free = _generator(system, equations.rates, rows)
     smooth = _smooth_hamiltonian(cost, free, rows)
+    smooth += total(jump.written_rate * gain for jump, gain in zip(jumps, gains, strict=True))
     parabolas = {name: polynomial(smooth, name) for name in controls}
     tried = trial_controls(system, parabolas)
 
-    limited = _generator(free.system, _rates_on_grid(equations, axes, rows), rows)
+    limited = _generator(free.system, _rates_on_grid(equations, real_axes, rows), rows)
     value, outputs = _discrete_hamiltonian(cost, limited, rows, free.correlated)
+    for jump, gain, rate in zip(jumps, gains, rates, strict=True):
+        value += jump.rate * gain
+        outputs[rate.name] = jump.rate
+    outputs[_TRIED.name] = value
     outputs = {name: substitute(tree, tried) for name, tree in outputs.items()}
     score = substitute(value + limited.steered_cross_terms(), tried)
     is_nan = apply("!=", _LEAST, _LEAST)
@@ -128,6 +143,7 @@ def build_hamiltonian(system: System, objective: Objective, axes: tuple[Axis, ..
     outputs |= {name: where(keep, tried[name], var(name)) for name in controls}
 
     variables = [*itertools.chain(*all_rows), *_MIXED, *_COVARIANCE, _TRIED, _LEAST, *map(var, controls)]
+    variables += [*gains, *rates]
     settings = search_settings(len(axes), controls)
     frame = Frame(
         rows=numbered(variable.name for variable in variables),
@@ -137,7 +153,7 @@ def build_hamiltonian(system: System, objective: Objective, axes: tuple[Axis, ..
     arguments = []
     for trial in plan_trials(steered, parabolas):
         arguments.append([0, 0, *(trial.get(setting, 0) for setting in settings), *system.constants.values()])
-    coefficients = [*free.drift, *free.diffusion, *free.cross.values()]
+    coefficients = [*free.drift, *free.diffusion, *free.cross.values(), *(jump.rate for jump in jumps)]
     in_correlation = names_in(limited.cross.values())
     return Hamiltonian(
         system=limited.system,
@@ -145,6 +161,7 @@ def build_hamiltonian(system: System, objective: Objective, axes: tuple[Axis, ..
         rows=len(frame.rows),
         trials=np.array(arguments, float),
         controls=len(controls),
+        changes=tuple(jump.change for jump in jumps),
         timed=bool(CLOCK & names_in([cost, *coefficients, *itertools.chain(*equations.controls.values())])),
         correlated=free.correlated,
         steered_correlation=bool(in_correlation & controls),
@@ -195,7 +212,9 @@ def _smooth_hamiltonian(cost: Expr, generator: _Generator, rows: Sequence[AxisRo
         side = upwind_side(i)
         limited = where(apply(">", side, 0), own.ahead, own.behind)
         slope = own.central + side * 0.5 * (own.second - limited)
-        result += generator.drift[i] * slope + generator.diffusion[i] * own.second
+        # Upwinding takes the place of an axis's own diffusion, but not of the part that wide offsets carry.
+        bend = own.second if generator.correlated else where(side, limited, own.second)
+        result += generator.drift[i] * slope + generator.diffusion[i] * bend
     return result
 
 
@@ -213,9 +232,9 @@ def _discrete_hamiltonian(
         value += drift * own.central + monotone * own.second - (monotone - physical) * upwind
         if correlated:
             value -= (physical - remaining) * own.around
-            outputs[own.diffusion.name] = diffusion
+        outputs[own.diffusion.name] = diffusion
         outputs[own.up.name] = monotone + drift * 0.5
         outputs[own.down.name] = monotone - drift * 0.5
     if correlated:
         outputs |= {_COVARIANCE[k].name: term for k, term in generator.cross.items()}
-    return value, outputs | {_TRIED.name: value}
+    return value, outputs

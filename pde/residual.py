@@ -27,8 +27,11 @@ from stochepi.pde.hamiltonian import (
     UP,
     WALL,
 )
+from stochepi.pde.jumps import Landings, add_chain, add_gains
+from stochepi.pde.second_order import bend, limited, run_length, three_centres
 from stochepi.pde.selling import REACH, decompose
 from stochepi.pde.smoothing import LinearSystem
+from stochepi.pde.stencils import TAPS
 
 
 class DiscreteEquation(NamedTuple):
@@ -37,65 +40,69 @@ class DiscreteEquation(NamedTuple):
     function: int  # the address of the generated Hamiltonian
     trials: Array
     geometry: Array  # over (axis, the rows from X to WALL, node)
+    real: Array  # whether each axis has drift and diffusion, and not jumps
+    landings: Landings
     source: Array  # empty for none
-    redo_wide: bool  # whether the covariance may have changed since it was last decomposed
-    mixed: bool  # whether the choice of controls needs mixed differences
+    stale: bool  # whether the wide offsets belong to another time, or to none
+    steered: bool  # whether they follow the controls
 
 
 class Iterate(NamedTuple):
-    """The present value and controls, over flat arrays."""
+    """The present value and controls, and what the controls make of the generator, over flat arrays."""
 
     v: Array
-    smooth: Array  # what the second-order terms are taken from: v itself, an earlier v, or zeros
+    smooth: Array  # what the second-order terms are taken from; empty for the monotone scheme alone
     u: Array
+    diffusion: Array  # over (axis, node), without what wide offsets carry
+    rates: Array  # over (jump, node)
 
 
 class SlabScratch(NamedTuple):
-    """The space that one thread needs: a block for the generated function, and the rest for `decompose`."""
+    """The space that one thread needs."""
 
-    w: Array
-    covariance: Array
+    w: Array  # a block for the generated function
+    before: Array  # each lane's controls, and then its Hamiltonian, before the trials
+    changed: Array  # whether a lane's wide offsets have to be found again
+    line: Array
+    covariance: Array  # this and the rest are for `decompose`
     base: Array
     room: Array
 
 
-def slab_scratch(rows: int) -> SlabScratch:
-    """That for a Hamiltonian of so many rows."""
+def slab_scratch(rows: int, controls: int, longest: int) -> SlabScratch:
+    """That for a Hamiltonian of so many rows and controls, on a grid whose `longest` axis has so many nodes."""
     return SlabScratch(
         w=np.zeros((rows, STRIDE)),
+        before=np.zeros((controls + 1, STRIDE)),
+        changed=np.zeros(STRIDE, bool),
+        line=np.zeros(longest + TAPS),
         covariance=np.zeros((COLUMNS, COLUMNS)),
         base=np.zeros((COLUMNS + 1, COLUMNS), np.int64),
         room=np.zeros(COLUMNS, np.int64),
     )
 
 
-@inline
-def _limit(a: float, b: float) -> float:
-    """Van Albada's mean: about (a + b)/2 where they agree, the smaller where not, and 0 across a sign."""
-    mean: float = select(a * b > 0, a * b * (a + b) / (a * a + b * b), 0.0)
-    return mean
-
-
 @inner
 def _differences(
-    out: Pointer, v: Pointer, s: Pointer, count: int, index: int, size: int, step: int, around: bool
+    out: Pointer, now: Iterate, node: int, count: int, index: int, size: int, step: int, around: bool
 ) -> None:
     """Differences along an axis, for `count` nodes that lie alike between its ends."""
+    v, s = pointer(now.v, node), pointer(now.smooth, node)
     down, up = step if index == 0 else -step, -step if index == size - 1 else step
-    # An end has no second difference of its own, so its neighbours look inward for theirs.
-    here = step if index == 0 else -step if index == size - 1 else 0
-    behind = here + (step if index <= 1 else -step)
-    ahead = here + (-step if index >= size - 2 else step)
     for i in range(count):
         out[CENTRAL * STRIDE + i] = (v[i + up] - v[i + down]) * 0.5
         out[SECOND * STRIDE + i] = (v[i + up] - v[i]) + (v[i + down] - v[i])
+    if not len(now.smooth):
+        for i in range(count):
+            out[AHEAD * STRIDE + i] = out[BEHIND * STRIDE + i] = out[AROUND * STRIDE + i] = 0
+        return
+    behind, here, ahead = three_centres(index, size, step)
     for i in range(count):
-        q = s[i + here - step] - 2 * s[i + here] + s[i + here + step]
-        before = s[i + behind - step] - 2 * s[i + behind] + s[i + behind + step]
-        after = s[i + ahead - step] - 2 * s[i + ahead] + s[i + ahead + step]
-        out[AHEAD * STRIDE + i], out[BEHIND * STRIDE + i] = _limit(q, after), _limit(q, before)
+        q = bend(s, i + here, step)
+        before, after = bend(s, i + behind, step), bend(s, i + ahead, step)
+        out[AHEAD * STRIDE + i], out[BEHIND * STRIDE + i] = limited(q, after), limited(q, before)
         if around:
-            out[AROUND * STRIDE + i] = _limit(q, (before + after) * 0.5)
+            out[AROUND * STRIDE + i] = limited(q, (before + after) * 0.5)
 
 
 @inner
@@ -118,16 +125,12 @@ def _load(
                 for i in range(n):
                     out[i] = value
         done = 0
-        while done < n:
+        while done < n and equation.real[axis]:
             at = index[column] + done
-            # Along the row itself, the two nodes at each end lie unlike any other.
-            count = n
-            if column == 2:
-                count = min(n - done, size - 2 - at) if 2 <= at < size - 2 else 1
-            v, smooth = pointer(now.v, node + done), pointer(now.smooth, node + done)
-            _differences(pointer(w, top + done), v, smooth, count, at, size, step, wide)
+            count = run_length(column, at, size, n - done)
+            _differences(pointer(w, top + done), now, node + done, count, at, size, step, wide)
             done += count
-        for other in range(axis + 1, d if equation.mixed else 0):
+        for other in range(axis + 1, d if equation.steered else 0):
             other_column = other + COLUMNS - d
             far, v = layout[grid.STRIDE, other_column], pointer(now.v, node)
             for i in range(n):
@@ -140,6 +143,24 @@ def _load(
         out, source = pointer(w, (CONTROL_ROW + k) * STRIDE), pointer(now.u[k], node)
         for i in range(n):
             out[i] = source[i]
+
+
+@part
+def _load_gains(
+    landings: Landings, now: Iterate, layout: Array, scratch: SlabScratch, index: tuple[int, int, int], n: int
+) -> None:
+    """Each jump's gain in v as read linearly, and what cubics add to that in `smooth`."""
+    live = len(now.smooth) > 0 and address_of(now.smooth) == address_of(now.v)
+    for jump in range(len(now.rates)):
+        out = pointer(scratch.w, (CONTROL_ROW + len(now.u) + jump) * STRIDE)
+        for i in range(n):
+            out[i] = 0
+        if len(now.smooth):
+            add_gains(out, 1.0, landings.cubic, jump, now.smooth, layout, index, n, scratch.line)
+        if not live:  # or else these two would cancel
+            add_gains(out, 1.0, landings.linear, jump, now.v, layout, index, n, scratch.line)
+            if len(now.smooth):
+                add_gains(out, -1.0, landings.linear, jump, now.smooth, layout, index, n, scratch.line)
 
 
 @inline
@@ -170,10 +191,12 @@ def _wide_terms(system: LinearSystem, values: Array, w: Array, node: int, n: int
 
 @part
 def _decompose_covariances(system: LinearSystem, scratch: SlabScratch, index: tuple[int, int, int], n: int) -> None:
-    """Finds the wide offsets of `n` nodes from `index` on, for the covariance that their block holds."""
-    w, a, base, room = scratch
+    """Finds the wide offsets of the changed lanes, for the covariance that their block holds."""
+    w, a, base, room = scratch.w, scratch.covariance, scratch.base, scratch.room
     d, node = system.offsets.shape[2], _node(system.layout, index)
     for i in range(n):
+        if not scratch.changed[i]:
+            continue
         for p in range(d):
             column = p + COLUMNS - d
             at = index[column] + i * (column == 2)
@@ -181,6 +204,64 @@ def _decompose_covariances(system: LinearSystem, scratch: SlabScratch, index: tu
             for q in range(d):
                 a[p, q] = w[p * PER_AXIS + DIFFUSION if p == q else COVARIANCE_ROW + p + q - 1, i]
         decompose(a, d, room, base, system.wide[node + i], system.offsets[node + i])
+
+
+@inline
+def _try(equation: DiscreteEquation, w: Array, trial: int, n: int) -> None:
+    call(equation.function, address_of(w), 0, address_of(equation.trials[trial]), (n + GROUP - 1) // GROUP)
+
+
+@inner
+def _follow_controls(
+    equation: DiscreteEquation,
+    v: Array,
+    system: LinearSystem,
+    scratch: SlabScratch,
+    index: tuple[int, int, int],
+    n: int,
+) -> None:
+    """Gives the changed lanes the wide offsets of their controls, and all lanes their Hamiltonian."""
+    last = len(equation.trials) - 1
+    _try(equation, scratch.w, last, n)
+    _decompose_covariances(system, scratch, index, n)
+    _wide_terms(system, v, scratch.w, _node(system.layout, index), n)
+    _try(equation, scratch.w, last, n)
+
+
+@part
+def _improve_steered(
+    equation: DiscreteEquation,
+    v: Array,
+    system: LinearSystem,
+    scratch: SlabScratch,
+    index: tuple[int, int, int],
+    n: int,
+) -> None:
+    """The trials, where a control changes the correlation of two states' noise.
+
+    Finding wide offsets for each trial would be slow, so trials go by mixed differences. Their winner is then kept
+    only if it also lowers the Hamiltonian with its own offsets. Without that, the iteration could cycle.
+    """
+    w, before, changed, controls = scratch.w, scratch.before, scratch.changed, len(scratch.before) - 1
+    wide_term = pointer(system.rhs, _node(system.layout, index))
+    for i in range(n):
+        before[controls, i] = w[HAMILTONIAN_ROW, i] + wide_term[i]
+        for k in range(controls):
+            before[k, i] = w[CONTROL_ROW + k, i]
+        for axis in range(len(equation.geometry)):
+            w[axis * PER_AXIS + TAKEN, i] = 0
+    for trial in range(len(equation.trials) - 1):
+        _try(equation, w, trial, n)
+    for i in range(n):
+        changed[i] = False
+        for k in range(controls):
+            changed[i] |= before[k, i] != w[CONTROL_ROW + k, i]
+    _follow_controls(equation, v, system, scratch, index, n)
+    for i in range(n):
+        changed[i] &= w[HAMILTONIAN_ROW, i] + wide_term[i] > before[controls, i]
+        for k in range(controls if changed[i] else 0):
+            w[CONTROL_ROW + k, i] = before[k, i]
+    _follow_controls(equation, v, system, scratch, index, n)
 
 
 @inner
@@ -194,8 +275,15 @@ def _store(equation: DiscreteEquation, now: Iterate, system: LinearSystem, w: Ar
         r[i] += source[i]
     for axis in range(len(equation.geometry)):
         out, row = pointer(system.weights, node * width + 2 * axis), pointer(w, axis * PER_AXIS * STRIDE)
-        for i in range(n):
+        for i in range(n):  # an axis of jumps has zeros in these rows
             out[i * width], out[i * width + 1] = row[DOWN * STRIDE + i], row[UP * STRIDE + i]
+        out = pointer(now.diffusion[axis], node)
+        for i in range(n if len(now.smooth) and equation.real[axis] else 0):
+            out[i] = row[DIFFUSION * STRIDE + i] - row[TAKEN * STRIDE + i]
+    for jump in range(len(now.rates)):
+        out, row = pointer(now.rates[jump], node), pointer(w, (len(w) - len(now.rates) + jump) * STRIDE)
+        for i in range(n):
+            out[i] = row[i]
     for k in range(len(now.u)):
         u, best = pointer(now.u[k], node), pointer(w, (CONTROL_ROW + k) * STRIDE)
         for i in range(n):
@@ -207,7 +295,7 @@ def improve(
     equation: DiscreteEquation, now: Iterate, system: LinearSystem, scratch: SlabScratch, first: int, stop: int
 ) -> None:
     """Writes the best controls to `now`, and the operator and the residual to `system`, for one slab."""
-    layout, trials, w, wide = system.layout, equation.trials, scratch.w, system.wide.shape[1] > 0
+    layout, w, wide = system.layout, scratch.w, system.wide.shape[1] > 0
     begin, end, solid = layout[grid.FIRST], layout[grid.STOP], len(equation.geometry) == COLUMNS
     # A row of nodes is cut into pieces of equal length, each of whole groups and no longer than a block.
     pieces = (end[2] - begin[2] + LANES - 1) // LANES
@@ -216,14 +304,19 @@ def improve(
         for i1 in range(begin[1] if solid else first, end[1] if solid else stop):
             for i2 in range(begin[2], end[2], length):
                 index, n = (i0, i1, i2), min(length, end[2] - i2)
-                node, groups = _node(layout, index), (n + GROUP - 1) // GROUP
+                node = _node(layout, index)
                 _load(equation, now, system, w, index, n)
-                if wide:
+                _load_gains(equation.landings, now, layout, scratch, index, n)
+                if equation.steered or (wide and equation.stale):
+                    scratch.changed[:n] = equation.stale
+                    _follow_controls(equation, now.v, system, scratch, index, n)
+                elif wide:
                     _wide_terms(system, now.v, w, node, n)
-                for trial in trials:
-                    call(equation.function, address_of(w), 0, address_of(trial), groups)
-                if wide and equation.redo_wide:
-                    _decompose_covariances(system, scratch, index, n)
-                    _wide_terms(system, now.v, w, node, n)
-                    call(equation.function, address_of(w), 0, address_of(trials[len(trials) - 1]), groups)
+                if equation.steered:
+                    _improve_steered(equation, now.v, system, scratch, index, n)
+                else:
+                    for trial in range(len(equation.trials)):
+                        _try(equation, w, trial, n)
                 _store(equation, now, system, w, node, n)
+                if len(now.rates):
+                    add_chain(system, equation.landings.linear, now.rates, index, n)

@@ -18,6 +18,8 @@ class LinearSystem(NamedTuple):
     weights: Array  # over (node, 2·axis + 0 for down or 1 for up)
     wide: Array  # over (node, k): weights of the offsets that lie along no axis
     offsets: Array  # over (node, k, axis)
+    links: Array  # over (node, k): weights of the nodes that jumps lead to, other than those neighbours
+    targets: Array  # over (node, k): those nodes
     decay: float
     e: Array
     rhs: Array
@@ -53,6 +55,12 @@ def _across(system: LinearSystem, along: int, node: int, index: tuple[int, int, 
                 jump += offsets[node + i * step, k, axis] * layout[STRIDE, axis + skipped]
             diagonal[i] += 2 * weight
             pull[i] += weight * (x[i * step + jump] + x[i * step - jump])
+    count, everywhere = system.links.shape[1], pointer(system.e, 0)
+    for k in range(count):
+        link, target = pointer(system.links, node * count + k), pointer(system.targets, node * count + k)
+        for i in range(n):
+            diagonal[i] += link[i * step * count]
+            pull[i] += link[i * step * count] * everywhere[target[i * step * count]]
 
 
 @inner

@@ -1,93 +1,70 @@
-"""Kernels between a grid and the next coarser one, of any two sizes."""
+"""Between a grid and the next coarser one of a multigrid cycle, of any two shapes."""
 
-from typing import NamedTuple
+import functools
+
+import numpy as np
 
 from stochepi.native.instructions import pointer
-from stochepi.native.jit import inline, kernel
+from stochepi.native.jit import kernel
 from stochepi.numerics.arrays import Array
-from stochepi.pde.grid import FIRST, SIZE, STOP, STRIDE
+from stochepi.pde.grid import COLUMNS, STRIDE, Grid
+from stochepi.pde.smoothing import LinearSystem
+from stochepi.pde.stencils import LINEAR, TAPS, Stencil, Transfer, lagrange, packed
 
 
-class GridPair(NamedTuple):
-    """The layouts of two grids, and where the fine nodes of an axis lie in the coarse. Every axis has as many."""
-
-    fine: Array
-    coarse: Array
-    cells: Array  # the coarse cell that holds each
-    shares: Array  # its share of the way across
+def prolongation(coarse: Grid, fine: Grid) -> Transfer:
+    """Adds the coarse values, interpolated linearly."""
+    stencils = [_interpolation(*sizes) for sizes in zip(coarse.shape, fine.shape, strict=True)]
+    return Transfer(coarse.layout, fine.layout, packed(stencils, max(fine.shape)), adds=True)
 
 
-@inline
-def _hat(cells: Array, shares: Array, size: int, fine: int, coarse: int) -> float:
-    """The weight of a coarse node at a fine node, along an axis with `size` fine nodes."""
-    if size == 1:
-        return 1.0 * (coarse == 0)
-    weight: float = (1 - shares[fine]) * (cells[fine] == coarse) + shares[fine] * (cells[fine] + 1 == coarse)
-    return weight
+def restriction(fine: Grid, coarse: Grid) -> Transfer:
+    """The mean of the free fine nodes about each coarse one, with the weights of that interpolation."""
+    stencils = [_mean(*axis) for axis in zip(coarse.shape, fine.shape, fine.exits, strict=True)]
+    return Transfer(fine.layout, coarse.layout, packed(stencils, max(coarse.shape)), adds=False)
 
 
-@kernel
-def restrict(pair: GridPair, values: Array, out: Array, line: Array, first: int, stop: int) -> None:
-    """The weighted mean of the free fine nodes' rows of `values` about each coarse node of a slab."""
-    fine, coarse, cells, shares = pair
-    width, solid = values.shape[1], fine[SIZE, 0] > 1
-    begin, end, sums, masses = fine[FIRST, 2], fine[STOP, 2], pointer(line[0], 0), pointer(line[1], 0)
-    for c0 in range(first if solid else 0, stop if solid else 1):
-        for c1 in range(coarse[FIRST, 1] if solid else first, coarse[STOP, 1] if solid else stop):
-            mass = 0.0
-            for i in range(fine[SIZE, 2] * width):
-                sums[i] = 0
-            for i0 in range(max(2 * c0 - 2, fine[FIRST, 0]), min(2 * c0 + 4, fine[STOP, 0])):
-                for i1 in range(max(2 * c1 - 2, fine[FIRST, 1]), min(2 * c1 + 4, fine[STOP, 1])):
-                    weight = _hat(cells, shares, fine[SIZE, 0], i0, c0) * _hat(cells, shares, fine[SIZE, 1], i1, c1)
-                    row = pointer(values, (i0 * fine[STRIDE, 0] + i1 * fine[STRIDE, 1]) * width)
-                    mass += weight
-                    for i in range(fine[SIZE, 2] * width if weight > 0 else 0):
-                        sums[i] += weight * row[i]
-            target = pointer(out, (c0 * coarse[STRIDE, 0] + c1 * coarse[STRIDE, 1]) * width)
-            halving = fine[SIZE, 2] == 2 * coarse[SIZE, 2] - 1
-            for c2 in range(coarse[FIRST, 2], coarse[STOP, 2]):
-                if halving and begin < 2 * c2 < end - 1:
-                    for k in range(2 * c2 * width, (2 * c2 + 1) * width):
-                        target[k - c2 * width] = (sums[k - width] + 2 * sums[k] + sums[k + width]) * (0.25 / mass)
-                    continue
-                for k in range(width + 1):
-                    masses[k] = 0
-                for i2 in range(max(2 * c2 - 2, begin), min(2 * c2 + 4, end)):
-                    weight = _hat(cells, shares, fine[SIZE, 2], i2, c2)
-                    masses[width] += weight * mass
-                    for k in range(width):
-                        masses[k] += weight * sums[i2 * width + k]
-                for k in range(width):
-                    target[c2 * width + k] = masses[k] / masses[width]
+@functools.lru_cache
+def _interpolation(coarse: int, fine: int) -> Stencil:
+    return lagrange(np.arange(coarse, dtype=float), np.arange(fine) * (coarse - 1) / (fine - 1), LINEAR)
+
+
+@functools.lru_cache
+def _mean(coarse: int, fine: int, exits: tuple[bool, bool]) -> Stencil:
+    ratio = (fine - 1) / (coarse - 1)
+    centres = np.arange(coarse) * ratio
+    first = np.maximum(np.floor(centres - ratio).astype(int) + 1, 0)
+    nodes = first[:, None] + np.arange(TAPS)
+    free = (nodes >= exits[0]) & (nodes < fine - exits[1])
+    weights = np.maximum(1 - abs(nodes - centres[:, None]) / ratio, 0) * free
+    sums = weights.sum(axis=1, keepdims=True)
+    return Stencil(first, weights / np.where(sums > 0, sums, 1))
 
 
 @kernel
-def prolong(pair: GridPair, values: Array, out: Array, line: Array, first: int, stop: int) -> None:
-    """Adds the interpolated coarse `values` to a slab of `out`."""
-    fine, coarse, cells, shares = pair
-    solid, sums = fine[SIZE, 0] > 1, pointer(line[0], 0)
-    cell, share = pointer(cells, 0), pointer(shares, 0)
-    for i0 in range(first if solid else 0, stop if solid else 1):
-        for i1 in range(fine[FIRST, 1] if solid else first, fine[STOP, 1] if solid else stop):
-            for i in range(coarse[SIZE, 2]):
-                sums[i] = 0
-            for c0 in range(cell[i0], cell[i0] + 2):
-                for c1 in range(cell[i1], cell[i1] + 2):
-                    weight = _hat(cells, shares, fine[SIZE, 0], i0, c0) * _hat(cells, shares, fine[SIZE, 1], i1, c1)
-                    row = pointer(values, c0 * coarse[STRIDE, 0] + c1 * coarse[STRIDE, 1])
-                    for i in range(coarse[SIZE, 2] if weight > 0 else 0):
-                        sums[i] += weight * row[i]
-            target = pointer(out, i0 * fine[STRIDE, 0] + i1 * fine[STRIDE, 1])
-            for i in range(fine[FIRST, 2], fine[STOP, 2]):
-                target[i] += sums[cell[i]] + share[i] * (sums[cell[i] + 1] - sums[cell[i]])
+def along_axes(system: LinearSystem, out: Array) -> None:
+    """The weights, with each link turned into the drift and the diffusion that it gives along each axis."""
+    layout, d = system.layout, out.shape[1] // 2
+    for node in range(len(out)):
+        for k in range(2 * d):
+            out[node, k] = system.weights[node, k]
+        for k in range(system.links.shape[1]):
+            weight, here, there = system.links[node, k], np.uint32(node), np.uint32(system.targets[node, k])
+            for axis in range(d if weight != 0 else 0):
+                stride = np.uint32(layout[STRIDE, axis + COLUMNS - d])
+                step = np.int64(there // stride) - np.int64(here // stride)
+                here, there = np.uint32(here % stride), np.uint32(there % stride)
+                out[node, 2 * axis] += weight * step * (step - 1) / 2
+                out[node, 2 * axis + 1] += weight * step * (step + 1) / 2
 
 
 @kernel
-def widen_spacing(weights: Array, ratio: float) -> None:
-    """Turns pairs of weights for one spacing into monotone pairs for `ratio` times that spacing."""
-    w = pointer(weights, 0)
-    for i in range(weights.size // 2):
-        drift = (w[2 * i + 1] - w[2 * i]) / (2 * ratio)
-        diffusion = max((w[2 * i + 1] + w[2 * i]) / (2 * ratio**2), abs(drift))
-        w[2 * i], w[2 * i + 1] = diffusion - drift, diffusion + drift
+def widen_spacing(weights: Array, ratios: Array) -> None:
+    """Turns each axis's pairs of weights into monotone pairs for its ratio times the spacing."""
+    width = weights.shape[1]
+    for axis in range(len(ratios)):
+        w, scale = pointer(weights, 2 * axis), 1 / ratios[axis]
+        for i in range(0, weights.size, width):
+            drift = (w[i + 1] - w[i]) * (scale / 2)
+            diffusion = max((w[i + 1] + w[i]) * (scale * scale / 2), abs(drift))
+            w[i], w[i + 1] = diffusion - drift, diffusion + drift

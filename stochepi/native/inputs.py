@@ -1,7 +1,7 @@
 """Reading a policy's table inside a kernel, for many paths or for one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from stochepi.expressions.tree import Point, values_of
 from stochepi.expressions.variables import internal
 from stochepi.native.instructions import Pointer, fma, pointer, reinterpret, select
-from stochepi.native.jit import inline, inner
+from stochepi.native.jit import inline, inner, part
 from stochepi.numerics.arrays import Array
+from stochepi.numerics.axes import Axis, WholeAxis
 from stochepi.system.policy import Policy
 from stochepi.system.system import System
 
@@ -22,7 +23,8 @@ _OUTSIDE_ROW, _CELL_ROW, _SHARE_ROW = range(3)
 FIRST_STATE = len(INPUT_ROWS)
 
 # The columns of `Inputs.axes`. ORIGIN is NaN on an even axis; START and DENSITY are in the stretched coordinate.
-_LOW, _HIGH, _ORIGIN, _START, _DENSITY, _SIZE = range(6)
+# An axis that is even in no coordinate has a DENSITY of 0, and lists its nodes from NODES on.
+_LOW, _HIGH, _ORIGIN, _START, _DENSITY, _SIZE, _NODES = range(7)
 # To pick the side of a jump, a time moves this share of the way to its phase: past rounding, yet past no other knot.
 TOWARDS_PHASE = 1e-4
 _LOG_2 = 0.6931471805599453
@@ -43,10 +45,7 @@ class Inputs(NamedTuple):
 def pack_inputs(system: System, rows: Mapping[str, int], constants: Point, table: Policy | None = None) -> Inputs:
     """The inputs of `system` in a frame with these rows; `table` stands in for its own."""
     table = table or system.table
-    axes = []
-    for axis in table.axes if table else ():
-        origin = math.nan if axis.origin is None else axis.origin
-        axes.append([axis.low, axis.high, origin, axis.stretch(axis.low), 1 / axis.step, axis.size])
+    axes = _packed_axes(table.axes if table else ())
     lookups = []
     for lookup in system.lookups:
         lookups.append([rows[variable.name] for variable in (lookup.outputs[0], *lookup.coordinates)])
@@ -55,12 +54,28 @@ def pack_inputs(system: System, rows: Mapping[str, int], constants: Point, table
     return Inputs(
         values=np.require(values.reshape(*values.shape[:2], -1), float, ["C", "W"]),
         times=np.array(table.times if table else [0.0], float),
-        axes=np.array(axes, float).reshape(-1, _SIZE + 1),
+        axes=axes,
         lookups=np.array(lookups, np.int64).reshape(-1, 1 + len(axes)),
         lookup_delays=values_of((lookup.delay for lookup in system.lookups), constants),
         lags=np.array(lags, np.int64).reshape(-1, 2),
         lag_delays=values_of((lag.delay for lag in system.lags), constants),
     )
+
+
+def _packed_axes(axes: Sequence[Axis]) -> Array:
+    rows = []
+    for axis in axes:
+        if not isinstance(axis, WholeAxis):
+            origin = math.nan if axis.origin is None else axis.origin
+            rows.append([axis.low, axis.high, origin, axis.stretch(axis.low), 1 / axis.step, axis.size])
+        elif axis.complete:
+            rows.append([axis.low, axis.high, math.nan, axis.low, 1, axis.size])
+        else:
+            rows.append([axis.low, axis.high, math.nan, axis.low, 0, axis.size, *axis.counts])
+    packed = np.zeros((len(rows), max(map(len, rows), default=_NODES)))
+    for out, row in zip(packed, rows, strict=True):
+        out[: len(row)] = row
+    return packed
 
 
 @inline
@@ -91,6 +106,18 @@ def cell_of(times: Array, count: int, t: float) -> int:
     return low
 
 
+@part
+def _search(x: Pointer, n: int, nodes: Pointer, size: int) -> None:
+    """Turns values into fractional indices among rising `nodes`, by a bisection that never branches on them."""
+    for i in range(n):
+        cell, cells = 0, size - 1
+        while cells > 1:
+            half = cells >> 1
+            cell += half * (nodes[cell + half] <= x[i])
+            cells -= half
+        x[i] = cell + (x[i] - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+
+
 @inner
 def _locate(w: Array, first: int, n: int, row: int, axis: Array, k: int) -> None:
     """Adds axis `k` to each column's cell number, and stores its share of the way across the cell."""
@@ -106,6 +133,9 @@ def _locate(w: Array, first: int, n: int, row: int, axis: Array, k: int) -> None
     if not math.isnan(origin):
         for i in range(n):
             share[i] = logarithm(share[i] - origin)
+    if density == 0:
+        _search(share, n, pointer(axis, _NODES), int(size))
+        start, density = 0.0, 1.0
     for i in range(n):
         position = (share[i] - start) * density
         whole = 1.0 * np.int32(select(position < size - 2, position, size - 2))

@@ -1,4 +1,4 @@
-"""Grid axes: even in x, or even in log(x - origin) where a state spans decades."""
+"""Grid axes: even in x, even in log(x - origin) where a state spans decades, or a list of whole numbers."""
 
 from __future__ import annotations
 
@@ -47,6 +47,30 @@ class Axis:
     def resized(self, size: int) -> Axis:
         """The same axis with another number of nodes."""
         return dataclasses.replace(self, size=size)
+
+
+@dataclass(frozen=True)
+class WholeAxis(Axis):
+    """Nodes at some whole numbers of people. `origin` only tells a figure where they crowd."""
+
+    counts: tuple[int, ...] = ()
+
+    @property
+    def complete(self) -> bool:
+        """Whether every whole number is a node."""
+        return self.size == self.high - self.low + 1
+
+    @functools.cached_property
+    def nodes(self) -> Array:
+        return np.array(self.counts, float)
+
+    def position(self, x: Numbers) -> Array:
+        return np.asarray(np.interp(x, self.nodes, np.arange(self.size)))
+
+    def resized(self, size: int) -> WholeAxis:
+        """The same axis with at most `size` of its nodes."""
+        kept = np.linspace(0, self.size - 1, min(size, self.size)).round().astype(int)
+        return dataclasses.replace(self, size=len(kept), counts=tuple(self.counts[k] for k in kept))
 
 
 def interpolate(values: Array, positions: Sequence[Array]) -> Numbers:

@@ -18,8 +18,9 @@ from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.experiment import plan_experiment
 from stochepi.montecarlo.program import build_program
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.schemes import DEFAULT_SCHEME
+from stochepi.montecarlo.schemes import default_scheme
 from stochepi.numerics.arrays import Array
+from stochepi.pde.reduction import ReducedProblem, highest
 from stochepi.system.objective import SIDES
 from stochepi.system.policy import Policy
 from stochepi.system.timescale import fastest_rate
@@ -41,40 +42,43 @@ _DISCOUNT_TIMES, _RATE_TIMES = 4, 300
 _STEPS_PER_RATE, _FEWEST_STEPS, _MOST_STEPS, _LONE_PATH_FACTOR = 20, 1000, 20_000, 5
 
 
-def choose_box(problem: Problem, states: list[str], rough_policy: Callable[[Box], Policy]) -> Box:
+def choose_box(problem: Problem, reduced: ReducedProblem, rough_policy: Callable[[Box], Policy]) -> Box:
     """The domain, with reflecting walls where it has none: at zero for a compartment, else beyond the paths."""
-    given = _given_ends(problem, states)
+    states, given = list(reduced.states), _known_ends(reduced)
     if np.isfinite(given).all():
-        return _box(states, given)
+        return _box(reduced, given)
     reaches = [np.array([[[problem.model.states[name]] * 2] for name in states])]
     for policy in _trial_policies(problem.model):
         with contextlib.suppress(ModelError):  # a trial policy may let the state explode
             reaches.append(_reach(problem, states, policy))
     ends = _padded(given, np.concatenate(reaches, axis=1), _TRIAL_MARGIN)
     for _ in range(_MOST_ROUNDS):
-        reach = _reach(problem, states, rough_policy(_box(states, ends)))
+        reach = _reach(problem, states, rough_policy(_box(reduced, ends)))
         pressed = (_touching(ends, reach) > _RARELY) & np.isinf(given)
         snug, width = _padded(given, reach, _CONTROLLED_MARGIN), np.diff(ends)
         loose = np.diff(snug) < width / _LOOSE
         if not (pressed.any() or loose.any()):
             break
         ends = np.where(pressed, ends + width * _OUTWARD, np.where(loose, snug, ends))
-    return _box(states, ends)
+    return _box(reduced, ends)
 
 
-def check_walls(problem: Problem, box: Box, policy: Policy) -> dict[str, float]:
+def check_walls(problem: Problem, reduced: ReducedProblem, box: Box, policy: Policy) -> dict[str, float]:
     """The share of controlled paths that touch each wall; warns of a wall that shapes the answer."""
     states, ends = list(box), np.array(list(box.values()))
     exits = {edge.name for edge in objective_of(problem).exits}
     walls = {}
     for k, state in enumerate(states):
         for j, side in enumerate(SIDES):
-            natural = side == "low" and ends[k, j] == 0 and state not in problem.model.signed
+            if side == "low":
+                natural = ends[k, j] == 0 and state not in problem.model.signed
+            else:
+                natural = f"{state}.high" not in exits and ends[k, j] >= highest(reduced.ceilings, state)
             if f"{state}.{side}" not in exits and not natural:
                 walls[f"{state}.{side}"] = (k, j)
     if not walls:
         return {}
-    shares, automatic = _touching(ends, _reach(problem, states, policy)), np.isinf(_given_ends(problem, states))
+    shares, automatic = _touching(ends, _reach(problem, states, policy)), np.isinf(_known_ends(reduced))
     for name, at in walls.items():
         if shares[at] > _OFTEN:
             kind = "automatic" if automatic[at] else "reflecting"
@@ -96,17 +100,31 @@ def _trial_policies(model: Model) -> Iterator[PolicyLike]:
             yield {name: model.controls[name][side] for name in bounded}
 
 
-def _given_ends(problem: Problem, states: list[str]) -> Array:
-    equations = equations_of(problem.model)
+def _known_ends(reduced: ReducedProblem) -> Array:
+    """Those that need no trial paths: zero, the domain's edges, and what totals allow. The others are infinite."""
+    equations, states = reduced.equations, reduced.states
     ends = np.array([[-np.inf if name in equations.signed else 0.0, np.inf] for name in states])
-    for edge in objective_of(problem).edges:
+    for edge in reduced.objective.edges:
         if edge.state in states:
-            ends[states.index(edge.state), int(edge.high)] = equations.value(edge.position)
+            position = equations.value(edge.position)
+            if reduced.is_whole(edge.state):  # the last whole number inside a wall, or the first that an exit stops
+                position = math.ceil(position) if edge.high != edge.reflects else math.floor(position)
+            ends[states.index(edge.state), int(edge.high)] = position
+    for own, name in zip(ends, states, strict=True):
+        if own[1] == np.inf and reduced.is_whole(name):
+            # With the margin of any automatic wall, so that the value is there for starts near this one too.
+            own[1] = max(highest(reduced.ceilings, name), (1 + _TRIAL_MARGIN) * equations.start[name])
+        own[1] = min(own[1], highest(reduced.limits, name))
     return ends
 
 
-def _box(states: list[str], ends: Array) -> Box:
-    return {name: (float(low), float(high)) for name, (low, high) in zip(states, ends, strict=True)}
+def _box(reduced: ReducedProblem, ends: Array) -> Box:
+    box = {}
+    for name, (low, high) in zip(reduced.states, ends, strict=True):
+        if reduced.is_whole(name):
+            low, high = math.floor(low), max(math.ceil(high), math.floor(low) + 1)
+        box[name] = (float(low), float(high))
+    return box
 
 
 def _padded(given: Array, reach: Array, margin: float) -> Array:
@@ -137,7 +155,7 @@ def _reach(problem: Problem, states: list[str], policy: PolicyLike) -> Array:
     paths, steps = (_PATHS, steps) if problem.model.has_noise else (1, steps * _LONE_PATH_FACTOR)
 
     exits_only = dataclasses.replace(objective, edges=objective.exits, cost=ZERO, terminal_cost=ZERO, exit_cost=ZERO)
-    program = build_program(system, DEFAULT_SCHEME, extremes, exits_only)
+    program = build_program(system, default_scheme(system.equations), extremes, exits_only)
     (simulator,) = plan_experiment([program], end, Sampler(paths)).simulators(end / steps, np.zeros(0), seed=0)
     _, finals = simulator.run(0, paths)
     return finals[: len(extremes)].reshape(len(states), len(SIDES), paths).transpose(0, 2, 1)

@@ -38,9 +38,10 @@ def _has_moving_bounds(problem: Problem) -> bool:
 
 
 def _states_beyond_a_grid(problem: Problem) -> str:
-    from stochepi.pde.grid_refinement import MOST_STATES, grid_states
+    from stochepi.pde.grid_refinement import MOST_STATES
+    from stochepi.pde.reduction import reduce_problem
 
-    states = grid_states(equations_of(problem.model), objective_of(problem))
+    states = reduce_problem(equations_of(problem.model), objective_of(problem)).states
     return f"{len(states)}: {', '.join(states)}" if len(states) > MOST_STATES else ""
 
 
@@ -59,8 +60,8 @@ INTERVALS = Feature(lambda problem: bool(problem.intervals), _refused_as("interv
 MOVING_BOUNDS = Feature(_has_moving_bounds, _refused_as("moving bounds"))
 MANY_STATES = Feature(
     _states_beyond_a_grid,
-    "takes up to three states, and this cost depends on {found}. Write a total as a parameter to drop one, "
-    "use method={others} on model.with_noise(None), or rank rules of your own with compare().",
+    "takes up to three states, and this cost depends on {found}. "
+    "Use method={others} on model.with_noise(None), or rank rules of your own with compare().",
 )
 
 # Those that decide what kind of problem it is come first.

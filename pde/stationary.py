@@ -1,0 +1,138 @@
+"""The solution on one grid without a horizon."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochepi.errors import SolveError
+from stochepi.numerics.arrays import Array
+from stochepi.pde.equation import GridEquation
+from stochepi.pde.iteration import Tolerance, iterate_policies, raise_order
+from stochepi.pde.krylov import root_mean_square
+from stochepi.pde.stencils import read_at
+from stochepi.pde.value_function import ValueFunction, controls_everywhere, expected_at, pay_exits
+from stochepi.system.objective import Objective
+from stochepi.system.timescale import fastest_rate
+
+# Of the fastest rate. Without a discount, one so faint keeps policies that never exit from making the operator
+# singular. What it takes from the value is measured, and counts towards the error.
+_FAINT_DISCOUNT = 1e-13
+# The first policy may hardly ever exit, and its cost would then be lost in rounding. So the first grid starts with
+# these shares of the fastest rate added to the discount.
+_EASING = (1e-3, 1e-6, 1e-9)
+# The monotone solution only has to be near enough for the second order to take over; so many times its tolerance.
+_MONOTONE_SLACK = 30
+_ON_LATTICE = 1e-8  # the tolerance where the monotone scheme is exact
+# Where noises are almost wholly correlated, the monotone scheme keeps some added diffusion on any grid, and so do its
+# controls. So many times, the second order then chooses them again.
+_ROUNDS_IF_CORRELATED = 2
+
+_SLOW_CYCLE = 0.7  # a V-cycle that leaves this share of a smooth error does not see how seldom paths exit
+_LEANING_ACCURACY = 0.1  # of the solve for what the faint discount takes
+# A node never exits if the faint discount takes this share of its value, beside a floor that is a share of the
+# typical value. Far smaller shares already make the exits slow.
+_ENDLESS, _ENDLESS_FLOOR, _LONG_LIVED = 1e-2, 1e-9, 1e-9
+
+
+@dataclass(frozen=True)
+class StationaryValue(ValueFunction):
+    """With what the next grid starts from."""
+
+    monotone: Array
+    slow_exits: bool
+    endless: Array  # over the grid: whether no policy ever exits from a node
+
+
+def stationary(
+    equation: GridEquation, objective: Objective, coarse: StationaryValue | None, tolerance: Tolerance, settled: bool
+) -> StationaryValue:
+    """Starts from the solution on a `coarse` grid. If those have not `settled`, it looks out for slow exits."""
+    grid, operator = equation.grid, equation.operator
+    rate = fastest_rate(equation.system) or 1.0
+    decay = objective.discount or _FAINT_DISCOUNT * rate
+    rough = tolerance.times(_MONOTONE_SLACK)
+    if coarse:
+        nodes = [axis.nodes for axis in grid.axes]
+        equation.v[:] = read_at(coarse.monotone, coarse.grid.axes, nodes).ravel()
+        equation.u[:] = read_at(coarse.controls, coarse.grid.axes, nodes).reshape(equation.u.shape)
+    pay_exits(equation, objective, 0.0)
+    if not coarse:
+        operator.prefer_lu()
+        for share in _EASING:
+            if share * rate > decay:
+                equation.pose(share * rate)
+                iterate_policies(equation, rough)
+    equation.pose(decay)
+
+    slow = bool(coarse and (coarse.slow_exits or (not settled and _cycle_is_slow(equation, tolerance))))
+    if slow:
+        operator.prefer_lu()
+    iterate_policies(equation, Tolerance(_ON_LATTICE, tolerance.floor) if grid.is_lattice else rough, slow_exits=slow)
+    monotone = equation.v.reshape(grid.shape).copy()
+
+    leaning = np.zeros(grid.shape)
+    if not objective.discount and (slow or not settled or grid.is_lattice):
+        leaning = _taken_by_discount(equation, tolerance)
+    size = abs(monotone) + _ENDLESS_FLOOR * np.median(abs(monotone))
+    endless = leaning > _ENDLESS * size
+    at_start = float(expected_at(leaning / np.where(size > 0, size, 1), grid, equation.system.equations.start))
+    if at_start > _ENDLESS:
+        raise SolveError(
+            "The problem has no finite value: from the initial state the best policy never exits the domain, or takes "
+            f"over {_ENDLESS / decay:.0e} units of time to. Add a horizon or a discount."
+        )
+
+    doubt = np.zeros(grid.nodes) if grid.is_lattice else _second_order(equation, tolerance)
+    return StationaryValue(
+        grid=grid,
+        times=np.zeros(1),
+        value=equation.v.reshape(1, *grid.shape),
+        controls=controls_everywhere(equation)[:, None],
+        doubt=leaning if doubt is None else leaning + doubt.reshape(grid.shape),
+        second_order=doubt is not None,
+        monotone=monotone,
+        slow_exits=slow or at_start > _LONG_LIVED,
+        endless=endless,
+    )
+
+
+def _second_order(equation: GridEquation, tolerance: Tolerance) -> Array | None:
+    """Raises the value and the controls to second order if the grid allows, and returns the value's doubt."""
+    if not (found := raise_order(equation, tolerance)):
+        return None
+    doubt = found.doubt
+    for _ in range(_ROUNDS_IF_CORRELATED if equation.hamiltonian.correlated and len(equation.u) else 0):
+        if not (found := raise_order(equation, tolerance, new_controls=True)):
+            break
+        doubt = found.doubt + abs(found.step)  # another round could gain as much again
+    equation.improve(equation.v)
+    return doubt
+
+
+def _cost_of_value(equation: GridEquation, tolerance: Tolerance) -> tuple[Array, Array]:
+    """Roughly what the present policy would cost if |v| were the running cost, in shares of a scale; and that scale."""
+    grid, operator = equation.grid, equation.operator
+    operator.rhs.reshape(grid.shape)[grid.free] = abs(equation.v.reshape(grid.shape)[grid.free])
+    cost = operator.invert()
+    scale = Tolerance(tolerance.share).scale(cost, cost)
+    return cost / scale, scale
+
+
+def _cycle_is_slow(equation: GridEquation, tolerance: Tolerance) -> bool:
+    """Coarse grids add noise. Where paths leave only by a rare chance, they leave those far too soon."""
+    if equation.operator.is_exact:
+        return False
+    equation.improve()
+    equation.operator.rebuild()
+    first, scale = _cost_of_value(equation, tolerance)
+    second = first - equation.preconditioned(first, scale, second_order=False)
+    return root_mean_square(second) > _SLOW_CYCLE * root_mean_square(first)
+
+
+def _taken_by_discount(equation: GridEquation, tolerance: Tolerance) -> Array:
+    """To first order; if it is not small, the process never exits and its cost grows for ever."""
+    cost, scale = _cost_of_value(equation, tolerance)
+    if not equation.operator.is_exact:
+        solved = equation.refine(cost, scale, _LEANING_ACCURACY * root_mean_square(cost), second_order=False)
+        cost = solved.x + solved.residual
+    return np.asarray(abs(equation.operator.decay * cost * scale).reshape(equation.grid.shape))
