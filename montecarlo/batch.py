@@ -27,7 +27,7 @@ class Shared(NamedTuple):
 
     seed: np.uint64
     noises: int
-    coupled: bool  # whether each normal is made of the two that a run at half the step would take
+    coupled: bool  # whether each random number is made of the two that a run at half the step would take
     end: float
     inputs: Inputs
     step_times: Array  # when each step starts; empty without delays
@@ -35,6 +35,7 @@ class Shared(NamedTuple):
     observe: int
     events: Array
     exit_row: int  # 0 if no path can finish early
+    whole: Array  # whether each state takes whole values only
     reported_rows: Array
     final_rows: Array
 

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class _Header(TypedDict):
     format_version: int
     seed: int
     study: str  # the digest of the identity
+    method: NotRequired[str]  # the first release left it out
     answers: int
     paths: int
 
@@ -44,8 +45,9 @@ class RunState:
 class Checkpoint:
     """A file that belongs to one study. It is written under the first of `identities`, and read under any."""
 
-    def __init__(self, path: PathLike, seed: int, identities: Sequence[Identity]) -> None:
-        self.path, self.seed, self.due = Path(path), seed, 0.0
+    def __init__(self, path: PathLike, seed: int, method: str, identities: Sequence[Identity]) -> None:
+        self.path, self.seed, self.method, self.due = Path(path), seed, method, 0.0
+        self.unnamed = names_no_method(path)  # it stays so, in order that the same call finds it again
         self.digests = [_digest(identity) for identity in identities]
 
     def load(self) -> RunState:
@@ -76,6 +78,8 @@ class Checkpoint:
             answers=len(state.answers),
             paths=state.paths,
         )
+        if not self.unnamed:
+            header["method"] = self.method
         arrays: dict[str, Any] = {}
         for number, group in enumerate([*state.answers, state.total]):
             arrays |= {f"{number}.{name}": array for name, array in group.items()}
@@ -87,6 +91,11 @@ class Checkpoint:
 def stored_seed(path: PathLike | None) -> int | None:
     """The seed of an existing checkpoint, so that a run with no seed of its own can resume."""
     return int(_read(Path(path))[0]["seed"]) if path is not None and Path(path).exists() else None
+
+
+def names_no_method(path: PathLike | None) -> bool:
+    """Whether there is a checkpoint that was begun before checkpoints named their method."""
+    return path is not None and Path(path).exists() and "method" not in _read(Path(path))[0]
 
 
 def _read(path: Path) -> tuple[_Header, NamedArrays]:

@@ -1,6 +1,6 @@
 """Scenarios that step together on common random numbers, as those of a sweep or a comparison do."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +15,13 @@ from stochepi.montecarlo.timeline import timeline
 from stochepi.numerics.arrays import Array
 from stochepi.system.schedule import distinct, repeated
 from stochepi.system.system import System
-from stochepi.system.timescale import fastest_rate
+from stochepi.system.timescale import fastest_rate, turnover_rate
 
 # A first step is short against the fastest rate at the start, and gives a run at least as many steps as it has
 # default times.
 _FIRST_STEP_SHARE, LEAST_STEPS = 0.2, 100
 _SCHEDULED_STEPS = 2**14  # with no end, breakpoints are sought this many first steps ahead
+_OPEN_ENDED_JUMPS = 4  # exact jumps wait so many times longer for an exit than first steps would, which may be hastier
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Experiment:
     breaks: Array
     end: float | None  # None runs until every path has left the domain
     sampler: Sampler
+
+    @property
+    def systems(self) -> list[System]:
+        """That of each scenario."""
+        return [program.system for program in self.programs]
 
     def simulators(self, dt: float | None, times: Array, seed: int, split: int = 1) -> list[Simulator]:
         """One per scenario, which records at `times`. `dt` is None for a scheme that needs none."""
@@ -49,16 +55,16 @@ class Experiment:
             end = self.end or dt * limits.OPEN_ENDED_STEPS
             return timeline(end, dt, self.breaks[self.breaks < end], events, times, split)
         # With no steps to interpolate in, every record is a stop, and so is every knot of a policy's table.
-        assert self.end is not None
-        knots = {id(program.system.table): program.system.knots for program in self.programs}
-        stops = distinct(np.concatenate([self.breaks, times, *knots.values()]), self.end)
-        return timeline(self.end, self.end, stops[stops < self.end], events, times)
+        end = self.end or first_leap(self.systems, None) * limits.OPEN_ENDED_STEPS * _OPEN_ENDED_JUMPS
+        knots = {id(system.table): system.knots for system in self.systems}
+        stops = distinct(np.concatenate([self.breaks, times, () if self.end else events, *knots.values()]), end)
+        return timeline(end, end, stops[stops < end], events, times)
 
 
 def plan_experiment(programs: Sequence[Program], end: float | None, sampler: Sampler) -> Experiment:
     """Finds the breakpoints that the programs will share."""
     systems = [program.system for program in programs]
-    span = end or first_step(systems, end) * _SCHEDULED_STEPS
+    span = end or (first_leap if programs[0].process.whole else first_step)(systems, end) * _SCHEDULED_STEPS
     breaks = []
     for system in systems:
         if end is None:  # released seeds stop at the switches in every state's noise when there is no end
@@ -70,10 +76,17 @@ def plan_experiment(programs: Sequence[Program], end: float | None, sampler: Sam
     return Experiment(programs, distinct(np.concatenate(breaks), span), end, sampler)
 
 
-def first_step(systems: Iterable[System], end: float | None) -> float:
+def first_leap(systems: Iterable[System], end: float | None) -> float:
+    """As `first_step`, for whole people."""
+    return first_step(systems, end, turnover_rate)
+
+
+def first_step(
+    systems: Iterable[System], end: float | None, rate_of: Callable[[System], float] = fastest_rate
+) -> float:
     """A step that is short against the run and against the fastest rate at the start."""
     candidates = []
-    if rate := max(map(fastest_rate, systems)):
+    if rate := max(map(rate_of, systems)):
         candidates.append(_FIRST_STEP_SHARE / rate)
     if end:
         candidates.append(end / LEAST_STEPS)

@@ -71,7 +71,7 @@ def _draw(z: Array, seed: np.uint64, numbers: Pointer, groups: int, draw: int, n
 
 
 @inner
-def _gather_finished(paths: Paths, exit_row: int) -> None:
+def gather_finished(paths: Paths, exit_row: int) -> None:
     """Swaps finished paths behind the running ones, so that blocks stay full."""
     blocks, column, last = paths.blocks, 0, paths.running[0]
     while column < last:
@@ -88,31 +88,36 @@ def _gather_finished(paths: Paths, exit_row: int) -> None:
 
 
 @part
+def begin_step(shared: Shared, paths: Paths, p: Array, operation: Array, k: int, block: int, n: int) -> None:
+    """Sets the clocks for step `k` of the run, and the inputs of the first `n` columns of a block."""
+    inputs, h = shared.inputs, operation[WIDTH]
+    # Times come from the step's number where they can, so that no record shifts their rounding.
+    t = operation[START] + (k - int(operation[INDEX])) * h
+    on_grid = np.rint(t / h) * h
+    t = on_grid if abs(on_grid - t) < _ON_GRID * h else t
+    p[P_TIME], p[P_PHASE], p[P_STEP] = t, t + h / 2, h
+    if len(inputs.lags) + len(inputs.lookups) > 0:
+        _fill_inputs(shared, paths, p, paths.blocks[block], block, (n + GROUP - 1) // GROUP * GROUP, k)
+        _remember(paths, inputs.lags, block, n, k)
+
+
+@part
 def _take_steps(shared: Shared, scratch: Scratch, paths: Paths, operation: Array) -> None:
-    first, start, h = int(operation[INDEX]), operation[START], operation[WIDTH]
-    stop, p, inputs = first + int(operation[COUNT]), scratch.p, shared.inputs
-    needs_inputs = len(inputs.lags) + len(inputs.lookups) > 0
+    burst_start, p = int(operation[INDEX]), scratch.p
+    stop = burst_start + int(operation[COUNT])
     bytes_per_step = shared.noises * LANES * scratch.normals.itemsize
-    burst_start = first
     while burst_start < stop:
         if shared.exit_row and burst_start % BURST == 0:
-            _gather_finished(paths, shared.exit_row)
+            gather_finished(paths, shared.exit_row)
         burst_stop = min((burst_start // BURST + 1) * BURST, stop)
         for block in range((paths.running[0] + LANES - 1) // LANES):
             w, z, numbers = paths.blocks[block], scratch.normals[block], pointer(paths.numbers, block * LANES)
             n = min(LANES, paths.running[0] - block * LANES)
             groups = (n + GROUP - 1) // GROUP
             for k in range(burst_start, burst_stop):
-                # Times come from the step's number where they can, so that no record shifts their rounding.
-                t = start + (k - first) * h
-                on_grid = np.rint(t / h) * h
-                t = on_grid if abs(on_grid - t) < _ON_GRID * h else t
-                p[P_TIME], p[P_PHASE], p[P_STEP] = t, t + h / 2, h
                 if k % STEPS_PER_DRAW == 0:
                     _draw(z, shared.seed, numbers, groups, k // STEPS_PER_DRAW, shared.noises, shared.coupled)
-                if needs_inputs:
-                    _fill_inputs(shared, paths, p, w, block, groups * GROUP, k)
-                    _remember(paths, inputs.lags, block, n, k)
+                begin_step(shared, paths, p, operation, k, block, n)
                 normals_at = address_of(z) + k % STEPS_PER_DRAW * bytes_per_step
                 call(shared.step, address_of(w), normals_at, address_of(p), groups)
         burst_start = burst_stop
@@ -125,12 +130,14 @@ def _copy(out: Pointer, source: Pointer, size: int) -> None:
 
 
 @part
-def _interpolate(between: Array, w: Array, saved: Array, share: float) -> None:
-    """Copies a block, with its states moved back to this share of the way through the last step."""
+def _interpolate(between: Array, w: Array, saved: Array, share: float, whole: Array) -> None:
+    """Copies a block, with its states moved back to this share of the last step; `whole` ones, to its nearer end."""
     _copy(pointer(between, 0), pointer(w, 0), w.size)
-    x, before = pointer(between, FIRST_STATE * STRIDE), pointer(saved, 0)
-    for i in range(saved.size):
-        x[i] = before[i] + share * (x[i] - before[i])
+    for state in range(len(saved)):
+        x, before = pointer(between, (FIRST_STATE + state) * STRIDE), pointer(saved, state * STRIDE)
+        way = np.rint(share) if whole[state] else share
+        for i in range(LANES):
+            x[i] = before[i] + way * (x[i] - before[i])
 
 
 @part
@@ -143,34 +150,39 @@ def _record(output: Output, rows: Array, w: Array, record: int, block: int, n: i
             add_values(output.histograms, series, values, n)
 
 
+@part
+def pass_operation(batch: Batch, operation: Array) -> None:
+    """Carries the batch through an operation that takes no step."""
+    shared, scratch, paths, output = batch
+    p, kind, index = scratch.p, int(operation[KIND]), int(operation[INDEX])
+    p[P_TIME] = p[P_PHASE] = operation[START]
+    for block in range(len(paths.blocks)):
+        w, saved, n = paths.blocks[block], paths.saved[block], min(LANES, paths.size - block * LANES)
+        groups = (n + GROUP - 1) // GROUP
+        if kind == SAVE:
+            _copy(pointer(saved, 0), pointer(w, FIRST_STATE * STRIDE), saved.size)
+            continue
+        if kind == RECORD and operation[WIDTH] < 1:
+            _interpolate(scratch.between, w, saved, operation[WIDTH], shared.whole)
+            w = scratch.between
+        _fill_inputs(shared, paths, p, w, block, groups * GROUP, int(operation[COUNT]))
+        call(shared.events[index] if kind == EVENT else shared.observe, address_of(w), 0, address_of(p), groups)
+        if kind == RECORD:
+            _record(output, shared.reported_rows, w, index, block, n)
+        elif kind == FINISH:
+            for v in range(len(shared.final_rows)):
+                for i in range(n):
+                    output.finals[v, paths.numbers[block * LANES + i] - paths.first] = w[shared.final_rows[v], i]
+
+
 @kernel
 def run_operations(batch: Batch, operations: Array) -> None:
     """Carries the batch through some operations of its timeline."""
-    shared, scratch, paths, output = batch
-    p = scratch.p
     for operation in operations:
-        kind, index = int(operation[KIND]), int(operation[INDEX])
-        if kind == STEPS:
-            _take_steps(shared, scratch, paths, operation)
-            continue
-        p[P_TIME] = p[P_PHASE] = operation[START]
-        for block in range(len(paths.blocks)):
-            w, saved, n = paths.blocks[block], paths.saved[block], min(LANES, paths.size - block * LANES)
-            groups = (n + GROUP - 1) // GROUP
-            if kind == SAVE:
-                _copy(pointer(saved, 0), pointer(w, FIRST_STATE * STRIDE), saved.size)
-                continue
-            if kind == RECORD and operation[WIDTH] < 1:
-                _interpolate(scratch.between, w, saved, operation[WIDTH])
-                w = scratch.between
-            _fill_inputs(shared, paths, p, w, block, groups * GROUP, int(operation[COUNT]))
-            call(shared.events[index] if kind == EVENT else shared.observe, address_of(w), 0, address_of(p), groups)
-            if kind == RECORD:
-                _record(output, shared.reported_rows, w, index, block, n)
-            elif kind == FINISH:
-                for v in range(len(shared.final_rows)):
-                    for i in range(n):
-                        output.finals[v, paths.numbers[block * LANES + i] - paths.first] = w[shared.final_rows[v], i]
+        if int(operation[KIND]) == STEPS:
+            _take_steps(batch.shared, batch.scratch, batch.paths, operation)
+        else:
+            pass_operation(batch, operation)
 
 
 @kernel

@@ -13,7 +13,7 @@ from stochepi.native.jit import inline, inner, kernel
 from stochepi.native.source import GROUP, LANES
 from stochepi.numerics.arrays import Array
 
-WIENER_STREAM, JUMP_STREAM, SAMPLE_STREAM = range(3)
+WIENER_STREAM, JUMP_STREAM, SAMPLE_STREAM, LEAP_STREAM, FINER_LEAP_STREAM, ROUNDING_STREAM = range(6)
 _ROUNDS = 10  # the published generator; its constants are in `_round`
 
 Words = tuple[uint64, uint64, uint64, uint64]
@@ -87,9 +87,9 @@ def _fill_block(z: Array, seed: uint64, paths: Array, first: int) -> None:
 
 
 @kernel
-def _fill_uniforms(out: Array, seed: uint64, first: int, index: int) -> None:
+def _fill_uniforms(out: Array, seed: uint64, paths: Array, index: int, stream: int) -> None:
     for i in range(len(out)):
-        a, b, _, _ = philox(seed, first + i, index, SAMPLE_STREAM)
+        a, b, _, _ = philox(seed, paths[i], index, stream)
         out[i] = unit(a, b)
 
 
@@ -105,6 +105,11 @@ def normals(seed: int, first: int, paths: int, count: int, skip: int = 0) -> Arr
 
 def uniforms(seed: int, first: int, paths: int, index: int) -> Array:
     """The `index`-th uniform number of some paths, independent of their noise."""
-    out = np.empty(paths)
-    _fill_uniforms(out, uint64(seed), first, index)
+    return uniforms_of(seed, first + np.arange(paths), index, SAMPLE_STREAM)
+
+
+def uniforms_of(seed: int | uint64, paths: Array, index: int, stream: int) -> Array:
+    """The `index`-th uniform number in one stream of the paths with these numbers."""
+    out = np.empty(len(paths))
+    _fill_uniforms(out, uint64(seed), paths.astype(np.int64), index, stream)
     return out

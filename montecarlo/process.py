@@ -1,7 +1,9 @@
 """What a scheme is asked to advance, and the terms in which it writes a step."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from stochepi.expressions.intervals import Interval
 from stochepi.expressions.path_statistics import Extreme, Integral, PathStatistic
 from stochepi.expressions.tree import ZERO, Expr, apply, at_least
 from stochepi.expressions.variables import internal
@@ -19,7 +21,8 @@ class Process:
 
     system: System
     states: tuple[str, ...]  # those that have to be advanced
-    sampled: tuple[str, ...]  # the constants that differ between paths
+    whole: tuple[str, ...]  # the states that take whole values only, in declared order
+    sampled: Mapping[str, Interval]  # the constants that differ between paths, and where they lie
     statistics: tuple[PathStatistic, ...]  # with their operands closed
     objective: Objective | None  # if paths pay costs and stop at edges
 
@@ -37,6 +40,11 @@ class Process:
     def has_exits(self) -> bool:
         """Whether a path can end before the run does."""
         return bool(self.objective and self.objective.exits)
+
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether a path ends only by leaving the domain."""
+        return self.objective is not None and not (self.objective.horizon or self.objective.discount)
 
     def updated_extremes(self) -> dict[str, Expr]:
         """The assignments that take the present state into the peaks and first times."""

@@ -4,13 +4,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
+from stochepi.expressions.intervals import Interval
 from stochepi.expressions.path_statistics import Extreme, Integral, PathStatistic, split_statistics
-from stochepi.expressions.tree import Expr, apply, substitute, var, where
+from stochepi.expressions.tree import ZERO, Expr, apply, substitute, var
 from stochepi.expressions.variables import PHASE, TIME, internal
+from stochepi.frozen import FrozenDict
 from stochepi.montecarlo.process import CUT, LIMITED, STEP, Process, normal
+from stochepi.montecarlo.rounding import UNIFORM, rounded_results
 from stochepi.montecarlo.schemes import check_taken
+from stochepi.montecarlo.schemes.channels import Reversal, reversals
 from stochepi.montecarlo.schemes.interface import Scheme, Stepper
-from stochepi.montecarlo.stopping import COST, END, EXIT, RUNNING, Payoff, including_costs, payoffs
+from stochepi.montecarlo.stopping import (
+    COST,
+    END,
+    EXIT,
+    Payoff,
+    including_costs,
+    payoffs,
+    stopped_at_once,
+    while_running,
+)
 from stochepi.native.inputs import FIRST_STATE, INPUT_ROWS, OUTSIDE
 from stochepi.native.source import Frame, numbered
 from stochepi.system.equations import Event
@@ -26,8 +39,9 @@ class Incident(Enum):
     OUTSIDE = "outside_share"  # it left the policy's table
 
 
-# What names a number that each path ends with: a user's outcome, a payoff, whether it left by an edge, or an incident.
-FinalKey = str | Payoff | Edge | Incident
+# What names a number that each path ends with: a user's outcome, a payoff, whether it left by an edge, an incident,
+# or whether a flow ran backwards.
+FinalKey = str | Payoff | Edge | Incident | Reversal
 _TRACES = {Incident.LIMITED: LIMITED, Incident.CUT: CUT, Incident.OUTSIDE: OUTSIDE}
 
 
@@ -57,25 +71,29 @@ def build_program(
     scheme: Scheme,
     outcomes: Mapping[str, Expr],
     objective: Objective | None = None,
-    sampled: tuple[str, ...] = (),
+    sampled: Mapping[str, Interval] | None = None,
 ) -> Program:
     """With an `objective`, the program gives its cost; without, it records the model's variables."""
     statistics, outcome_trees = split_statistics(outcomes.values())
-    process = _process(system, scheme, statistics, objective, sampled)
+    process = _process(system, scheme, statistics, objective, FrozenDict(sampled or {}))
     system, states = process.system, process.system.equations.states
     check_taken(scheme, system)
 
     reported = {} if objective else system.reported
     finals = _finals(process, dict(zip(outcomes, outcome_trees, strict=True)))
+    scratch = {variable.name: value for variable, value in scheme.scratch(process).items()}
+    if process.whole and system.equations.events:
+        scratch[UNIFORM.name] = 0.0
+    for reversal in reversals(process) if scheme.reverses_flows else ():
+        finals[reversal] = reversal.variable if reversal.variable.name in scratch else ZERO
     # A state is read from its own row. Anything else is first computed into a row of its own.
     computed = {key: tree for key, tree in [*reported.items(), *finals.items()] if key not in states}
     outputs = {key: internal(f"output{k}").name for k, key in enumerate(computed)}
 
     carried = [*states, *(variable.name for variable in (LIMITED, CUT, COST, EXIT, END))]
     starts = statistic_starts(process)
-    scratch = {variable.name: value for variable, value in scheme.scratch(process).items()}
     frame = Frame(
-        rows=numbered([*INPUT_ROWS, *carried, *starts, *sampled, *system.inputs, *scratch, *outputs.values()]),
+        rows=numbered([*INPUT_ROWS, *carried, *starts, *process.sampled, *system.inputs, *scratch, *outputs.values()]),
         shared=numbered([TIME.name, PHASE.name, STEP.name, *system.constants]),
         normals=tuple(normal(k).name for k in range(len(system.equations.diffusion))),
     )
@@ -109,7 +127,7 @@ def _process(
     scheme: Scheme,
     statistics: Sequence[PathStatistic],
     objective: Objective | None,
-    sampled: tuple[str, ...],
+    sampled: Mapping[str, Interval],
 ) -> Process:
     operands = [statistic.operand for statistic in statistics]
     system = system.including(*operands, place="outcomes")
@@ -119,7 +137,8 @@ def _process(
         states = _states_that_matter(system, objective, operands)
     system = system.including(*scheme.derived_expressions(system.equations))
     closed = tuple(statistic.of(system.close(statistic.operand)) for statistic in statistics)
-    return Process(system, tuple(states), sampled, closed, objective)
+    whole = system.equations.counted if scheme.counts_individuals else ()
+    return Process(system, tuple(states), whole, sampled, closed, objective)
 
 
 def _states_that_matter(system: System, objective: Objective, operands: Sequence[Expr]) -> list[str]:
@@ -142,7 +161,9 @@ def _finals(process: Process, outcomes: Mapping[str, Expr]) -> dict[FinalKey, Ex
 
 
 def _assignments_of(event: Event, process: Process) -> dict[str, Expr]:
-    assignments = {}
-    for name, tree in event.assignments.items():
-        assignments[name] = where(RUNNING, process.floored(name, process.system.close(tree)), var(name))
-    return assignments | process.updated_extremes()
+    results = {name: process.floored(name, process.system.close(tree)) for name, tree in event.assignments.items()}
+    if process.whole:
+        results = rounded_results(results, process.whole)
+    if process.whole and process.objective:
+        return stopped_at_once(process, process.objective, results) | process.updated_extremes()
+    return while_running(results) | process.updated_extremes()

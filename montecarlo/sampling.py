@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochepi.errors import ModelError
+from stochepi.expressions.intervals import Interval
 from stochepi.montecarlo.philox import uniforms
 from stochepi.numerics.arrays import Array
 
@@ -39,6 +40,12 @@ class Sampled:
     constant: str  # its name in the equations
     source: Distribution | Array
 
+    def quantiles(self, shares: ArrayLike) -> Array:
+        """Those of its source."""
+        if isinstance(self.source, np.ndarray):
+            return np.asarray(np.quantile(self.source, np.asarray(shares, float)))
+        return inverse_cdf(self.source, np.asarray(shares, float))
+
     def describe(self) -> str:
         """Its source in words."""
         source = self.source
@@ -65,6 +72,11 @@ class Sampler:
     def constants(self) -> tuple[str, ...]:
         """The constants that it replaces."""
         return tuple(entry.constant for entry in self.sampled)
+
+    @property
+    def ranges(self) -> dict[str, Interval]:
+        """Where each of those constants lies."""
+        return {entry.constant: Interval(*entry.quantiles([0, 1]).tolist()) for entry in self.sampled}
 
     def draw(self, seed: int, first: int, count: int) -> dict[str, Array]:
         """The values of some paths, by constant."""

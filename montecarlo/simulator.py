@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochepi import limits
-from stochepi.errors import ModelError, SolveError
+from stochepi.errors import ModelError
+from stochepi.expressions.tree import evaluate
+from stochepi.expressions.variables import at_time
 from stochepi.montecarlo.batch import (
     BURST,
     STEPS_PER_DRAW,
@@ -23,14 +25,15 @@ from stochepi.montecarlo.batch import (
 )
 from stochepi.montecarlo.histogram import Histograms, no_histograms, sums_are_finite
 from stochepi.montecarlo.program import FinalKey, Program
+from stochepi.montecarlo.rounding import UNIFORM, draw_for_event, rounded_start
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.stopping import EXIT
-from stochepi.montecarlo.timeline import COUNT, KIND, START, STEPS, one_by_one, step_times
+from stochepi.montecarlo.stopping import END, EXIT, never_leaves, stopped_at_once
+from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, one_by_one, step_times
 from stochepi.montecarlo.workers import check_cancelled
 from stochepi.native.inputs import Inputs, pack_inputs
 from stochepi.native.jit import address
 from stochepi.native.source import LANES, STRIDE
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, Numbers
 
 _BATCH_BYTES = 1_200_000  # about half of it is in use at a time, which fits a level-2 cache
 _SLICE_WORK = 300_000_000  # rows times path-steps between returns to Python, where Ctrl-C is heard
@@ -47,7 +50,7 @@ class Simulator:
     seed: int
     sampler: Sampler
     open_ended: bool = False  # every path must exit
-    coupled: bool = False  # its Wiener paths are those of a run at half the step
+    coupled: bool = False  # its random numbers are made from those of a run at half the step
 
     @property
     def reported(self) -> list[str]:
@@ -62,7 +65,7 @@ class Simulator:
     @property
     def integers(self) -> list[str]:
         """The variables that take whole values only."""
-        return list(self.program.system.equations.states) if self.program.scheme.counts_individuals else []
+        return list(self.program.process.whole)
 
     @property
     def inputs(self) -> Inputs:
@@ -78,12 +81,22 @@ class Simulator:
             batch = self._batch(shared, start, min(size, first + count - start), histograms)
             for operations in self._slices(batch):
                 check_cancelled()
-                self.program.stepper.advance(batch, operations)
+                self._advance(batch, operations)
                 self._check_finite(batch, rows_of(batch.paths, self.program.carried))
             self._check_finished(batch)
             records.append(batch.output.records)
             finals.append(batch.output.finals)
         return np.concatenate(records, axis=2), np.concatenate(finals, axis=1)
+
+    def _advance(self, batch: Batch, operations: Array) -> None:
+        """Carries a batch through some operations, with a fresh uniform number for each event that rounds."""
+        program, start = self.program, 0
+        if (row := program.frame.rows.get(UNIFORM.name)) is not None:
+            for event in np.flatnonzero(operations[:, KIND] == EVENT).tolist():
+                program.stepper.advance(batch, operations[start:event])
+                draw_for_event(batch, row, int(operations[event, INDEX]))
+                start = event
+        program.stepper.advance(batch, operations[start:])
 
     def _batch_size(self) -> int:
         """The largest power of two of blocks that fits in _BATCH_BYTES, in paths."""
@@ -104,6 +117,7 @@ class Simulator:
             observe=address(program.observe),
             events=np.array([address(event) for event in program.events], np.int64),
             exit_row=program.frame.rows[EXIT.name] if program.process.has_exits else 0,
+            whole=np.array([name in program.process.whole for name in program.system.equations.states]),
             reported_rows=np.array(list(program.reported.values()), np.int64),
             final_rows=np.array(list(program.finals.values()), np.int64),
         )
@@ -120,12 +134,7 @@ class Simulator:
     def _paths_at_start(self, shared: Shared, first: int, count: int) -> Paths:
         program, system, rows = self.program, self.program.system, self.program.frame.rows
         drawn = self.sampler.draw(self.seed, first, count)
-        initial = system.initial_state({**system.constants, **drawn})
-        for name in self.integers:
-            if np.any(initial[name] % 1):
-                raise ModelError(
-                    f'initial value of {name!r}: method="{program.scheme.name}" needs a whole number of individuals.'
-                )
+        initial = self._start({**system.constants, **drawn}, first, count)
         block_count = math.ceil(count / LANES)
         blocks = aligned_zeros((block_count, len(rows), STRIDE), np.float64)
         for name, value in {**program.starts, **initial, **drawn}.items():
@@ -136,9 +145,19 @@ class Simulator:
             blocks=blocks,
             numbers=(first + np.arange(block_count * LANES)).astype(np.uint32),
             running=np.array([count]),
-            saved=np.zeros((block_count, len(initial), STRIDE)),
+            saved=np.zeros((block_count, len(system.equations.states), STRIDE)),
             past=_empty_past(shared, count),
         )
+
+    def _start(self, constants: dict[str, Numbers], first: int, count: int) -> dict[str, Numbers]:
+        """The initial state of some paths. Whole people are rounded, which may put them on an edge at once."""
+        process = self.program.process
+        initial = rounded_start(process.system.initial_state(constants), process.whole, self.seed, first, count)
+        if process.whole and process.objective:
+            point = {**constants, **initial, **at_time(0.0), EXIT.name: 0.0, END.name: 0.0}
+            for name, tree in stopped_at_once(process, process.objective, {}).items():
+                initial[name] = evaluate(tree, point)
+        return initial
 
     def _slices(self, batch: Batch) -> Iterator[Array]:
         """The timeline in pieces of _SLICE_WORK. Once every path has left, only the last operation remains."""
@@ -159,10 +178,7 @@ class Simulator:
         if self.open_ended:
             exits = rows_of(paths, slice(shared.exit_row, shared.exit_row + 1))
             if left := np.count_nonzero(exits == 0):
-                raise SolveError(
-                    f"{left} of {paths.size} paths had not left the domain by t = {shared.end:.3g}, "
-                    "so the cost may have no end. Add a horizon or a discount, or use a larger dt."
-                )
+                raise never_leaves(f"{left} of {paths.size} paths", shared.end)
         if not sums_are_finite(output.histograms):
             self.run(paths.first, paths.size)  # with the records kept, a value that is not finite is blamed
             raise ModelError("The variables are too large for their squares to be summed. Rescale the model.")
@@ -184,7 +200,7 @@ class Simulator:
 
         for operation in one_by_one(self.operations):
             before = values()
-            program.stepper.advance(batch, operation[None])
+            self._advance(batch, operation[None])
             carried_finite = np.isfinite(column_of(batch.paths, 0)[program.carried]).all()
             records_finite = operation[KIND] == STEPS or np.isfinite(batch.output.records).all()
             if not (carried_finite and records_finite):

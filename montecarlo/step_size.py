@@ -1,9 +1,10 @@
 """The bias that a step leaves in a mean, and the choice of a step that keeps it small.
 
-Runs at dt and at dt/2 on the same Wiener paths differ by a known share of the bias, with little noise.
+Runs at dt and at dt/2 on the same random numbers differ by a known share of the bias, with little noise.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,13 +18,13 @@ from stochepi.montecarlo.jobs import Estimate, PairedMeans, own_mean, paired_dif
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.numerics.arrays import Array
 
-_PILOT_SEED = 0x5EED  # a pilot has its own seed, so that the step does not depend on the run's
-_PILOT_PATHS, _CHUNK = 2048, 1024  # paired paths show a bias with few of them; two chunks keep two cores busy
+PILOT_SEED = 0x5EED  # a pilot has its own seed, so that the step does not depend on the run's
+PILOT_PATHS, _CHUNK = 2048, 1024  # paired paths show a bias with few of them; two chunks keep two cores busy
 _PILOT_SCENARIOS, _PILOT_TIMES = 5, 11  # spread over a sweep and over the run, so a pilot's cost follows neither
 # A bias over _TRUSTED_EXCESS times the aim may not yet fall in proportion to the step. Then the pilot runs again
 # with a step _RETRY_FACTOR times shorter.
 _TRUSTED_EXCESS, _RETRY_FACTOR, _MOST_PILOTS = 32, 4, 3
-_MOST_SHRINKING = 400  # how far under its first guess an automatic dt may go, which bounds the time of a run
+MOST_SHRINKING = 400  # how far under its first guess an automatic dt may go, which bounds the time of a run
 _WARNED_EXCESS = 3  # the measured bias includes its own error, so a smaller miss may be none
 # The aim for a state's mean, as shares of its largest spread and largest mean: too little to see in a fan chart.
 _OF_SPREAD, _OF_MEAN = 0.01, 0.002
@@ -62,39 +63,50 @@ def measure_bias(
     return results
 
 
+def aim_for_states(size: Array, spread: Array) -> Array:
+    """The bias to allow in the mean of a state."""
+    return _OF_SPREAD * spread + _OF_MEAN * size
+
+
+def aim_for_cost(size: Array, spread: Array, paths: int, target_sem: float | None) -> Array:
+    """The bias to allow in a cost that is estimated from `paths` paths, or to `target_sem`."""
+    sem = np.maximum(spread / math.sqrt(paths), target_sem or 0)
+    return np.asarray(np.maximum(sem / _ERRORS_PER_BIAS, _OF_COST * size))
+
+
+def spread_over(experiment: Experiment, most: int = _PILOT_SCENARIOS) -> Experiment:
+    """The experiment with a few of its scenarios, from the first to the last."""
+    picked = sorted({round(k) for k in np.linspace(0, len(experiment.programs) - 1, most)})
+    return dataclasses.replace(experiment, programs=[experiment.programs[k] for k in picked])
+
+
 def step_for_states(experiment: Experiment, workers: int | None) -> float:
     """A dt for the means of the states over time."""
     program, times = experiment.programs[0], np.linspace(0, experiment.end or 0, _PILOT_TIMES)
     states = np.arange(len(program.system.equations.states))
     series = len(program.reported) * np.arange(len(times))[:, None] + states
-    return _choose_step(experiment, times, series, lambda size, spread: _OF_SPREAD * spread + _OF_MEAN * size, workers)
+    return _choose_step(experiment, times, series, aim_for_states, workers)
 
 
 def step_for_cost(experiment: Experiment, paths: int, target_sem: float | None, workers: int | None) -> float:
     """A dt for a cost that is estimated from `paths` paths, or to `target_sem`."""
-
-    def aim(size: Array, spread: Array) -> Array:
-        sem = np.maximum(spread / math.sqrt(paths), target_sem or 0)
-        return np.asarray(np.maximum(sem / _ERRORS_PER_BIAS, _OF_COST * size))
-
+    aim = functools.partial(aim_for_cost, paths=paths, target_sem=target_sem)
     cost = list(experiment.programs[0].finals).index(Payoff.COST)
     return _choose_step(experiment, np.zeros(0), np.array([[cost]]), aim, workers)
 
 
 def _choose_step(experiment: Experiment, times: Array, series: Array, aim: Aim, workers: int | None) -> float:
     """The step at which the bias meets the aim in these `series`, which are over (time, quantity)."""
-    programs, end = experiment.programs, experiment.end
-    picked = sorted({round(k) for k in np.linspace(0, len(programs) - 1, _PILOT_SCENARIOS)})
-    pilot = dataclasses.replace(experiment, programs=[programs[k] for k in picked])
-    dt = _rounded(first_step([program.system for program in programs], end), end)
-    least = dt / _MOST_SHRINKING
+    pilot, end = spread_over(experiment), experiment.end
+    dt = rounded_step(first_step(experiment.systems, end), end)
+    least = dt / MOST_SHRINKING
     for attempt in range(1, _MOST_PILOTS + 1):
-        results = measure_bias(pilot, dt, times, _PILOT_SEED, _PILOT_PATHS, workers)
+        results = measure_bias(pilot, dt, times, PILOT_SEED, PILOT_PATHS, workers)
         excess = max(0.0, *(_excess(result, series, aim) for result in results))
         if excess < _TRUSTED_EXCESS or attempt == _MOST_PILOTS:
             break
-        dt = _rounded(dt / _RETRY_FACTOR, end)
-    chosen = _rounded(max(dt / max(excess, 1), least), end)
+        dt = rounded_step(dt / _RETRY_FACTOR, end)
+    chosen = rounded_step(max(dt / max(excess, 1), least), end)
     if (left := excess * chosen / dt) > _WARNED_EXCESS:
         warn(f"dt = {chosen:.3g} may leave {left:.0f} times the bias aimed for. Give a smaller dt.")
     return chosen
@@ -104,12 +116,12 @@ def _excess(result: StepBias, series: Array, aim: Aim) -> float:
     """How many times the aim the bias may be, at its worst."""
     bias = (abs(result.bias.mean[series]) + result.bias.sem[series]).max(axis=0)
     size = abs(result.fine.mean[series]).max(axis=0)
-    spread = result.fine.sem[series].max(axis=0) * math.sqrt(_PILOT_PATHS)
+    spread = result.fine.sem[series].max(axis=0) * math.sqrt(PILOT_PATHS)
     allowed = aim(size, spread)
     return float(np.max(bias[allowed > 0] / allowed[allowed > 0], initial=0))
 
 
-def _rounded(dt: float, end: float | None) -> float:
+def rounded_step(dt: float, end: float | None) -> float:
     """The next shorter step that lands on the default times, or else has two digits."""
     if end:
         steps_between_times = math.ceil(end / (LEAST_STEPS * dt) - _ROUNDING)

@@ -2,13 +2,17 @@
 
 A path watched only at steps misses the exits between them, which biases the cost by order sqrt(h).
 Moving each exit edge inward by 0.5826 standard deviations of a step removes that term (Gobet and Menozzi).
+
+Whole people have no such shift. They stop on reaching or passing an exit edge, and are held at the first whole number
+there. A reflecting edge holds them at the last whole number inside it, while the rest of the jump happens.
 """
 
 import enum
 from collections.abc import Mapping
 from enum import Enum
 
-from stochepi.expressions.tree import ONE, ZERO, Expr, apply, maximum, minimum, substitute, var, where
+from stochepi.errors import SolveError
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, floor, maximum, minimum, substitute, var, where
 from stochepi.expressions.variables import TIME, internal
 from stochepi.montecarlo.process import STEP, Process
 from stochepi.system.objective import Edge, Objective
@@ -39,27 +43,59 @@ def including_costs(system: System, objective: Objective) -> System:
 
 def stopped(process: Process, objective: Objective, states: Mapping[str, Expr]) -> dict[str, Expr]:
     """The assignments of a step to `states` that also reflects, pays and exits."""
+    held, exit_number = _at_edges(process, objective, states)
+    rate = objective.discount
+    discounted_step = (ONE - apply("exp", STEP * -rate)) / rate if rate else STEP
+    cost = COST + process.system.close(objective.cost) * (objective.discount_factor * discounted_step)
+    if not objective.exits:
+        return held | {COST.name: cost}
+    return while_running(held | {COST.name: cost, EXIT.name: exit_number, END.name: TIME + STEP})
+
+
+def stopped_at_once(process: Process, objective: Objective, states: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The assignments that give whole people these new `states` in no time, and reflect and exit there."""
+    unchanged = {edge.state: var(edge.state) for edge in objective.edges}
+    held, exit_number = _at_edges(process, objective, {**unchanged, **states})
+    return while_running(held | {EXIT.name: exit_number, END.name: TIME})
+
+
+def while_running(updates: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The same assignments, but for paths that have left."""
+    return {name: where(RUNNING, value, var(name)) for name, value in updates.items()}
+
+
+def never_leaves(paths: str, end: float) -> SolveError:
+    """The error for some `paths` that were still running at the `end` of a run that has no horizon."""
+    return SolveError(
+        f"{paths} had not left the domain by t = {end:.3g}, "
+        "so the cost may have no end. Add a horizon or a discount, or use a larger dt."
+    )
+
+
+def _at_edges(process: Process, objective: Objective, states: Mapping[str, Expr]) -> tuple[dict[str, Expr], Expr]:
+    """New `states` after any reflection, held at an edge that they left by; and the number of that edge, or 0."""
     system, moved = process.system, dict(states)
     for edge in objective.edges:
         if edge.reflects:
-            x = moved[edge.state]
-            inside = minimum if edge.high else maximum
-            moved[edge.state] = process.floored(edge.state, inside(x, edge.position * 2 - x))
-    rate = objective.discount
-    discounted_step = (ONE - apply("exp", STEP * -rate)) / rate if rate else STEP
-    cost = COST + system.close(objective.cost) * (objective.discount_factor * discounted_step)
-    if not objective.exits:
-        return moved | {COST.name: cost}
-
+            x, inside = moved[edge.state], minimum if edge.high else maximum
+            back = _whole(edge.position, up=not edge.high) if edge.state in process.whole else edge.position * 2 - x
+            moved[edge.state] = process.floored(edge.state, inside(x, back))
     exit_number, held = ZERO, dict(moved)
     for k, edge in enumerate(objective.exits, 1):
-        variance = system.close(system.equations.variance(edge.state))
-        inward = apply("sqrt", variance * (STEP * EDGE_SHIFT**2)) * (-1 if edge.high else 1)
-        left = apply(">=" if edge.high else "<=", moved[edge.state], edge.position + inward)
+        if edge.state in process.whole:
+            threshold = resting = _whole(edge.position, up=edge.high)
+        else:
+            variance = system.close(system.equations.variance(edge.state))
+            inward = apply("sqrt", variance * (STEP * EDGE_SHIFT**2)) * (-1 if edge.high else 1)
+            threshold, resting = edge.position + inward, edge.position
+        left = apply(">=" if edge.high else "<=", moved[edge.state], threshold)
         exit_number = where(left, k, exit_number)
-        held[edge.state] = where(left, edge.position, held[edge.state])
-    updates = held | {COST.name: cost, EXIT.name: exit_number, END.name: TIME + STEP}
-    return {name: where(RUNNING, value, var(name)) for name, value in updates.items()}
+        held[edge.state] = where(left, resting, held[edge.state])
+    return held, exit_number
+
+
+def _whole(x: Expr, up: bool) -> Expr:
+    return -floor(-x) if up else floor(x)
 
 
 def payoffs(system: System, objective: Objective) -> dict[Payoff | Edge, Expr]:

@@ -2,13 +2,24 @@
 
 from stochepi.errors import ModelError
 from stochepi.montecarlo.schemes.euler import Euler
-from stochepi.montecarlo.schemes.gillespie import Gillespie
+from stochepi.montecarlo.schemes.gillespie import Gillespie, ReversingGillespie
 from stochepi.montecarlo.schemes.interface import Feature, Scheme, features_of
+from stochepi.montecarlo.schemes.leap import Leap
 from stochepi.montecarlo.schemes.milstein import Milstein
 from stochepi.montecarlo.schemes.sri2 import Sri2
+from stochepi.system.equations import Equations
 from stochepi.system.system import System
+from stochepi.system.whole_people import is_jump_process
 
 SCHEMES: dict[str, Scheme] = {}
+EULER, LEAP = Euler(), Leap()
+EXACT_JUMPS = ReversingGillespie()  # takes the place of `LEAP` where no dt is given and it is the faster
+DEFAULT_SCHEME = EULER
+
+
+def default_scheme(equations: Equations) -> Scheme:
+    """The stepping scheme for a model: leaps for a jump process, and else Euler's."""
+    return LEAP if is_jump_process(equations) else EULER
 
 
 def register(scheme: Scheme) -> None:
@@ -25,14 +36,15 @@ def check_taken(scheme: Scheme, system: System) -> None:
     features = features_of(system)
     for feature in features:
         if feature not in scheme.takes:
-            other = next(other for other in SCHEMES.values() if other.takes.issuperset(features))
+            others = [default_scheme(system.equations), *SCHEMES.values()]
+            other = next(other for other in others if other.takes.issuperset(features))
             raise ModelError(
                 f'method="{scheme.name}" {scheme.limitation}, and this model has {feature.value}. Use "{other.name}".'
             )
 
 
-DEFAULT_SCHEME = Euler()
-register(DEFAULT_SCHEME)
+register(EULER)
+register(LEAP)
 register(Milstein())
 register(Sri2())
 register(Gillespie())

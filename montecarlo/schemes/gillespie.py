@@ -1,5 +1,6 @@
 """Exact jumps by Gillespie's direct method: each flow is an event that moves whole individuals."""
 
+import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
@@ -8,18 +9,21 @@ import numpy as np
 
 from stochepi import limits
 from stochepi.errors import ModelError
-from stochepi.expressions.tree import Expr, evaluate, names_in
+from stochepi.expressions.tree import ZERO, Expr, apply, evaluate, maximum, names_in
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.montecarlo.batch import P_PHASE, P_TIME, Batch, values_in
 from stochepi.montecarlo.path_kernel import run_operations
 from stochepi.montecarlo.process import Process
+from stochepi.montecarlo.schemes.channels import Channel, Reversal, all_channels, forward_channels
 from stochepi.montecarlo.schemes.interface import Feature, Scheme, Stepper, as_terms
-from stochepi.montecarlo.schemes.jump_kernel import DRAWS, FINISHED, JUMP_SCRATCH, UNFINISHED, Jumps, jump_until
+from stochepi.montecarlo.schemes.jump_kernel import DRAWS, FINISHED, JUMP_SCRATCH, NOW, UNFINISHED, Jumps, jump_until
+from stochepi.montecarlo.stopping import COST, never_leaves, stopped_at_once
 from stochepi.montecarlo.timeline import COUNT, KIND, START, STEPS, WIDTH
 from stochepi.montecarlo.workers import check_cancelled
 from stochepi.native.jit import address
 from stochepi.native.source import Frame
 from stochepi.numerics.arrays import Array
+from stochepi.system.timescale import turnover_rate
 
 # Where rates change between jumps, a run has at least this many panels of quadrature, so that no single one
 # can pass over a pulse.
@@ -27,75 +31,131 @@ _LEAST_PANELS = 200
 
 
 class Gillespie(Scheme):
-    """Gillespie's direct method."""
+    """Gillespie's direct method. It refuses a negative rate."""
 
     name = "gillespie"
     strong_order = weak_order = math.inf
-    takes = frozenset[Feature]()
-    limitation = "simulates flows alone"
+    takes = frozenset([Feature.EVENTS])
+    limitation = "simulates flows and events alone"
     counts_individuals = True
 
     def scratch(self, process: Process) -> dict[Expr, float]:
-        return JUMP_SCRATCH | dict.fromkeys(_terms(process), 0.0)
+        return JUMP_SCRATCH | dict.fromkeys([*_terms(process, self._channels(process)), *self._traces(process)], 0.0)
 
     def stepper(self, process: Process, frame: Frame) -> Stepper:
-        system, terms, extremes = process.system, _terms(process), process.updated_extremes()
+        objective, channels = process.objective, self._channels(process)
+        terms = _terms(process, channels)
+        tracked = process.updated_extremes() | {variable.name: tree for variable, tree in self._traces(process).items()}
+        stops = stopped_at_once(process, objective, {}) if objective and objective.edges else {}
+        changes = np.zeros((max(len(channels), 1), max((len(c.change) for c in channels), default=0), 2), np.int64)
+        for k, channel in enumerate(channels):
+            changes[k, : len(channel.change)] = [(frame.rows[name], amount) for name, amount in channel.change.items()]
         return _JumpStepper(
-            step=frame.source(extremes, loop=False) if extremes else "",
+            step=frame.source(tracked, loop=False) if tracked else "",
             terms=frame.source({variable.name: tree for variable, tree in terms.items()}, loop=False),
+            edges=frame.source(stops, loop=False) if stops else "",
             process=process,
             frame=frame,
+            changes=changes,
             rate_row=frame.span(list(terms)).start,
-            steady=TIME.name not in names_in(terms.values()) and len(system.knots) <= 1,
+            steady=is_steady(process),
         )
 
+    def _channels(self, process: Process) -> list[Channel]:
+        if not self.reverses_flows:
+            return forward_channels(process)
+        return [
+            dataclasses.replace(channel, rate=channel.while_open(channel.rate)) for channel in all_channels(process)
+        ]
 
-def _terms(process: Process) -> dict[Expr, Expr]:
-    """The running sums of the flows' propensities, and then the integrands."""
+    def _traces(self, process: Process) -> dict[Expr, Expr]:
+        """The assignments that note a negative rate."""
+        traces = {}
+        for channel in forward_channels(process) if self.reverses_flows else ():
+            if channel.reversible:
+                so_far = Reversal(channel.number, channel.place).variable
+                traces[so_far] = maximum(so_far, apply("<", channel.rate, 0))
+        return traces
+
+
+class ReversingGillespie(Gillespie):
+    """The same, for use in place of leaps: a flow whose rate is negative runs backwards."""
+
+    reverses_flows = True
+
+
+def is_steady(process: Process) -> bool:
+    """Whether the rates and integrands are constant between jumps and stops, which makes a jump much cheaper."""
     system = process.system
-    propensities = system.equations.propensities([system.close(rate) for rate in system.equations.rates])
-    return as_terms([*itertools.accumulate(propensities), *(integral.operand for integral in process.integrals)])
+    trees = [*map(system.close, system.equations.rates), *_integrands(process)]
+    return TIME.name not in names_in(trees) and len(system.knots) <= 1
+
+
+def _integrands(process: Process) -> list[Expr]:
+    """Those of the integrals, and then the running cost before its discount."""
+    costs = [process.system.close(process.objective.cost)] if process.objective else []
+    return [*(integral.operand for integral in process.integrals), *costs]
+
+
+def _terms(process: Process, channels: list[Channel]) -> dict[Expr, Expr]:
+    """The running sums of the channels' propensities, and then the integrands."""
+    as_flows = dataclasses.replace(process.system.equations, flows=tuple(channels))
+    sums = list(itertools.accumulate(as_flows.propensities(as_flows.rates))) or [ZERO]
+    return as_terms([*sums, *_integrands(process)])
 
 
 @dataclass(frozen=True)
 class _JumpStepper(Stepper):
+    edges: str  # generated source that reflects and stops a path after a jump; "" for none
     process: Process
     frame: Frame
+    changes: Array
     rate_row: int
-    steady: bool  # whether the rates are constant between jumps and stops
+    steady: bool
+
+    @property
+    def more_identity(self) -> tuple[str | float, ...]:
+        return (self.edges, self.process.objective.discount) if self.process.objective else ()
 
     def advance(self, batch: Batch, operations: Array) -> None:
-        jumps = self._jumps(batch)
+        # With no end, the run's own length says nothing of how soon a rate or a schedule may change.
+        time_scale = 1 / (turnover_rate(self.process.system) or 1.0) if self.process.is_open_ended else math.inf
+        jumps = self._jumps(batch, longest=min(batch.shared.end / _LEAST_PANELS, time_scale))
         for operation in operations:
             if operation[KIND] == STEPS:
-                self._jump(jumps, batch, operation[START], operation[START] + operation[COUNT] * operation[WIDTH])
+                start, span = operation[START], operation[COUNT] * operation[WIDTH]
+                batch.scratch.p[P_PHASE] = start + min(span / 2, time_scale)
+                self._jump(jumps, batch, start + span)
             else:
                 run_operations(batch, operation[None])
 
-    def _jumps(self, batch: Batch) -> Jumps:
-        flows, rows = self.process.system.equations.flows, self.frame.rows
-        changes = np.zeros((len(flows), max(len(flow.change) for flow in flows), 2), np.int64)
-        for k, flow in enumerate(flows):
-            changes[k, : len(flow.change)] = [(rows[name], change) for name, change in flow.change.items()]
+    def _jumps(self, batch: Batch, longest: float) -> Jumps:
+        objective = self.process.objective
+        integrals = [integral.variable for integral in self.process.integrals] + ([COST] if objective else [])
         return Jumps(
             rates=address(self.terms),
             track=batch.shared.step,
-            changes=changes,
+            edges=address(self.edges) if self.edges else 0,
+            exit_row=batch.shared.exit_row,
+            changes=self.changes,
             scratch_row=self.frame.span(list(JUMP_SCRATCH)).start,
             rate_row=self.rate_row,
-            integrals=np.array([rows[integral.variable.name] for integral in self.process.integrals], np.int64),
-            longest=0.0 if self.steady else batch.shared.end / _LEAST_PANELS,
+            integrals=np.array([self.frame.rows[variable.name] for variable in integrals], np.int64),
+            discount=float(objective.discount) if objective else 0.0,
+            longest=0.0 if self.steady else longest,
         )
 
-    def _jump(self, jumps: Jumps, batch: Batch, start: float, stop: float) -> None:
-        p = batch.scratch.p
-        p[P_PHASE] = (start + stop) / 2
+    def _jump(self, jumps: Jumps, batch: Batch, stop: float) -> None:
+        blocks, rows = batch.paths.blocks, self.frame.rows
         while (status := jump_until(jumps, batch, stop)) == UNFINISHED:
             check_cancelled()
-            if batch.paths.blocks[:, self.frame.rows[DRAWS.name]].max() > limits.JUMPS:
+            if self.process.is_open_ended and blocks[:, rows[NOW.name]].max() >= batch.shared.end:
+                raise never_leaves("A path", batch.shared.end)
+            if blocks[:, rows[DRAWS.name]].max() > limits.JUMPS:
+                t = batch.scratch.p[P_TIME]
                 raise ModelError(
-                    f'method="gillespie": a path made over {limits.JUMPS:,} jumps by t = {p[P_TIME]:.4g}. '
-                    'Check that nothing grows without bound, or use method="euler" with noise="demographic".'
+                    f'method="gillespie": a path made over {limits.JUMPS:,} jumps by t = {t:.4g}. '
+                    'Check that nothing grows without bound, or use method="leap" with a dt.'
                 )
         if status != FINISHED:
             raise self._failure(batch, column=status)
@@ -105,5 +165,8 @@ class _JumpStepper(Stepper):
         values = {**system.constants, **values_in(batch.paths, column, self.frame), TIME.name: t, PHASE.name: phase}
         for flow in system.equations.flows:
             if (rate := evaluate(system.close(flow.rate), values)) < 0:
-                return ModelError(f"{flow.place}: its rate is {rate:g} at t = {t:g}. A jump's rate cannot be negative.")
+                return ModelError(
+                    f"{flow.place}: its rate is {rate:g} at t = {t:g}. A jump's rate cannot be negative. "
+                    'Guard it with max(), or use method="leap", which runs it backwards.'
+                )
         return system.blame(values, t)

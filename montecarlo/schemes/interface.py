@@ -55,6 +55,11 @@ class Stepper:
     step: str  # generated source that the batch runs at each step; "" for none
     terms: str  # generated source that `advance` itself evaluates, for one path at a time
 
+    @property
+    def more_identity(self) -> tuple[str | float, ...]:
+        """What else decides its numbers, beside its source and the model, for a checkpoint to hold."""
+        return ()
+
     def advance(self, batch: Batch, operations: Array) -> None:
         """Carries a batch through some operations of its timeline."""
         run_operations(batch, operations)
@@ -76,7 +81,9 @@ class Scheme(ABC):
     limitation: ClassVar[str] = "does not take every model"  # how a refusal sums up `takes`
     # Whether it moves whole individuals at random, which makes even a model without noise random.
     counts_individuals: ClassVar[bool] = False
-    # Whether its runs at dt and at dt/2 can follow one Wiener path, as `step_check` needs.
+    # Whether those individuals go backwards along a flow whose rate is negative, which is then reported.
+    reverses_flows: ClassVar[bool] = False
+    # Whether its runs at dt and at dt/2 can share their random numbers, as `step_check` needs.
     couples: ClassVar[bool] = False
 
     @property

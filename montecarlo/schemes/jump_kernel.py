@@ -18,11 +18,11 @@ from stochepi.native.jit import inline, inner, kernel
 from stochepi.native.source import LANES, STRIDE
 from stochepi.numerics.arrays import Array
 
-DRAWS = internal("draws")
+NOW, DRAWS = internal("now"), internal("draws")
 _NO_CLOCK = -1.0
 # What each path keeps between calls, in successive rows: its time, the hazard left until its next jump, the
 # uniform number that picks that jump, and how many draws it has made.
-JUMP_SCRATCH = {internal("now"): 0.0, internal("clock"): _NO_CLOCK, internal("pick"): 0.0, DRAWS: 0.0}
+JUMP_SCRATCH = {NOW: 0.0, internal("clock"): _NO_CLOCK, internal("pick"): 0.0, DRAWS: 0.0}
 FINISHED, UNFINISHED = -1, -2
 
 _JUMPS_PER_CALL = 500_000  # then the kernel returns to Python, where Ctrl-C is heard
@@ -39,10 +39,13 @@ class Jumps(NamedTuple):
 
     rates: int  # address; writes the running sums of the rates, then the integrands
     track: int  # address, or 0; updates peaks and first times
+    edges: int  # address, or 0; reflects and stops a path
+    exit_row: int  # 0 if no path can finish early
     changes: Array  # per flow: (row, change) pairs, padded with zero changes
     scratch_row: int  # the first of JUMP_SCRATCH
     rate_row: int
     integrals: Array  # the row of each integral
+    discount: float  # of the last integral, which is then the cost
     longest: float  # of a quadrature panel; 0 if rates are constant between jumps and breakpoints
 
 
@@ -73,10 +76,11 @@ def _total_rate(path: _Path, t: float) -> float:
 
 
 @inline
-def _advance_integrals(path: _Path, span: float) -> None:
+def _advance_integrals(path: _Path, span: float, discounted_span: float) -> None:
     jumps, x = path.jumps, pointer(path.w, path.lane)
     for k in range(len(jumps.integrals)):
-        x[jumps.integrals[k] * STRIDE] += span * x[(jumps.rate_row + len(jumps.changes) + k) * STRIDE]
+        weight = discounted_span if k == len(jumps.integrals) - 1 else span
+        x[jumps.integrals[k] * STRIDE] += weight * x[(jumps.rate_row + len(jumps.changes) + k) * STRIDE]
 
 
 @inner
@@ -84,10 +88,10 @@ def _hazard(path: _Path, t: float, h: float, advance: bool) -> float:
     """The integrated rate over a panel, by three-point Gauss; if asked, it advances the integrals too."""
     result = 0.0
     for k in range(3):
-        weight = h * (8 / 18 if k == 1 else 5 / 18)
-        result += weight * _total_rate(path, t + h * (0.5 + (k - 1) * _GAUSS_OFFSET))
+        weight, node = h * (8 / 18 if k == 1 else 5 / 18), t + h * (0.5 + (k - 1) * _GAUSS_OFFSET)
+        result += weight * _total_rate(path, node)
         if advance:
-            _advance_integrals(path, weight)
+            _advance_integrals(path, weight, weight * math.exp(-path.jumps.discount * node))
     return result
 
 
@@ -138,7 +142,8 @@ def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int
     """Takes one path towards `stop`. Returns whether its rates stayed finite, and what is left of `budget`."""
     jumps, kept = path.jumps, pointer(path.w, path.jumps.scratch_row * STRIDE + path.lane)
     t, clock, pick, draws = kept[0], kept[STRIDE], kept[2 * STRIDE], int(kept[3 * STRIDE])
-    while t < stop and budget > 0:
+    x, discount = pointer(path.w, path.lane), jumps.discount
+    while t < stop and budget > 0 and not (jumps.exit_row and x[jumps.exit_row * STRIDE]):
         budget -= 1
         if clock < 0:
             a, b, c, d = philox(seed, number, draws, JUMP_STREAM)
@@ -153,7 +158,8 @@ def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int
         else:
             spent = rate * (stop - t)
             wait, spent = (clock / rate, clock) if spent > clock else (stop - t, spent)
-            _advance_integrals(path, wait)
+            worth = math.exp(-discount * t) * -math.expm1(-discount * wait) / discount if discount else wait
+            _advance_integrals(path, wait, worth)
         if not rate < math.inf:
             return False, budget
         t = stop if wait >= stop - t else t + wait
@@ -162,6 +168,9 @@ def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int
         else:
             clock = _NO_CLOCK
             _make_jump(path, pick, rate)
+            if jumps.edges:
+                path.p[P_TIME] = t
+                _call_on(path, jumps.edges)
     kept[0], kept[STRIDE], kept[2 * STRIDE], kept[3 * STRIDE] = t, clock, pick, draws
     return True, budget
 

@@ -33,7 +33,11 @@ class SteppingScheme(Scheme):
         """One step. Every expression in it reads the values from before the step."""
 
     def stepper(self, process: Process, frame: Frame) -> Stepper:
-        return Stepper(step=frame.source(_assignments(process, self.move(process))), terms=frame.source({}))
+        return Stepper(step=self.step_source(process, frame), terms=frame.source({}))
+
+    def step_source(self, process: Process, frame: Frame) -> str:
+        """The generated source of the move, with its costs, exits and statistics."""
+        return frame.source(_assignments(process, self.move(process)))
 
 
 def _assignments(process: Process, move: Move) -> dict[str, Expr]:

@@ -69,8 +69,10 @@ def simulate(
     seed: Annotated[int | None, Option(help="Default: a fresh one, which is printed.")] = None,
     policy: Annotated[list[str] | None, Option(metavar="FILE", help="A solution.nc, or CONTROL=EXPRESSION.")] = None,
     t_end: Annotated[float | None, Option(help="Default: the horizon, or else 100.")] = None,
-    dt: Annotated[float | None, Option(help="Default: chosen from its bias.")] = None,
-    method: Annotated[str | None, Option(help="euler, milstein, sri2 or gillespie.")] = None,
+    dt: Annotated[
+        float | None, Option(help="Default: chosen from its bias; or none, if exact jumps are faster.")
+    ] = None,
+    method: Annotated[str | None, Option(help="leap or gillespie for whole people; euler, milstein or sri2.")] = None,
     outcome: Annotated[list[str] | None, Option(metavar="NAME=EXPRESSION", help='As in "peak=peak(I)".')] = None,
     checkpoint: Annotated[Path | None, Option(metavar="FILE", help="Keep progress here, to resume.")] = None,
     out: Out = None,

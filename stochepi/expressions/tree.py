@@ -45,8 +45,10 @@ NUMPY: Operations = {
     "neg": np.negative,
     "min": np.minimum,
     "max": np.maximum,
+    "at_least": np.maximum,
+    "at_most": np.minimum,
     "where": lambda test, a, b: np.where(test != 0, a, b),
-    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")},
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")},
     **{op: lambda a, b, test=test: 1.0 * test(a, b) for op, test in COMPARISONS.items()},
 }
 
@@ -147,6 +149,11 @@ def minimum(a: Expr, b: Expr | float) -> Expr:
 def maximum(a: Expr, b: Expr | float) -> Expr:
     """The larger of two values."""
     return apply("max", a, b)
+
+
+def floor(x: Expr) -> Expr:
+    """The whole number at or below `x`."""
+    return apply("floor", x)
 
 
 def clip(x: Expr, low: Expr | float, high: Expr | float) -> Expr:

@@ -47,6 +47,10 @@ def _sqrt(_: Context, x: types.Float) -> Definition:
     return x(x), _llvm("llvm.sqrt")
 
 
+def _floor(_: Context, x: types.Float) -> Definition:
+    return x(x), _llvm("llvm.floor")
+
+
 def _fma(_: Context, a: types.Float, b: types.Float, c: types.Float) -> Definition:
     return a(a, a, a), _llvm("llvm.fma")
 
@@ -87,6 +91,8 @@ def _pointer(_: Context, array: types.Array, offset: types.Integer) -> Definitio
 select: Callable[[bool | np.bool_, T, T], T] = intrinsic(_select)
 # The square root, NaN below zero.
 sqrt: Callable[[Real], Real] = intrinsic(_sqrt)
+# The whole number at or below, as a float.
+floor: Callable[[Real], Real] = intrinsic(_floor)
 # fma(a, b, c) is a*b + c with one rounding, in the precision of `a`.
 fma: Callable[[Real, float | np.float32, float | np.float32], Real] = intrinsic(_fma)
 # The bits of a float as a signed integer of the same width, or the reverse.

@@ -25,6 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _DOUBLES, _FLOATS = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.float32)
 _SIGNATURE = ((_DOUBLES, _FLOATS, _DOUBLES, numba.int64), numba.void)
+_INSTRUCTIONS = ("select", "sqrt", "floor", "fma")  # those that generated source uses
 _LOCK = threading.Lock()
 _GENERATED: dict[str, CFunc] = {}  # never emptied: kernels hold bare addresses
 
@@ -89,7 +90,7 @@ def compile_function(source: str) -> CFunc:
         if source not in _GENERATED:
             name = "stochepi_generated_" + hashlib.sha256(source.encode()).hexdigest()[:24]
             module = sys.modules[name] = types.ModuleType(name)
-            vars(module).update(math=math, select=instructions.select, sqrt=instructions.sqrt, fma=instructions.fma)
+            vars(module).update({word: getattr(instructions, word) for word in _INSTRUCTIONS}, math=math)
             exec(compile(source, name, "exec"), vars(module))
             function = CFunc(module.generated, _SIGNATURE, {}, {"error_model": "numpy", "_nrt": False})
             KernelCache("generated", lambda: source + _digest(__name__)).serve(function)

@@ -1,5 +1,6 @@
 """What a control problem asks for: its costs, how it ends, and its constraints."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from stochepi.expressions.variables import TIME
 from stochepi.system.equations import Equations, Places
 
 SIDES = ("low", "high")
+_DISCOUNTED_AWAY = 1e-5  # a discounted run ends when later costs count for less than this
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,11 @@ class Objective:
     def can_end(self) -> bool:
         """Whether anything could keep the cost finite."""
         return bool(self.horizon or self.discount or self.exits)
+
+    @property
+    def span(self) -> float | None:
+        """How long paths must be followed; None for as long as they stay in the domain."""
+        return self.horizon or (-math.log(_DISCOUNTED_AWAY) / self.discount if self.discount else None)
 
     @property
     def costs(self) -> tuple[Expr, Expr, Expr]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from stochepi.expressions.tree import Expr, evaluate
+from stochepi.expressions.tree import ZERO, Expr, evaluate
 from stochepi.expressions.variables import at_time
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.system import System
@@ -30,3 +30,29 @@ def fastest_rate(system: System) -> float:
     variance = at_points(map(equations.variance, equations.states))
     jacobian = (drift[:, 1:] - drift[:, :1]) / (_NUDGE * size)
     return float(max(*abs(np.linalg.eigvals(jacobian)), *(abs(drift[:, 0]) / size), *(variance[:, 0] / size**2)))
+
+
+def turnover_rate(system: System) -> float:
+    """The rate at which one more person at the start sets off jumps, and those set off others.
+
+    Unlike `fastest_rate`, it sees births and deaths that cancel, and does not grow where a compartment is nearly empty.
+    """
+    equations = system.equations
+    x = np.array(list(equations.start.values()))
+    nudges = np.where([name in equations.counted for name in equations.states], 1.0, _NUDGE * np.maximum(abs(x), 1))
+    points = x[:, None] + np.column_stack([np.zeros(len(x)), np.diag(nudges)])
+    values: dict[str, Numbers] = {**system.constants, **at_time(0.0), **dict.fromkeys(system.inputs, 0.0)}
+    values.update(zip(equations.states, points, strict=True))
+    values.update({lag.variable.name: values[lag.name] for lag in system.lags})
+
+    def slopes(tree: Expr) -> Array:
+        at_points = evaluate(system.close(tree), values) + 0 * points[0]
+        return np.nan_to_num(abs(at_points[1:] - at_points[0]) / nudges, posinf=0)
+
+    # Over (state that changes, state that is nudged). Its spectral radius does not depend on the states' units.
+    gross = {name: slopes(equations.drift.get(name, ZERO)) for name in equations.states}
+    for flow in equations.flows:
+        slope = slopes(flow.rate)
+        for name, change in flow.change.items():
+            gross[name] += abs(change) * slope
+    return float(abs(np.linalg.eigvals(np.array(list(gross.values())))).max())

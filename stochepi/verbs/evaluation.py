@@ -1,7 +1,6 @@
 """`evaluate` and `compare`: what policies cost, by simulation."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,25 +12,32 @@ from stochepi import checks
 from stochepi.deterministic.assessment import Assessor
 from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.files import PathLike
+from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
 from stochepi.montecarlo.chunks import STOPPING_CHUNK, chunk_size, run_jobs
-from stochepi.montecarlo.experiment import plan_experiment
+from stochepi.montecarlo.experiment import Experiment, plan_experiment
+from stochepi.montecarlo.extrapolation import Extrapolated, extrapolated
 from stochepi.montecarlo.jobs import PairedMeans, own_mean, paired_difference, series_number
+from stochepi.montecarlo.jump_pilot import leap_for_cost
 from stochepi.montecarlo.program import Incident, build_program
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.schemes import DEFAULT_SCHEME
+from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP
+from stochepi.montecarlo.schemes.channels import Reversal
+from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.step_size import step_for_cost
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.verbs.arguments import MOST_PATHS_TO_TARGET, need_problem, paths_of, positive_or_none, seed_of, workers_of
 from stochepi.verbs.attributes import attributes, describe_policy
-from stochepi.verbs.request import ODE
+from stochepi.verbs.few_people import warn_if_few_in
+from stochepi.verbs.labelling import warn_of_reversal
+from stochepi.verbs.request import is_random
 from stochepi.verbs.run_identity import identities_of_costs
+from stochepi.verbs.scheme_choice import ODE, check_method, choose_scheme, resumes_diffusion, warn_of_resumed_diffusion
 
-_DISCOUNTED_AWAY = 1e-5  # a discounted run ends when later costs count for less than this
 _DEFAULT_PATHS = 100_000  # a cost whose spread is its own size is then right to 0.3 %
 _LARGEST_CHUNK = 8192  # paths that exit at random take uneven times, so their chunks are kept small
 
@@ -47,6 +53,7 @@ class Evaluation:
         duration: the mean time until the process stops.
         violations: without noise, by how much each constraint is broken at its worst; 0 if it holds.
         attrs: the model, seed and settings, and the shares of paths that met a limit or the grid's edge.
+            Under exact jumps, "dt" is None.
     """
 
     mean: float
@@ -67,14 +74,20 @@ def evaluate(
     workers: int | None = None,
     target_sem: float | None = None,
     checkpoint: PathLike | None = None,
+    method: str | None = None,
 ) -> Evaluation:
     """The cost of any policy, from `paths` paths (100,000 by default), or from the ODE if there is no noise.
 
-    Exits between steps are corrected for. The default `dt` aims at a bias of a third of the standard
-    error. With `target_sem` the run stops once the cost is that precise. The rest is as in `simulate`.
+    A diffusion's exits between steps are corrected for. The default `dt` aims at a bias of a third of the
+    standard error. For whole people that takes exact jumps, or else leaps of `attrs["dt"]`, whose cost is
+    extrapolated with that of leaps of `attrs["extrapolated_from_dt"]`.
+
+    With `target_sem` the run stops once the cost is that precise. The rest is as in `simulate`.
     """
     problem = need_problem(problem, "evaluate")
-    options = _options(paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint)
+    options = _options(
+        paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint, method=method
+    )
     (result,), _ = _evaluate(problem, [policy], options)
     return result
 
@@ -89,6 +102,7 @@ def compare(
     workers: int | None = None,
     target_sem: float | None = None,
     checkpoint: PathLike | None = None,
+    method: str | None = None,
 ) -> xr.Dataset:
     """Several policies on common random numbers, over the dimension `policy`.
 
@@ -99,7 +113,9 @@ def compare(
     if not named:
         raise ModelError('compare: give some policies, as in {"none": {"Y": 0}, "best": solution.policy}.')
     problem = need_problem(problem, "compare")
-    options = _options(paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint)
+    options = _options(
+        paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint, method=method
+    )
     results, difference_sems = _evaluate(problem, list(named.values()), options)
     columns = {
         "cost": [result.mean for result in results],
@@ -111,7 +127,7 @@ def compare(
     if problem.constraints:
         columns["violation"] = [max(result.violations.values()) for result in results]
     shares = [incident.value for incident in Incident]
-    attrs = {key: value for key, value in results[0].attrs.items() if key not in shares}
+    attrs = {key: value for key, value in results[0].attrs.items() if key not in shares and value is not None}
     attrs["policy"] = "; ".join(result.attrs["policy"] for result in results)
     return xr.Dataset({name: ("policy", values) for name, values in columns.items()}, {"policy": list(named)}, attrs)
 
@@ -126,6 +142,7 @@ class _Options:
     target_sem: float | None
     dt: float | None
     checkpoint: PathLike | None
+    method: str | None
 
 
 def _options(
@@ -136,6 +153,7 @@ def _options(
     workers: int | None,
     target_sem: float | None,
     checkpoint: PathLike | None,
+    method: str | None,
 ) -> _Options:
     default_paths = MOST_PATHS_TO_TARGET if target_sem else _DEFAULT_PATHS
     return _Options(
@@ -145,6 +163,7 @@ def _options(
         target_sem=positive_or_none(target_sem, "target_sem"),
         dt=positive_or_none(dt, "dt"),
         checkpoint=checkpoint,
+        method=method,
     )
 
 
@@ -158,59 +177,97 @@ def _evaluate(
             "The process never ends, so its cost is not finite. Add a horizon, a discount or a domain to exit."
         )
     starts_on_exit = any(equations.value(edge.overshoot) == 0 for edge in objective.exits)
-    if starts_on_exit or not equations.has_noise:
+    if not is_random(problem.model, check_method(options.method, equations)) or starts_on_exit:
         return [_without_noise(problem, policy, options.seed) for policy in policies], [0.0] * len(policies)
     if objective.constraints:
         raise ModelError(
             "constraints: under noise they hold only by chance. "
             "Remove them, and watch them with ensemble(outcomes=...)."
         )
-    return _with_noise(problem, policies, options)
+    with progress("Simulating", None, ""):
+        return _with_noise(problem, policies, options)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One source of costs per policy, and how their paths move."""
+
+    sources: Sequence[Simulator | Extrapolated]
+    method: str
+    dt: float | None
+    extrapolated_from_dt: float | None = None
+
+
+def _experiment(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, paths: int) -> Experiment:
+    objective = objective_of(problem)
+    programs = [build_program(system_of(problem.model, policy), scheme, {}, objective) for policy in policies]
+    return plan_experiment(programs, objective.span, Sampler(paths))
+
+
+def _plan_run(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options) -> _Run:
+    experiment, dt = _experiment(problem, policies, scheme, options.paths), options.dt
+    if not scheme.needs_dt:
+        dt = None
+    elif dt is None and scheme is LEAP:
+        if dt := leap_for_cost(experiment, options.paths, options.target_sem, options.workers):
+            return _Run(extrapolated(experiment, dt, options.seed), scheme.name, dt / 2, extrapolated_from_dt=dt)
+        scheme, experiment = EXACT_JUMPS, _experiment(problem, policies, EXACT_JUMPS, options.paths)
+    elif dt is None:  # all schemes of a diffusion take the same steps
+        pilot = experiment if scheme is EULER else _experiment(problem, policies, EULER, options.paths)
+        dt = step_for_cost(pilot, options.paths, options.target_sem, options.workers)
+    return _Run(experiment.simulators(dt, np.zeros(0), options.seed), scheme.name, dt)
 
 
 def _with_noise(
     problem: Problem, policies: Sequence[PolicyLike], options: _Options
 ) -> tuple[list[Evaluation], list[float]]:
-    objective, scheme = objective_of(problem), DEFAULT_SCHEME
-    end = objective.horizon or (-math.log(_DISCOUNTED_AWAY) / objective.discount if objective.discount else None)
-    programs = [build_program(system_of(problem.model, policy), scheme, {}, objective) for policy in policies]
-    experiment = plan_experiment(programs, end, Sampler(options.paths))
-    dt = options.dt or step_for_cost(experiment, options.paths, options.target_sem, options.workers)
-    simulators = experiment.simulators(dt, np.zeros(0), options.seed)
-    answer = _paired_means(simulators, options)
+    equations, objective = equations_of(problem.model), objective_of(problem)
+    resumed = resumes_diffusion(options.method, equations, options.checkpoint)
+    scheme = EULER if resumed else choose_scheme(options.method, equations, [equations])
+    run = _plan_run(problem, policies, scheme, options)
+    answer = _paired_means(run, options)
+    if resumed:
+        warn_of_resumed_diffusion(options.checkpoint)
+    elif run.dt and equations.demographic and not scheme.counts_individuals:
+        warn_if_few_in(_experiment(problem, policies, EULER, options.paths), run.dt)
 
     evaluations, difference_sems = [], []
-    finals, cost = simulators[0].finals, series_number(simulators[0], Payoff.COST)
+    finals, cost = run.sources[0].finals, series_number(run.sources[0], Payoff.COST)
     for k, policy in enumerate(policies):
         estimate = own_mean(answer, k)
         means = dict(zip(finals, estimate.mean.tolist(), strict=True))
+        for key, share in means.items():
+            if isinstance(key, Reversal):
+                warn_of_reversal(key, share)
         attrs = attributes(
             problem,
             seed=options.seed,
-            dt=dt,
+            extrapolated_from_dt=run.extrapolated_from_dt,
             paths=int(answer["count"].max()),
-            method=scheme.name,
+            method=run.method,
             policy=describe_policy(policy),
             **{incident.value: means[incident] for incident in Incident},
         )
         evaluation = Evaluation(
             mean=means[Payoff.COST],
             sem=float(estimate.sem[cost]),
-            exits={edge.name: means[edge] for edge in objective.exits},
+            exits={edge.name: min(max(means[edge], 0.0), 1.0) for edge in objective.exits},
             duration=means[Payoff.DURATION],
             violations={},
-            attrs=attrs,
+            attrs={**attrs, "dt": run.dt},
         )
         evaluations.append(evaluation)
         difference_sems.append(float(paired_difference(answer, k).sem[cost]))
     return evaluations, difference_sems
 
 
-def _paired_means(simulators: Sequence[Simulator], options: _Options) -> NamedArrays:
+def _paired_means(run: _Run, options: _Options) -> NamedArrays:
     paths, target = options.paths, options.target_sem
-    job, saved = PairedMeans(simulators, target), None
+    job, saved = PairedMeans(run.sources, target), None
     if options.checkpoint is not None:
-        saved = Checkpoint(options.checkpoint, options.seed, identities_of_costs(simulators, paths, target))
+        saved = Checkpoint(
+            options.checkpoint, options.seed, run.method, identities_of_costs(run.sources, paths, target)
+        )
     chunk = STOPPING_CHUNK if target else chunk_size(paths, _LARGEST_CHUNK)
     (answer,) = run_jobs([job], paths, chunk, options.workers, saved)
     if not np.isfinite(answer["mean"]).all() or answer["count"].min() < answer["count"].max():

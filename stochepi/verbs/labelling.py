@@ -6,12 +6,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from stochepi.errors import warn
 from stochepi.model.model import Model
 from stochepi.montecarlo.jobs import PathSource
 from stochepi.montecarlo.program import FinalKey, Incident
+from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.attributes import Attribute, Recordable, attributes, describe_policy
-from stochepi.verbs.request import ODE, Request
+from stochepi.verbs.request import Request, Run
 
 
 def swept_dimensions(request: Request) -> dict[str, Array]:
@@ -55,23 +57,32 @@ def _dataset(
     for key, array in named.items():
         if isinstance(key, Incident):
             shares[key.value] = float(array[:, means].mean())
+        elif isinstance(key, Reversal):
+            warn_of_reversal(key, float(array[:, means].mean()))
         else:
             shaped = array.reshape(request.shape + array.shape[1:])
             variables[key] = (list(coordinates)[: shaped.ndim], shaped)
     return xr.Dataset(variables, coordinates, shares)
 
 
-def run_attributes(
-    request: Request, seed: int, dt: float | None, paths: int, **more: Recordable
-) -> dict[str, Attribute]:
+def warn_of_reversal(reversal: Reversal, share: float) -> None:
+    """Warns of a flow that ran backwards on this share of paths, unless that is none."""
+    if share > 0:
+        warn(
+            f"{reversal.place}: its rate turned negative on {100 * share:.3g} % of paths, where the flow ran "
+            "backwards. If it should stop there, write the rate as max(..., 0)."
+        )
+
+
+def run_attributes(request: Request, run: Run, seed: int, paths: int, **more: Recordable) -> dict[str, Attribute]:
     """What a run records of itself."""
     return attributes(
         request.model,
         seed=seed,
         t_end=request.end,
-        dt=dt,
+        dt=run.dt,
         paths=paths,
-        method=request.scheme.name if request.scheme else ODE,
+        method=run.method,
         policy=describe_policy(request.policy),
         outcomes=request.outcomes,
         sample={entry.name: entry.describe() for entry in request.sampler.sampled},

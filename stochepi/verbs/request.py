@@ -1,6 +1,6 @@
 """The arguments of `simulate` and `ensemble`, checked and turned into one source of paths per scenario."""
 
-import dataclasses
+import contextlib
 import functools
 import itertools
 import math
@@ -12,28 +12,41 @@ from numpy.typing import ArrayLike
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.path_statistics import split_statistics
+from stochepi.expressions.path_statistics import FirstTime, split_statistics
 from stochepi.expressions.tree import Expr, names_in
 from stochepi.expressions.variables import TIME, is_internal
 from stochepi.model.model import Model, constant_name, equations_of, numbers_of, pinned
 from stochepi.model.parse_model import check_delays
 from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.montecarlo.experiment import Experiment, plan_experiment
+from stochepi.montecarlo.jump_pilot import leap_for_states
 from stochepi.montecarlo.program import build_program
 from stochepi.montecarlo.sampling import Distribution, Sampled, Sampler, sample_source
-from stochepi.montecarlo.schemes import DEFAULT_SCHEME, SCHEMES
-from stochepi.montecarlo.schemes.interface import Scheme
+from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP, SCHEMES
+from stochepi.montecarlo.schemes.interface import Scheme, features_of
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.step_size import step_for_states
 from stochepi.numerics.arrays import Array
+from stochepi.system.equations import Equations
 from stochepi.system.system import System
+from stochepi.verbs.few_people import warn_if_few_in
 from stochepi.verbs.ode_paths import OdePaths
+from stochepi.verbs.scheme_choice import ODE, check_method, choose_scheme
 
-ODE = "ode"  # the `method` that takes no scheme
+_EXTREME_SHARES = (0.001, 0.999)  # the draws at which a sample is checked for what it does to the model
 _DEFAULT_TIMES = 101
 _ROUNDING = 1e-12  # by which a last time, such as that of np.arange, may pass `t_end`
 
 Sample = Mapping[str, Distribution | ArrayLike]
+
+
+@dataclass(frozen=True)
+class Run:
+    """One source of paths per scenario, and how they move."""
+
+    sources: Sequence[Simulator | OdePaths]
+    method: str
+    dt: float | None
 
 
 @dataclass(frozen=True)
@@ -43,7 +56,7 @@ class Request:
     model: Model
     end: float
     times: Array
-    scheme: Scheme | None  # None integrates the ODE
+    method: str | None
     policy: PolicyLike
     outcomes: Mapping[str, str]
     sweep: Mapping[str, Array]
@@ -64,36 +77,80 @@ class Request:
                 f"{limits.RESULT_BYTES / 1e9:g} GB. {advice}"
             )
 
-    def sources(
-        self, dt: float | None, seed: int, workers: int | None
-    ) -> tuple[Sequence[Simulator | OdePaths], float | None]:
-        """One source per scenario, and the dt that they use."""
-        if self.scheme is None:
+    @functools.cached_property
+    def scheme(self) -> Scheme | None:
+        """That of `method`, or the default; None integrates the ODE."""
+        equations = equations_of(self.model)
+        # Noise that is zero as the model stands may not be so at the values that are swept or sampled.
+        varied = {*self.sweep, *self.sampler.constants} & names_in(equations.noise_coefficients)
+        if self.method == ODE or not (self.method or equations.has_noise or varied):
+            return None
+        return choose_scheme(self.method, equations, self._variants())
+
+    def run(self, dt: float | None, seed: int, workers: int | None) -> Run:
+        """The sources of paths. A missing dt follows the states alone, so no `times`, `paths` or `outcomes` move it."""
+        scheme = self.scheme
+        if scheme is None:
             ode_paths = functools.partial(OdePaths, end=self.end, times=self.times, sampler=self.sampler, seed=seed)
-            return [ode_paths(system, outcomes) for system, outcomes in self._scenarios()], None
-        experiment = self.experiment(self.scheme)
-        if not self.scheme.needs_dt:
+            return Run([ode_paths(system, outcomes) for system, outcomes in self._scenarios(self.outcomes)], ODE, None)
+        experiment = self.experiment(scheme)
+        if not scheme.needs_dt:
             dt = None
-        elif dt is None:
-            # By one scheme and the states alone, so that neither times, paths nor outcomes change any path.
-            pilot = experiment
-            if self.outcomes or self.scheme is not DEFAULT_SCHEME:
-                pilot = dataclasses.replace(self, outcomes={}).experiment(DEFAULT_SCHEME)
-            dt = step_for_states(pilot, workers)
-        return experiment.simulators(dt, self.times, seed), dt
+        elif dt is None and scheme is LEAP:
+            pilot = self._experiment(LEAP, {}) if self.outcomes else experiment
+            exact = EXACT_JUMPS.takes.issuperset(features_of(experiment.systems[0]))  # an outcome may have a delay
+            if (dt := leap_for_states(pilot, exact, workers)) is None:
+                scheme, experiment = EXACT_JUMPS, self.experiment(EXACT_JUMPS)
+        elif dt is None:  # all schemes of a diffusion take the same steps
+            dt = step_for_states(experiment if scheme is EULER and not self.outcomes else self._euler_pilot, workers)
+        return Run(experiment.simulators(dt, self.times, seed), scheme.name, dt)
+
+    def warn_if_few_people(self, run: Run) -> None:
+        """Warns if the run was of a diffusion of people, and they were too few for that."""
+        if run.dt and self.scheme and not self.scheme.counts_individuals and equations_of(self.model).demographic:
+            statistics, _ = split_statistics(_parse_outcomes(self.model, self.outcomes).values())
+            timed = names_in(statistic.operand for statistic in statistics if isinstance(statistic, FirstTime))
+            warn_if_few_in(self._euler_pilot, run.dt, timed)
 
     def experiment(self, scheme: Scheme) -> Experiment:
         """The scenarios as programs of a scheme."""
-        programs = []
-        for system, outcomes in self._scenarios():
-            programs.append(build_program(system, scheme, outcomes, sampled=self.sampler.constants))
+        return self._experiment(scheme, self.outcomes)
+
+    @functools.cached_property
+    def _euler_pilot(self) -> Experiment:
+        return self._experiment(EULER, {})
+
+    def _experiment(self, scheme: Scheme, outcomes: Mapping[str, str]) -> Experiment:
+        sampled = self.sampler.ranges
+        programs = [
+            build_program(system, scheme, trees, sampled=sampled) for system, trees in self._scenarios(outcomes)
+        ]
         return plan_experiment(programs, self.end, self.sampler)
 
-    def _scenarios(self) -> Iterator[tuple[System, dict[str, Expr]]]:
-        """The system and the outcomes for each combination of swept values."""
-        for values in itertools.product(*self.sweep.values()):
-            model = self.model.replace(**dict(zip(self.sweep, values, strict=True))) if values else self.model
-            yield system_of(model, self.policy), _parse_outcomes(model, self.outcomes)
+    def _scenarios(self, outcomes: Mapping[str, str]) -> Iterator[tuple[System, dict[str, Expr]]]:
+        for model in self._models:
+            yield system_of(model, self.policy), _parse_outcomes(model, outcomes)
+
+    @functools.cached_property
+    def _models(self) -> list[Model]:
+        """The model at each combination of swept values."""
+        combinations = [
+            dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())
+        ]
+        return [self.model.replace(**values) if values else self.model for values in combinations]
+
+    def _variants(self) -> Iterator[Equations]:
+        """The scenarios with each sample at its median; then the first and the last with each at its extremes."""
+        medians = {entry.name: float(entry.quantiles(0.5)) for entry in self.sampler.sampled}
+        changes = [(model, medians) for model in self._models]
+        for entry, model in itertools.product(self.sampler.sampled, (self._models[0], self._models[-1])):
+            changes += [(model, medians | {entry.name: value}) for value in entry.quantiles(_EXTREME_SHARES).tolist()]
+        for model, values in changes:
+            with contextlib.suppress(ModelError):  # the run refuses such a draw, if it makes one
+                equations = equations_of(model.replace(**values) if values else model)
+                # A low draw of a head count does not make a model one of shares.
+                if values is medians or sum(abs(equations.start[name]) for name in equations.counted) > 1:
+                    yield equations
 
 
 def make_request(
@@ -114,11 +171,11 @@ def make_request(
     sampler = Sampler(paths, _sampled(model, sample, swept))
     if sample:
         model = pinned(model, sample)
-    scheme = _scheme(model, method, varied={*swept, *sampler.constants})
+    method = check_method(method, equations_of(model))
     written = checks.table(outcomes, "outcomes")
     _parse_outcomes(model, written)
     return Request(
-        model, end, _times(times, end), scheme, policy=policy, outcomes=written, sweep=swept, sampler=sampler
+        model, end, _times(times, end), method, policy=policy, outcomes=written, sweep=swept, sampler=sampler
     )
 
 
@@ -126,19 +183,6 @@ def is_random(model: Model, method: str | None) -> bool:
     """Whether the paths of a model differ from one another under a method."""
     scheme = SCHEMES.get(method or "")
     return model.has_noise or bool(scheme and scheme.counts_individuals)
-
-
-def _scheme(model: Model, method: str | None, varied: set[str]) -> Scheme | None:
-    if method is None:
-        # Noise that is zero as the model stands may not be so at the values that are swept or sampled.
-        noisy = model.has_noise or varied & names_in(equations_of(model).noise_coefficients)
-        return DEFAULT_SCHEME if noisy else None
-    scheme = SCHEMES.get(checks.known(method, [*SCHEMES, ODE], "method", "method"))
-    if scheme is None and model.has_noise:
-        raise ModelError(
-            f'method="{ODE}": the model has noise. Use model.with_noise(None), or method="{DEFAULT_SCHEME.name}".'
-        )
-    return scheme
 
 
 def _swept(model: Model, sweep: Mapping[str, ArrayLike] | None) -> dict[str, Array]:

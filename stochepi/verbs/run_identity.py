@@ -13,9 +13,11 @@ from stochepi.expressions.tree import walk
 from stochepi.expressions.variables import internal
 from stochepi.montecarlo.batch import P_TIME
 from stochepi.montecarlo.checkpoint import Identity
+from stochepi.montecarlo.extrapolation import Extrapolated
 from stochepi.montecarlo.jobs import PILOT_PATHS
 from stochepi.montecarlo.program import FinalKey, Incident, Program, statistic_starts
 from stochepi.montecarlo.sampling import Sampler, inverse_cdf
+from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.native.source import numbered
@@ -53,12 +55,16 @@ def identities_of_statistics(
     return [piloted, plain]
 
 
-def identities_of_costs(simulators: Sequence[Simulator], paths: int, target_sem: float | None) -> list[Identity]:
+def identities_of_costs(
+    sources: Sequence[Simulator | Extrapolated], paths: int, target_sem: float | None
+) -> list[Identity]:
     """Those of a run of `evaluate` or `compare`."""
-    return [[[_source(simulator) for simulator in simulators], paths, target_sem]]
+    return [[[_source(source) for source in sources], paths, target_sem]]
 
 
-def _source(source: Simulator | OdePaths, with_velocities: bool = False) -> Identity:
+def _source(source: Simulator | Extrapolated | OdePaths, with_velocities: bool = False) -> Identity:
+    if isinstance(source, Extrapolated):
+        return [_source(source.fine), _source(source.coarse)]
     if isinstance(source, OdePaths):
         return _ode_paths(source, with_velocities)
     system = source.program.system
@@ -95,6 +101,7 @@ def _program(program: Program) -> Identity:
         finals,
         [frame.rows[integral.variable.name] for integral in process.integrals],
         not reads_time,
+        *stepper.more_identity,
     )
 
 
@@ -135,4 +142,6 @@ def _statistic_names(statistics: Sequence[PathStatistic]) -> dict[str, str]:
 def _final_name(key: FinalKey) -> str:
     if isinstance(key, Edge):
         return f"{_MARK}exit.{key.name}"
+    if isinstance(key, Reversal):
+        return key.variable.name
     return key if isinstance(key, str) else _FINAL_NAMES[key]

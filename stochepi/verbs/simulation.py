@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from stochepi import checks
 from stochepi.errors import ModelError, warn
 from stochepi.io.files import PathLike
-from stochepi.model.model import Model
+from stochepi.io.progress import progress
+from stochepi.model.model import Model, equations_of
 from stochepi.model.parse_policy import PolicyLike
 from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
 from stochepi.montecarlo.chunks import STOPPING_CHUNK, Job, chunk_size, run_jobs
 from stochepi.montecarlo.histogram import STATISTICS
 from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, PathSource, Summarise, SummariseFew, pilot_bins
-from stochepi.montecarlo.schemes import SCHEMES
+from stochepi.montecarlo.schemes import EULER, SCHEMES
 from stochepi.montecarlo.step_size import measure_bias
 from stochepi.montecarlo.workers import in_order
 from stochepi.numerics.arrays import Array
@@ -30,13 +31,21 @@ from stochepi.verbs.labelling import (
     run_attributes,
     swept_dimensions,
 )
-from stochepi.verbs.request import Request, Sample, make_request
+from stochepi.verbs.request import Request, Run, Sample, make_request
 from stochepi.verbs.run_identity import identities_of_paths, identities_of_statistics
+from stochepi.verbs.scheme_choice import resumes_diffusion, warn_of_resumed_diffusion
 
 _DEFAULT_PATHS = 10_000  # a mean is then right to 1 % of the spread
 _KEPT_CHUNK = 4096  # the most paths in a chunk that returns them whole, which bounds a worker's memory
 _ODE_CHUNK = 4096  # sampled ODEs are integrated one by one, so their chunks are kept small enough to share
 _NUMBERS_PER_SERIES = 16  # the statistics of a series, and room for their counts and errors
+
+
+class _Unstated(str):
+    """The name of a method that the caller did not state, and that gives way to the model's own default."""
+
+
+_EULER_OR_LEAP = _Unstated(EULER.name)
 
 
 def simulate(
@@ -60,12 +69,14 @@ def simulate(
     Args:
         model: what to simulate. Without noise, its ODE is integrated to about 1e-8 and `dt` is not used.
         t_end: when to stop.
-        dt: the step. Default: chosen from a pilot's estimate of the bias.
+        dt: the step. Default: chosen from a pilot's estimate of the bias. In place of leaps, exact jumps are
+            then taken if they are the faster, and `attrs["method"]` says so.
         paths: how many. Default: one, with no `path` dimension.
         seed: default a fresh one, which `attrs` records.
         policy: a solution's policy, or a dict of numbers and expressions.
         times: when to record; default 101 even times. They change no path.
-        method: "euler", "milstein", "sri2" or "gillespie".
+        method: "leap" (the default for demographic noise) or "gillespie", which move whole people; or
+            "euler" (the default for other noise), "milstein" or "sri2".
         outcomes: one number per path, from peak(), final(), integral() and first_time(); the last is
             NaN on a path where its condition never holds.
         sweep: lists of parameters or initial values; each adds a dimension, on common random numbers.
@@ -74,24 +85,28 @@ def simulate(
         checkpoint: a file that keeps the progress, so that a killed run resumes.
     """
     count, model = 1 if paths is None else paths_of(paths), need_model(model, "simulate")
+    resumed = resumes_diffusion(method, equations_of(model), checkpoint)
     request = make_request(
         model,
         t_end,
         paths=count,
         policy=policy,
         times=times,
-        method=method,
+        method=EULER.name if resumed else method,
         outcomes=outcomes,
         sweep=sweep,
         sample=sample,
     )
     request.refuse_beyond_memory(count, f"simulate: {count:,} paths", "Use ensemble(), which keeps statistics only.")
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
-    sources, dt = request.sources(positive_or_none(dt, "dt"), seed, workers)
-
-    jobs = [KeepPaths(source, count) for source in sources]
-    saved = None if checkpoint is None else Checkpoint(checkpoint, seed, identities_of_paths(sources, count))
-    answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
+    with progress("Simulating", None, ""):
+        run = request.run(positive_or_none(dt, "dt"), seed, workers)
+        sources, saved = run.sources, None
+        if checkpoint is not None:
+            saved = Checkpoint(checkpoint, seed, run.method, identities_of_paths(sources, count))
+        jobs = [KeepPaths(source, count) for source in sources]
+        answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
+    _warn_of_diffusion(request, run, checkpoint if resumed else None)
     # A lone scenario is not copied, since it may fill most of the memory.
     values = answers[0]["values"][None] if len(answers) == 1 else _stacked(answers, "values")
 
@@ -101,7 +116,7 @@ def simulate(
     drawn = request.sampler.draw(seed, 0, count)
     for entry in request.sampler.sampled:
         result.coords[dimension_name(model, entry.name)] = ("path", drawn[entry.constant])
-    result.attrs |= run_attributes(request, seed, dt, count)
+    result.attrs |= run_attributes(request, run, seed, count)
     return result.isel(path=0, drop=True) if paths is None else result
 
 
@@ -133,13 +148,14 @@ def ensemble(
     """
     default_paths = MOST_PATHS_TO_TARGET if target_sem else _DEFAULT_PATHS
     count, model = paths_of(default_paths if paths is None else paths, least=2), need_model(model, "ensemble")
+    resumed = resumes_diffusion(method, equations_of(model), checkpoint)
     request = make_request(
         model,
         t_end,
         paths=count,
         policy=policy,
         times=times,
-        method=method,
+        method=EULER.name if resumed else method,
         outcomes=outcomes,
         sweep=sweep,
         sample=sample,
@@ -151,14 +167,15 @@ def ensemble(
     one_scenario.refuse_beyond_memory(2 * PILOT_PATHS, "ensemble: the histograms", "Record fewer times.")
     targets = _targets(request, target_sem)
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
-    sources, dt = request.sources(positive_or_none(dt, "dt"), seed, workers)
-
-    jobs = _summaries(sources, count, targets, workers)
-    chunk = chunk_size(count) if request.scheme else _ODE_CHUNK
-    saved = None
-    if checkpoint is not None:
-        saved = Checkpoint(checkpoint, seed, identities_of_statistics(sources, count, targets))
-    answers = run_jobs(jobs, count, STOPPING_CHUNK if targets else chunk, workers, saved)
+    with progress("Simulating", None, ""):
+        run = request.run(positive_or_none(dt, "dt"), seed, workers)
+        sources, saved = run.sources, None
+        if checkpoint is not None:
+            saved = Checkpoint(checkpoint, seed, run.method, identities_of_statistics(sources, count, targets))
+        jobs = _summaries(sources, count, targets, workers)
+        chunk = chunk_size(count) if request.scheme else _ODE_CHUNK
+        answers = run_jobs(jobs, count, STOPPING_CHUNK if targets else chunk, workers, saved)
+    _warn_of_diffusion(request, run, checkpoint if resumed else None)
     values, counts, errors = _stacked(answers, "values"), _stacked(answers, "count"), _stacked(answers, "error")
 
     result, taken = over_statistics(request, sources[0], values, STATISTICS), counts[:, 0]
@@ -173,7 +190,7 @@ def ensemble(
             warn(f"target_sem of {name!r}: {count:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
     if targets and request.sweep:
         result.coords["paths"] = (list(swept_dimensions(request)), taken.reshape(request.shape).astype(int))
-    result.attrs |= run_attributes(request, seed, dt, int(taken.max()), target_sem=targets)
+    result.attrs |= run_attributes(request, run, seed, int(taken.max()), target_sem=targets)
     return result
 
 
@@ -186,17 +203,21 @@ def step_check(
     seed: int | None = None,
     policy: PolicyLike = None,
     times: Sequence[float] | Array | None = None,
-    method: str = "euler",
+    method: str | None = _EULER_OR_LEAP,
     outcomes: Mapping[str, str] | None = None,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """The bias that `dt` leaves in each mean, from runs at dt and dt/2 on the same Wiener paths.
+    """The bias that `dt` leaves in each mean, from runs at dt and dt/2 on the same random numbers.
 
     The statistics are `mean` and `sem` at dt, and `bias` and `bias_sem`: twice the paired difference,
-    since the schemes have weak order one. The arguments are those of `simulate`.
+    since the schemes have weak order one. The arguments are those of `simulate`. If `method` is left out it
+    is "euler", but for demographic noise it is "leap", as in `simulate`.
     """
     count, seed = paths_of(paths, least=2), seed_of(seed)
-    checks.known(method, [name for name, scheme in SCHEMES.items() if scheme.couples], "step_check", "method")
+    if method is _EULER_OR_LEAP:
+        method = None
+    if method is not None:
+        checks.known(method, [name for name, scheme in SCHEMES.items() if scheme.couples], "step_check", "method")
     request = make_request(
         need_model(model, "step_check"),
         t_end,
@@ -206,13 +227,24 @@ def step_check(
         method=method,
         outcomes=outcomes,
     )
-    experiment, dt = request.experiment(SCHEMES[method]), checks.positive(dt, "dt")
-    (measured,) = measure_bias(experiment, dt, request.times, seed, count, workers_of(workers))
+    scheme, dt = request.scheme or EULER, checks.positive(dt, "dt")
+    with progress("Simulating", None, ""):
+        experiment = request.experiment(scheme)
+        (measured,) = measure_bias(experiment, dt, request.times, seed, count, workers_of(workers))
+    run = Run(experiment.simulators(dt, request.times, seed), scheme.name, dt)
+    request.warn_if_few_people(run)
     values = np.column_stack([*measured.coarse, *measured.bias])
-    (source,) = experiment.simulators(dt, request.times, seed)
-    result = over_statistics(request, source, values[None], ["mean", "sem", "bias", "bias_sem"])
-    result.attrs |= run_attributes(request, seed, dt, count)
+    result = over_statistics(request, run.sources[0], values[None], ["mean", "sem", "bias", "bias_sem"])
+    result.attrs |= run_attributes(request, run, seed, count)
     return result
+
+
+def _warn_of_diffusion(request: Request, run: Run, resumed: PathLike | None) -> None:
+    """Warns of a diffusion that was run only to finish the `resumed` checkpoint, or on too few people."""
+    if resumed:
+        warn_of_resumed_diffusion(resumed)
+    else:
+        request.warn_if_few_people(run)
 
 
 def _targets(request: Request, target_sem: Mapping[str, float] | None) -> dict[str, float]:

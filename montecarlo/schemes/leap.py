@@ -1,0 +1,208 @@
+"""Euler-multinomial steps (Bretó, He, Ionides and King, 2009), which move whole people.
+
+Those who leave a compartment of n in a step are Binomial(n, 1 - exp(-h r)), where r is the total rate per head, and
+are shared among its exits in proportion to their rates. All rates are those at the start of the step. A flow that
+takes from no compartment is Poisson. One that takes several people at once, such as `2 P -> P2`, draws last, from the
+groups that the others have left. So no compartment goes negative, and totals are conserved.
+"""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochepi.expressions.tree import (
+    ONE,
+    ZERO,
+    Expr,
+    at_least,
+    at_most,
+    floor,
+    maximum,
+    minimum,
+    num,
+    total,
+    var,
+    where,
+)
+from stochepi.expressions.variables import internal
+from stochepi.montecarlo.batch import Batch, aligned_zeros
+from stochepi.montecarlo.binomial import POISSON_TRIALS, WORK_ROWS
+from stochepi.montecarlo.process import STEP, Process
+from stochepi.montecarlo.schemes.channels import Channel, all_channels, negative_rates
+from stochepi.montecarlo.schemes.interface import Feature, Stepper
+from stochepi.montecarlo.schemes.leap_kernel import WORDS_PER_CALL, Leaps, run_leaps
+from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
+from stochepi.montecarlo.stopping import RUNNING
+from stochepi.native.jit import address
+from stochepi.native.source import STRIDE, Frame
+from stochepi.numerics.arrays import Array
+from stochepi.system.equations import moved
+
+_CERTAIN = 40.0  # a hazard beyond which the chance of staying is lost in rounding
+_HALVINGS = 4  # of a hazard, after which Padé's approximant to the exponential is right to rounding where it matters
+_TINY = num(1e-300)  # keeps 0/0 out of shares
+
+
+class Leap(SteppingScheme):
+    """The Euler-multinomial chain."""
+
+    name = "leap"
+    strong_order = 0.5
+    takes = frozenset([Feature.DRIFT, Feature.EVENTS, Feature.DELAYS])
+    limitation = "moves whole people along flows"
+    counts_individuals = True
+    reverses_flows = True
+
+    def scratch(self, process: Process) -> dict[Expr, float]:
+        draws = _draws(process)
+        variables = [variable for draw in draws for variable in (draw.chance, draw.count)]
+        traces = [reversal.variable for reversal in negative_rates(process)]
+        return dict.fromkeys([*variables, *_shared_sources(draws).values(), *traces], 0.0)
+
+    def move(self, process: Process) -> Move:
+        equations, states = process.system.equations, {name: var(name) for name in process.states}
+        for draw in _draws(process):
+            for name, change in draw.channel.change.items():
+                states[name] = moved(states[name], draw.count, change)
+        cut = ZERO
+        for name, drift in equations.drift.items():
+            if name in states and name not in process.whole:
+                free = states[name] + process.system.close(drift) * STEP
+                states[name] = process.floored(name, free)
+                if name not in equations.signed:
+                    cut += states[name] - free
+        traces = {}
+        for reversal, negative in negative_rates(process).items():
+            traces[reversal.variable] = maximum(reversal.variable, where(RUNNING, negative, 0))
+        return Move(states, cut=cut, scratch=traces)
+
+    def stepper(self, process: Process, frame: Frame) -> Stepper:
+        draws = _draws(process)
+        shared = _shared_sources(draws)
+        terms = {variable.name: var(name) for name, variable in shared.items()} | _chances(draws)
+        last_reader = {name: draw for draw in draws for name in draw.sources}
+        table: list[list[int]] = []
+        sources: list[list[int]] = []
+        for draw in draws:
+            rows = frame.rows[draw.chance.name], frame.rows[draw.count.name]
+            table.append([draw.channel.number, *rows, len(sources), len(sources) + len(draw.sources)])
+            for name, taken in draw.sources.items():
+                sources.append([frame.rows[shared.get(name, var(name)).name], taken, last_reader[name] is not draw])
+        return _LeapStepper(
+            step=self.step_source(process, frame),
+            terms=frame.source(terms),
+            draws=np.array(table, np.int64).reshape(-1, 5),
+            sources=np.array(sources, np.int64).reshape(-1, 3),
+            calls=math.ceil(len(process.system.equations.flows) / WORDS_PER_CALL),
+        )
+
+
+@dataclass(frozen=True)
+class _LeapStepper(Stepper):
+    draws: Array  # these three are as in `Leaps`
+    sources: Array
+    calls: int
+
+    def advance(self, batch: Batch, operations: Array) -> None:
+        leaps = Leaps(
+            chances=address(self.terms),
+            draws=self.draws,
+            sources=self.sources,
+            calls=self.calls,
+            words=aligned_zeros((2 * WORDS_PER_CALL * self.calls + 1, STRIDE), np.int32),
+            trials=aligned_zeros((STRIDE,), np.float64),
+            space=aligned_zeros((WORK_ROWS, STRIDE), np.float32),
+        )
+        run_leaps(leaps, batch, operations)
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """The number of jumps that a channel makes in a step. The two channels of a flow share its random number."""
+
+    channel: Channel
+    sources: Mapping[str, int]  # how many one jump takes from each compartment that can run out
+    chance: Expr  # variables
+    count: Expr
+
+    @property
+    def is_exit(self) -> bool:
+        """Whether a jump takes one person from one compartment."""
+        return list(self.sources.values()) == [1]
+
+
+def _draws(process: Process) -> list[_Draw]:
+    """In the order in which they are made."""
+    signed, draws = process.system.equations.signed, []
+    for k, channel in enumerate(all_channels(process)):
+        sources = {name: taken for name, taken in channel.sources.items() if name not in signed}
+        draws.append(_Draw(channel, sources, internal(f"chance{k}"), internal(f"count{k}")))
+    return sorted(draws, key=lambda draw: not draw.is_exit)
+
+
+def _shared_sources(draws: Sequence[_Draw]) -> dict[str, Expr]:
+    """For each compartment that several draws take from, a variable to hold those who are left."""
+    names = [name for draw in draws for name in draw.sources]
+    return {name: internal(f"left{k}") for k, name in enumerate(dict.fromkeys(names)) if names.count(name) > 1}
+
+
+def _chances(draws: Sequence[_Draw]) -> dict[str, Expr]:
+    """The chance of each of a draw's trials."""
+    chances: dict[str, Expr] = {}
+    exits: dict[str, list[_Draw]] = {}
+    for draw in draws:
+        rate = draw.channel.while_open(draw.channel.rate)
+        if draw.is_exit:
+            exits.setdefault(next(iter(draw.sources)), []).append(draw)
+        elif draw.sources:
+            groups = functools.reduce(minimum, (floor(var(name) / taken) for name, taken in draw.sources.items()))
+            chances[draw.chance.name] = _chance_of_leaving(rate / groups)
+        else:
+            chances[draw.chance.name] = rate * (STEP / POISSON_TRIALS)
+    for name, group in exits.items():
+        rates = [draw.channel.while_open(_per_head(draw.channel.rate, name)) for draw in group]
+        chances |= zip((draw.chance.name for draw in group), _chances_in_turn(rates), strict=True)
+    return chances
+
+
+def _chances_in_turn(rates: Sequence[Expr]) -> list[Expr]:
+    """For each exit of a compartment, the chance of taking it for someone who has taken none before it."""
+    leaving = _chance_of_leaving(total(rates))
+    if len(rates) == 1:
+        return [leaving]
+    per_rate = leaving / at_least(total(rates), _TINY)
+    chances, remaining = [], ONE - leaving
+    for rate in reversed(rates):
+        remaining += rate * per_rate
+        chances.append(at_most(rate * per_rate / at_least(remaining, _TINY), ONE))
+    return chances[::-1]
+
+
+def _chance_of_leaving(rate: Expr) -> Expr:
+    """1 - exp(-h rate), by arithmetic alone: that vectorises, and loses no digits of a small chance."""
+    hazard = rate * STEP
+    y = at_most(hazard, num(_CERTAIN)) * 0.5**_HALVINGS + (hazard - hazard)  # an infinite rate must not pass unseen
+    square = y * y
+    odd, even = y * (square * (1 / 84) + 0.5), (square * (1 / 1680) + 3 / 28) * square + 1
+    chance = (odd + odd) / (even + odd)
+    for _ in range(_HALVINGS):
+        chance = chance * (num(2) - chance)
+    return chance
+
+
+def _per_head(rate: Expr, source: str) -> Expr:
+    """A rate over the size of its source. That cancels where it is a factor, which often leaves a constant."""
+    return _without_factor(rate, var(source)) or rate / var(source)
+
+
+def _without_factor(tree: Expr, factor: Expr) -> Expr | None:
+    if tree is factor:
+        return ONE
+    if tree.op == "*" and (rest := _without_factor(tree.args[1], factor)):
+        return tree.args[0] * rest
+    if tree.op in ("*", "/") and (rest := _without_factor(tree.args[0], factor)):
+        return rest * tree.args[1] if tree.op == "*" else rest / tree.args[1]
+    return None

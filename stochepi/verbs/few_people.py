@@ -1,0 +1,105 @@
+"""The warning that a diffusion is run on too few people, whose chance of dying out it gets wrong.
+
+A few trial paths of the diffusion itself show whether a compartment that matters comes near zero.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+
+from stochepi.errors import ModelError, warn
+from stochepi.expressions.tree import names_in
+from stochepi.model.model import equations_of
+from stochepi.model.parse_policy import PolicyLike, system_of
+from stochepi.model.problem import Problem, objective_of
+from stochepi.montecarlo.experiment import Experiment, first_leap, plan_experiment
+from stochepi.montecarlo.program import Program, build_program
+from stochepi.montecarlo.sampling import Sampler
+from stochepi.montecarlo.schemes import EULER
+from stochepi.montecarlo.step_size import PILOT_SEED, spread_over
+from stochepi.numerics.arrays import Array
+from stochepi.system.equations import Equations
+from stochepi.system.infection import infected_classes
+from stochepi.system.whole_people import is_jump_process, obstacle_to_jumps
+
+_FEW = 5  # an outbreak from more, with a reproduction number of 2, dies out under 3 % of the time
+_GROWN = 4 * _FEW  # an outbreak that gets from few to so many was decided while it was small
+_LARGE = 1000  # the last few cases of a larger outbreak are under 1 % of it
+_PATHS, _OFTEN = 64, 0.1  # a smaller share of trial paths than this is no reason to warn
+_TIMES = 60  # at which trial paths are seen: so many evenly spaced, and so many a fixed ratio apart
+_FILLING_LEAPS = 2  # a compartment that starts empty, and has filled after so many first leaps, was never small
+_MOST_LEAPS = 4096  # trial paths with no end are followed for so many first leaps
+_STEPS_PER_LEAP = 4  # where the run has no step of its own
+
+
+def warn_if_few_people(problem: Problem, policy: PolicyLike) -> None:
+    """Warns if a problem is solved as a diffusion of people, and under this policy they are too few for that."""
+    equations, objective = equations_of(problem.model), objective_of(problem)
+    if equations.demographic and not is_jump_process(equations):
+        program = build_program(system_of(problem.model, policy), EULER, {}, objective)
+        experiment = plan_experiment([program], objective.span, Sampler(_PATHS))
+        warn_if_few_in(experiment, first_leap(experiment.systems, experiment.end) / _STEPS_PER_LEAP)
+
+
+def warn_if_few_in(experiment: Experiment, dt: float, timed: Collection[str] = ()) -> None:
+    """The same for an experiment of Euler steps. `timed` are the states whose first times are asked for."""
+    equations = experiment.programs[0].system.equations
+    if not equations.demographic or (equations.whole_people and obstacle_to_jumps(equations)):
+        return  # with an obstacle, the user has been told already
+    for program in spread_over(experiment).programs:
+        with contextlib.suppress(ModelError):  # if the model fails, the run itself says how
+            paths = _trial_paths(experiment, program, dt)
+            for names in _too_few(equations, paths, {*timed, *_ended_by(program)}):
+                warn(
+                    f"{' + '.join(names)} comes down to fewer than {_FEW} people, where the diffusion misjudges "
+                    f"whether and when they die out. {_way_out(equations)}"
+                )
+                return
+
+
+def _way_out(equations: Equations) -> str:
+    if equations.whole_people:
+        return 'For whole people, leave out method, or use method="leap".'
+    return f'For whole people, use noise="demographic"{f"; but {o}" if (o := obstacle_to_jumps(equations)) else "."}'
+
+
+def _ended_by(program: Program) -> list[str]:
+    """The states that end the process when few are left."""
+    objective, equations = program.process.objective, program.system.equations
+    exits = objective.exits if objective else ()
+    return [edge.state for edge in exits if not edge.high and equations.value(edge.position) < _FEW]
+
+
+def _trial_paths(experiment: Experiment, program: Program, dt: float) -> dict[str, Array]:
+    """The compartments that are followed, over (time, path)."""
+    equations, leap = program.system.equations, first_leap([program.system], experiment.end)
+    end = experiment.end or _MOST_LEAPS * leap
+    times = np.unique([np.linspace(end / _TIMES, end, _TIMES), np.geomspace(_FILLING_LEAPS * leap, end, _TIMES)])
+    names = [name for name in equations.counted if name in program.process.states and name not in equations.signed]
+    # Told of no objective, the simulator keeps paths in order and records them all. Their steps still stop at edges.
+    process = dataclasses.replace(program.process, objective=None)
+    recording = dataclasses.replace(
+        program, process=process, reported={name: program.frame.rows[name] for name in names}
+    )
+    (simulator,) = dataclasses.replace(experiment, programs=[recording], end=end).simulators(dt, times, PILOT_SEED)
+    records, _ = simulator.run(0, _PATHS)
+    return dict(zip(names, records.transpose(1, 0, 2), strict=True))
+
+
+def _too_few(equations: Equations, paths: Mapping[str, Array], timed: Collection[str]) -> Iterator[list[str]]:
+    """Each infected class, and each other compartment that a rate reads, that is small when it matters."""
+    classes = [[name for name in paths if name in members] for members in infected_classes(equations)]
+    lone = [[name] for name in paths if name in names_in(equations.rates) and not any(name in c for c in classes)]
+    for names in filter(None, classes + lone):
+        people = sum(paths[name] for name in names)
+        most = np.maximum(np.max(people, axis=0), sum(equations.start[name] for name in names))
+        most_to_come = np.maximum.accumulate(np.flip(people, axis=0))[::-1]
+        infected = names in classes
+        grows_from_few = infected & ((people > 0) & (people < _FEW) & (most_to_come > _GROWN)).any(axis=0)
+        large = math.inf if any(name in timed for name in names) else _LARGE if infected else _FEW
+        dies_down = (most > 0) & (most < large) & np.where(infected | (large > _FEW), people[-1] < _FEW, True)
+        if np.mean(grows_from_few | dies_down) >= _OFTEN:
+            yield names
