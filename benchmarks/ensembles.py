@@ -16,12 +16,12 @@ SEVEN = se.Model(
         *("S -> E: 3e-6*S*I", "E -> I: 0.2*E", "I -> R: 0.085*I", "I -> H: 0.015*I", "H -> R: 0.18*H"),
         *("H -> C: 0.02*H", "C -> H: 0.05*C", "C -> D: 0.02*C", "R -> S: 0.008*R"),
     ],
-    noise="demographic",
+    noise="diffusion",
 )
 
 
 def ours(model, paths, workers=THREADS):
-    return se.ensemble(model, 100, dt=0.1, paths=paths, seed=1, workers=workers)
+    return se.ensemble(model, 100, dt=0.1, paths=paths, seed=1, method="euler", workers=workers)
 
 
 def against_numba(note="", targets=(5, 3, 3)):
@@ -56,10 +56,10 @@ def vector_share():
     """Of the arithmetic instructions in the generated step, the share that are packed, and their widest register."""
     from stochepi.model.parse_policy import system_of
     from stochepi.montecarlo.program import build_program
-    from stochepi.montecarlo.schemes import DEFAULT_SCHEME
+    from stochepi.montecarlo.schemes import EULER
     from stochepi.native.jit import compile_function
 
-    step = build_program(system_of(SATURATED, None), DEFAULT_SCHEME, {}).stepper.step
+    step = build_program(system_of(SATURATED, None), EULER, {}).stepper.step
     source = step + f"# {np.random.default_rng().random()}\n"
     assembly = compile_function(source)._library.get_asm_str()
     loops = [

@@ -18,7 +18,7 @@ from stochepi.deterministic.mesh import Mesh, adapted_mesh
 from stochepi.deterministic.open_loop import NEARLY_FEASIBLE, Candidate, OpenLoopProblem
 from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.errors import SolveError, StochepiError, warn
-from stochepi.io.progress import Advance
+from stochepi.io.progress import report_stage
 from stochepi.system.policy import Policy
 
 _LEAST_ERROR = 1e-7  # as a share of the cost: the optimisers stop no nearer than this
@@ -62,20 +62,20 @@ def optimal_plan(
     tol: float | None = None,
     cells: int | None = None,
     guess: Policy | None = None,
-    advance: Advance = lambda amount: None,
 ) -> OptimalPlan:
     """Doubles the mesh from `cells` until two meshes agree within `tol` and the constraints hold between nodes."""
     refuse_broken_start(problem)
     tol, cells = tol or solver.tolerance, cells or solver.first_cells
+    report_stage("first plans")
     starts = [problem.assess(guess)] if guess else solver.starts()
     costs: list[float] = []  # on the earlier meshes that were solved
     shortfalls: list[float] = []  # the infeasibility on those that were not
     # Two coarse meshes can agree by both missing a jump, unless the controls are smooth or ignore the mesh.
     regular = bool(problem.convex or problem.objective.intervals or not problem.controls)
     while True:
+        report_stage(f"{cells} cells" + (f", cost {costs[-1]:.6g} on fewer" if costs else ""))
         attempts = [_attempt(problem, solver, adapted_mesh(problem, start, cells), start) for start in starts]
         attempt = min(attempts, key=lambda attempt: _merit(problem, attempt))
-        advance(1)
         if attempt.optimum.failure:
             shortfalls.append(problem.infeasibility(attempt.plan))
             _give_up_if_hopeless(problem, solver, attempt, shortfalls)

@@ -192,7 +192,8 @@ def _census(experiment: Experiment, dt: float, workers: int | None) -> _Work:
         per_jump = _DRAWS_PER_JUMP + channels + _DRAWS_PER_LOOKUP * len(program.system.lookups)
         jumps = means[series_number(simulator, _JUMPS)] + len(program.system.knots)
         exact.append(jumps * per_jump * (1 if is_steady(process) else _UNSTEADY))
-        durations.append(means[series_number(simulator, Payoff.DURATION)] if process.objective else experiment.end)
+        duration = means[series_number(simulator, Payoff.DURATION)] if process.objective else experiment.end
+        durations.append(duration or 0.0)
     return _Work(exact=float(np.mean(exact)), one_step_per_time=channels * float(np.mean(durations)))
 
 

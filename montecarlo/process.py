@@ -1,12 +1,13 @@
 """What a scheme is asked to advance, and the terms in which it writes a step."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from stochepi.expressions.intervals import Interval
 from stochepi.expressions.path_statistics import Extreme, Integral, PathStatistic
 from stochepi.expressions.tree import ZERO, Expr, apply, at_least
-from stochepi.expressions.variables import internal
+from stochepi.expressions.variables import CLOCK, internal
 from stochepi.system.objective import Objective
 from stochepi.system.system import System
 
@@ -45,6 +46,15 @@ class Process:
     def is_open_ended(self) -> bool:
         """Whether a path ends only by leaving the domain."""
         return self.objective is not None and not (self.objective.horizon or self.objective.discount)
+
+    @property
+    def ranges(self) -> dict[str, Interval]:
+        """Where the names in closed expressions are known to lie."""
+        system, equations = self.system, self.system.equations
+        compartments = equations.states.keys() - equations.signed
+        past = [lag.variable.name for lag in system.lags if lag.name in compartments]
+        fixed = {name: Interval(value, value) for name, value in system.constants.items()}
+        return {**fixed, **self.sampled, **dict.fromkeys([*compartments, *past, *CLOCK], Interval(0.0, math.inf))}
 
     def updated_extremes(self) -> dict[str, Expr]:
         """The assignments that take the present state into the peaks and first times."""

@@ -11,7 +11,7 @@ import enum
 from collections.abc import Mapping
 from enum import Enum
 
-from stochepi.errors import SolveError
+from stochepi.errors import ModelError, SolveError
 from stochepi.expressions.tree import ONE, ZERO, Expr, apply, floor, maximum, minimum, substitute, var, where
 from stochepi.expressions.variables import TIME, internal
 from stochepi.montecarlo.process import STEP, Process
@@ -69,6 +69,13 @@ def never_leaves(paths: str, end: float) -> SolveError:
     return SolveError(
         f"{paths} had not left the domain by t = {end:.3g}, "
         "so the cost may have no end. Add a horizon or a discount, or use a larger dt."
+    )
+
+
+def payoff_not_finite() -> ModelError:
+    """The error for paths that stayed finite, and whose cost is not."""
+    return ModelError(
+        "terminal_cost or exit_cost: not finite on some paths. Guard its divisions, roots and logarithms with max()."
     )
 
 

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 from stochepi.expressions.intervals import Interval, interval_of
 from stochepi.expressions.tree import ONE, ZERO, Expr, apply, maximum, substitute, total, var
-from stochepi.expressions.variables import CLOCK, internal
+from stochepi.expressions.variables import internal
 from stochepi.montecarlo.process import Process
 from stochepi.system.equations import Flow
-
-_NOT_NEGATIVE = Interval(0.0, math.inf)
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Reversal:
 
 def forward_channels(process: Process) -> list[Channel]:
     """The flows that change a state which is followed."""
-    system, ranges, channels = process.system, _ranges(process), []
+    system, ranges, channels = process.system, process.ranges, []
     for number, flow in enumerate(system.equations.flows):
         if change := {name: amount for name, amount in flow.change.items() if name in process.states}:
             rate = system.close(flow.rate)
@@ -69,7 +67,7 @@ def negative_rates(process: Process) -> dict[Reversal, Expr]:
     A step can leap past a rate's zero, as to X = 101 under `X*(100 - X)`, where single jumps would have stopped. Such
     a state is told from the others by there being no jump into it that makes the rate more negative.
     """
-    equations, channels, ranges = process.system.equations, forward_channels(process), _ranges(process)
+    equations, channels, ranges = process.system.equations, forward_channels(process), process.ranges
     set_by_events = {name for event in equations.events for name in event.assignments}
     moved_by_jumps_alone = {*equations.counted, *process.system.constants} - set_by_events - set(process.sampled)
     found = {}
@@ -99,12 +97,3 @@ def _doubtful_factors(tree: Expr, ranges: dict[str, Interval]) -> list[Expr]:
     if tree.op in ("*", "/"):
         return [factor for arg in tree.args for factor in _doubtful_factors(arg, ranges)]
     return [tree]
-
-
-def _ranges(process: Process) -> dict[str, Interval]:
-    """What is known of the names in closed expressions."""
-    system, equations = process.system, process.system.equations
-    compartments = equations.states.keys() - equations.signed
-    past = [lag.variable.name for lag in system.lags if lag.name in compartments]
-    ranges = {name: Interval(value, value) for name, value in system.constants.items()}
-    return {**ranges, **process.sampled, **dict.fromkeys([*compartments, *past, *CLOCK], _NOT_NEGATIVE)}

@@ -20,6 +20,7 @@ class Check(TypedDict):
     agrees: bool
     paths: int
     seed: int
+    method: str
     dt: float | None
     exits: dict[str, float]
     duration: float
@@ -64,6 +65,7 @@ def verdict(solution: Solution, paths: int, seed: int, workers: int | None) -> V
         agrees=_agrees(solution, found),
         paths=found.attrs.get("paths", 0),
         seed=seed,
+        method=found.attrs["method"],
         dt=found.attrs.get("dt"),
         exits=dict(found.exits),
         duration=found.duration,
@@ -86,7 +88,9 @@ def verdict(solution: Solution, paths: int, seed: int, workers: int | None) -> V
     )
     if problem.model.controls and problem.intervals != 1:
         try:
-            report["constant"] = _best_constant(solution, paths=max(paths // 2, 2), seed=seed, dt=check["dt"])
+            # A diffusion's step serves again. That of leaps is one of a pair, and would be too long alone.
+            dt = None if "extrapolated_from_dt" in found.attrs else check["dt"]
+            report["constant"] = _best_constant(solution, paths=max(paths // 2, 2), seed=seed, dt=dt)
         except se.StochepiError as error:
             report["no_constant"] = str(error)
     return report

@@ -47,7 +47,7 @@ def turnover_rate(system: System) -> float:
 
     def slopes(tree: Expr) -> Array:
         at_points = evaluate(system.close(tree), values) + 0 * points[0]
-        return np.nan_to_num(abs(at_points[1:] - at_points[0]) / nudges, posinf=0)
+        return np.asarray(np.nan_to_num(abs(at_points[1:] - at_points[0]) / nudges, posinf=0))
 
     # Over (state that changes, state that is nudged). Its spectral radius does not depend on the states' units.
     gross = {name: slopes(equations.drift.get(name, ZERO)) for name in equations.states}

@@ -29,7 +29,7 @@ from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.step_size import step_for_cost
-from stochepi.montecarlo.stopping import Payoff
+from stochepi.montecarlo.stopping import Payoff, payoff_not_finite
 from stochepi.verbs.arguments import MOST_PATHS_TO_TARGET, need_problem, paths_of, positive_or_none, seed_of, workers_of
 from stochepi.verbs.attributes import attributes, describe_policy
 from stochepi.verbs.few_people import warn_if_few_in
@@ -167,23 +167,30 @@ def _options(
     )
 
 
-def _evaluate(
-    problem: Problem, policies: Sequence[PolicyLike], options: _Options
-) -> tuple[list[Evaluation], list[float]]:
-    """What each policy costs, and the standard error of its difference from the first."""
+def needs_paths(problem: Problem, method: str | None) -> bool:
+    """Whether its cost takes random paths, and not one integration. A problem whose cost cannot be had is refused."""
     equations, objective = equations_of(problem.model), objective_of(problem)
     if not objective.can_end:
         raise SolveError(
             "The process never ends, so its cost is not finite. Add a horizon, a discount or a domain to exit."
         )
     starts_on_exit = any(equations.value(edge.overshoot) == 0 for edge in objective.exits)
-    if not is_random(problem.model, check_method(options.method, equations)) or starts_on_exit:
-        return [_without_noise(problem, policy, options.seed) for policy in policies], [0.0] * len(policies)
+    if not is_random(problem.model, check_method(method, equations)) or starts_on_exit:
+        return False
     if objective.constraints:
         raise ModelError(
             "constraints: under noise they hold only by chance. "
             "Remove them, and watch them with ensemble(outcomes=...)."
         )
+    return True
+
+
+def _evaluate(
+    problem: Problem, policies: Sequence[PolicyLike], options: _Options
+) -> tuple[list[Evaluation], list[float]]:
+    """What each policy costs, and the standard error of its difference from the first."""
+    if not needs_paths(problem, options.method):
+        return [_without_noise(problem, policy, options.seed) for policy in policies], [0.0] * len(policies)
     with progress("Simulating", None, ""):
         return _with_noise(problem, policies, options)
 
@@ -271,10 +278,7 @@ def _paired_means(run: _Run, options: _Options) -> NamedArrays:
     chunk = STOPPING_CHUNK if target else chunk_size(paths, _LARGEST_CHUNK)
     (answer,) = run_jobs([job], paths, chunk, options.workers, saved)
     if not np.isfinite(answer["mean"]).all() or answer["count"].min() < answer["count"].max():
-        raise ModelError(
-            "terminal_cost or exit_cost: not finite on some paths. "
-            "Guard its divisions, roots and logarithms with max()."
-        )
+        raise payoff_not_finite()
     if target and (reached := job.cost_sem(answer)) > target:
         warn(f"target_sem: {paths:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
     return answer

@@ -5,7 +5,6 @@ A few trial paths of the diffusion itself show whether a compartment that matter
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
@@ -63,7 +62,8 @@ def warn_if_few_in(experiment: Experiment, dt: float, timed: Collection[str] = (
 def _way_out(equations: Equations) -> str:
     if equations.whole_people:
         return 'For whole people, leave out method, or use method="leap".'
-    return f'For whole people, use noise="demographic"{f"; but {o}" if (o := obstacle_to_jumps(equations)) else "."}'
+    obstacle = obstacle_to_jumps(equations)
+    return 'For whole people, use noise="demographic"' + (f"; but {obstacle}" if obstacle else ".")
 
 
 def _ended_by(program: Program) -> list[str]:
@@ -90,16 +90,22 @@ def _trial_paths(experiment: Experiment, program: Program, dt: float) -> dict[st
 
 
 def _too_few(equations: Equations, paths: Mapping[str, Array], timed: Collection[str]) -> Iterator[list[str]]:
-    """Each infected class, and each other compartment that a rate reads, that is small when it matters."""
+    """Each infected class, and each other compartment that a rate reads, that is small when it matters.
+
+    That is: if it is always small; if an outbreak grows from few cases, or dies down and was never large; or if the
+    time at which few are left is asked for.
+    """
     classes = [[name for name in paths if name in members] for members in infected_classes(equations)]
     lone = [[name] for name in paths if name in names_in(equations.rates) and not any(name in c for c in classes)]
     for names in filter(None, classes + lone):
-        people = sum(paths[name] for name in names)
-        most = np.maximum(np.max(people, axis=0), sum(equations.start[name] for name in names))
-        most_to_come = np.maximum.accumulate(np.flip(people, axis=0))[::-1]
-        infected = names in classes
-        grows_from_few = infected & ((people > 0) & (people < _FEW) & (most_to_come > _GROWN)).any(axis=0)
-        large = math.inf if any(name in timed for name in names) else _LARGE if infected else _FEW
-        dies_down = (most > 0) & (most < large) & np.where(infected | (large > _FEW), people[-1] < _FEW, True)
-        if np.mean(grows_from_few | dies_down) >= _OFTEN:
+        people, infected = np.sum([paths[name] for name in names], axis=0), names in classes
+        most = np.maximum(people.max(axis=0), sum(equations.start[name] for name in names))
+        misleads = (most > 0) & (most < _FEW)
+        if infected:
+            most_to_come = np.maximum.accumulate(people[::-1])[::-1]
+            misleads |= ((people > 0) & (people < _FEW) & (most_to_come > _GROWN)).any(axis=0)
+            misleads |= (most > 0) & (most < _LARGE) & (people[-1] < _FEW)
+        if any(name in timed for name in names):
+            misleads |= (most > 0) & (people[-1] < _FEW)
+        if misleads.mean() >= _OFTEN:
             yield names

@@ -9,7 +9,6 @@ import xarray as xr
 from stochepi import checks, limits
 from stochepi.errors import ModelError
 from stochepi.expressions.tree import evaluate
-from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.system.policy import Policy
@@ -63,10 +62,8 @@ def _plan(
     if options.guess is not None and not _is_plan_for(problem, options.guess):
         raise ModelError("guess: expected the .policy of a plan with the same controls and decisions.")
     cells = None if options.grid is None else checks.count(options.grid, "grid", 2, limits.PLAN_CELLS)
-    with progress("Solving", None, "meshes") as advance:
-        prepared = OpenLoopProblem(equations_of(problem.model), objective_of(problem))
-        solver = make_solver(prepared)
-        best = optimal_plan(prepared, solver, tol=options.tol, cells=cells, guess=options.guess, advance=advance)
+    prepared = OpenLoopProblem(equations_of(problem.model), objective_of(problem))
+    best = optimal_plan(prepared, make_solver(prepared), tol=options.tol, cells=cells, guess=options.guess)
     return best.plan.policy, _dataset(problem, options.method, best)
 
 

@@ -1,6 +1,7 @@
 """`solve`: one verb for feedback policies and for plans."""
 
 from stochepi.errors import ModelError
+from stochepi.io.progress import progress
 from stochepi.model.problem import Problem
 from stochepi.system.policy import Policy
 from stochepi.verbs.arguments import SolveOptions, need_problem, positive_or_none, workers_of
@@ -34,5 +35,6 @@ def solve(
         raise ModelError('solve: the problem has no cost. Add one, such as cost = "I + u**2", to [problem].')
     chosen = choose_method(problem, method, guess)
     options = SolveOptions(chosen.name, grid=grid, tol=positive_or_none(tol, "tol"), guess=guess, workers=workers)
-    policy, data = chosen.run(problem, options)
+    with progress("Solving", None, ""):
+        policy, data = chosen.run(problem, options)
     return Solution(problem, policy, data)
