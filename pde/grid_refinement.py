@@ -12,7 +12,7 @@ import numpy as np
 from stochepi import limits
 from stochepi.errors import ModelError, SolveError
 from stochepi.expressions.variables import TIME
-from stochepi.io.progress import Advance
+from stochepi.io.progress import Advance, report_stage
 from stochepi.pde.bounds import possible_values
 from stochepi.pde.equation import GridEquation
 from stochepi.pde.error_estimate import Estimate, estimate, exact_estimate
@@ -52,8 +52,7 @@ _MEANINGLESS = 0.5  # one of this share leaves no digit of it
 _ABOVE_CONSTANT = 0.02  # of the value: an optimum so far above a constant policy's cost, beyond its error, is wrong
 
 
-@dataclass(frozen=True)
-class GridSolution:
+class GridSolution(NamedTuple):
     """The finest value function, and what it says of the initial state."""
 
     function: ValueFunction
@@ -158,6 +157,7 @@ class Refinement:
             for size in sizes:
                 equation, tolerance = GridEquation(self.hamiltonian, self._grid(size), pool), Tolerance(_LOOSEST)
                 equation.fixed = fixed
+                report_stage(_stage(equation.grid, found, fixed))
                 if found:
                     share = min(max(_ITERATION_SHARE * found.error / found.size, _TIGHTEST), _LOOSEST)
                     tolerance = Tolerance(share, found.size if problem.jumps else math.inf)
@@ -212,6 +212,11 @@ def _spans(problem: ReducedProblem, box: Box) -> list[Span]:
         reaches_high = whole and high < highest(problem.ceilings, name)
         spans.append(Span(name, low, high, state.start, state.signed, whole, (exits[0], exits[1]), reaches_high))
     return spans
+
+
+def _stage(grid: Grid, found: Estimate | None, fixed: bool) -> str:
+    words = f"{'a constant policy on ' if fixed else ''}a grid of {' x '.join(map(str, grid.shape))}"
+    return f"{words}, after an error of {found.error / found.size:.2%}" if found else words
 
 
 def _threads(hamiltonian: Hamiltonian, workers: int) -> int:

@@ -23,7 +23,10 @@ class OpposedJumps:
         gaps = np.diff(nodes)
         below, above = np.append(gaps[0], gaps), np.append(gaps, gaps[-1])
         down, up = 2 / (below * (below + above)), 2 / (above * (below + above))
-        self.gaps, self.parabola = (below.reshape(along), above.reshape(along)), (down.reshape(along), up.reshape(along))
+        self.gaps, self.parabola = (
+            (below.reshape(along), above.reshape(along)),
+            (down.reshape(along), up.reshape(along)),
+        )
         parabola = scipy.sparse.diags_array([down[1:], -down - up, up[:-1]], offsets=[-1, 0, 1])
         self.parabola_less_cubic = (parabola - _both_ways(nodes, CUBIC)).tocsr()
         self.linear_less_cubic = _both_ways(nodes, LINEAR) - _both_ways(nodes, CUBIC)
@@ -63,5 +66,7 @@ def _both_ways(nodes: Array, taps: int) -> scipy.sparse.csr_array:
     for step in (-1, 1):
         first, weights = lagrange(nodes, np.clip(nodes + step, nodes[0], nodes[-1]), taps)
         columns = np.minimum(first[:, None] + np.arange(TAPS), size - 1)
-        matrix += scipy.sparse.csr_array((weights.ravel(), (np.arange(size).repeat(TAPS), columns.ravel())), (size, size))
+        matrix += scipy.sparse.csr_array(
+            (weights.ravel(), (np.arange(size).repeat(TAPS), columns.ravel())), (size, size)
+        )
     return matrix

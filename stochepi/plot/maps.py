@@ -1,6 +1,7 @@
 """Feedback policies and values over the state."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -16,10 +17,12 @@ from stochepi.expressions.tree import evaluate
 from stochepi.expressions.variables import TIME
 from stochepi.model.model import equations_of
 from stochepi.model.problem import objective_of
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, Numbers
 from stochepi.numerics.axes import Axis
+from stochepi.pde.reduction import highest, within
 from stochepi.plot.style import BLUE, GREY, ORANGE, RED, label, one, several
 from stochepi.verbs.evaluation import evaluate as cost_of
+from stochepi.verbs.possible_states import reduction_for
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solution import Solution
 
@@ -45,7 +48,13 @@ class _View:
             raise ModelError(f'{place}: expected a solution by method="hjb". For a plan, use plot.plan().')
         self.solution, self.model, self.t, self.place = solution, solution.problem.model, t, place
         axes = {axis.name: axis for axis in solution.policy.axes}
-        self.held = {checks.known(k, axes, place, "state"): v for k, v in checks.table(at, "at").items()}
+        reduced = reduction_for(solution.problem, solution.policy.axes)
+        self.ceilings, self.held = reduced.ceilings, {}
+        for name, value in checks.table(at, "at").items():
+            if checks.known(name, [*axes, *reduced.dropped], place, "state") in axes:
+                self.held[name] = value
+            else:
+                warn(f"{place}: {name} is what a conserved total leaves, so it cannot be held. Leave it out of at=.")
         free = [axis for name, axis in axes.items() if name not in self.held]
         if not free:
             raise ModelError(f"{place}: at= holds every state. Leave one or two to draw.")
@@ -54,6 +63,25 @@ class _View:
         self.held |= {axis.name: self.model.states[axis.name] for axis in free if axis.name not in drawn}
         nodes = np.meshgrid(*(axis.nodes for axis in self.axes))
         self.point = self.held | {axis.name: x for axis, x in zip(self.axes, nodes, strict=True)}
+
+    def reachable(self, point: Mapping[str, Numbers], read: Callable[..., Numbers]) -> Array:
+        """What `read(**states)` gives, masked where no path from the initial state can be."""
+        inside = within(self.ceilings, point)
+        if not inside.any():
+            raise ModelError(f"{self.place}: no path can reach these states. Give other values in at=.")
+        values = np.ma.masked_all(inside.shape)
+        values[inside] = read(**{name: np.broadcast_to(x, inside.shape)[inside] for name, x in point.items()})
+        return values
+
+    def values(self) -> Array:
+        return self.reachable(self.point, functools.partial(self.solution.value, self.t))
+
+    def controls(self, name: str, point: Mapping[str, Numbers]) -> Array:
+        return self.reachable(point, lambda t=self.t, **states: self.solution.policy(t, **states)[name])
+
+    def scale(self, ax: Axes, side: str, axis: Axis) -> None:
+        top = min(axis.high, highest(self.ceilings, axis.name))
+        _scale(ax, side, Axis(axis.name, axis.low, top if top > axis.low else axis.high, axis.size, axis.origin))
 
     def control(self, name: str | None) -> str:
         controls = self.solution.policy.controls
@@ -71,11 +99,11 @@ class _View:
             _colour(ax, self.axes[0].nodes, self.axes[1].nodes, values, name, colours, **limits)
         label(ax, self.axes[0].name, self.axes[1].name if len(self.axes) > 1 else name, self.caption(title))
         for axis, side in zip(self.axes, "xy", strict=False):
-            _scale(ax, side, axis)
+            self.scale(ax, side, axis)
 
     def contours(self, ax: Axes, colour: str) -> Line2D:
-        value = self.solution.value(self.t, **self.point)
-        levels = np.unique([float(f"{x:.2g}") for x in np.quantile(value, _CONTOUR_SHARES)])
+        value = self.values()
+        levels = np.unique([float(f"{x:.2g}") for x in np.quantile(np.ma.compressed(value), _CONTOUR_SHARES)])
         lines = ax.contour(
             *(a.nodes for a in self.axes), value, levels, colors=colour, linewidths=0.6, linestyles="solid"
         )
@@ -84,7 +112,7 @@ class _View:
         ray = tuple(np.linspace(0, index, _RAY_POINTS).round().astype(int) for index in far)
         nearest = abs(value[ray][:, None] - levels).argmin(axis=0)
         spots = zip(*(np.asarray(self.point[axis.name])[ray][nearest] for axis in self.axes), strict=True)
-        for text in ax.clabel(lines, fmt="%g", fontsize=8, colors=GREY, manual=list(spots)) if np.ptp(value) else ():
+        for text in ax.clabel(lines, fmt="%g", fontsize=8, colors=GREY, manual=list(spots)) if np.ma.ptp(value) else ():
             text.set_path_effects(list(_OUTLINED))
         return Line2D([], [], color=colour, linewidth=0.6, label="equal value")
 
@@ -141,8 +169,7 @@ def policy_map(
     """
     view = _View(solution, at, t, "policy_map")
     name, ax = view.control(control), one(ax, (7, 5.6))
-    u = solution.policy(t, **view.point)[name]
-    everywhere = solution.data[name].values
+    u, everywhere = view.controls(name, view.point), solution.policy.values[solution.policy.controls.index(name)]
     view.draw(ax, u, name, f"Optimal {name}", "Blues", vmin=everywhere.min(), vmax=everywhere.max())
     if len(view.axes) == 1:
         return ax
@@ -150,9 +177,11 @@ def policy_map(
     styles: dict[str, Literal["dashed", "solid"]] = {"lower": "dashed", "upper": "solid"}
     values = {**equations.constants, **equations.start, **view.point, TIME.name: t}
     for end, (side, style) in zip(equations.controls[name], styles.items(), strict=True):
-        gap = abs(u - evaluate(end, values)) - _AT_BOUND * np.ptp(everywhere)
-        if (gap[1:-1, 1:-1] < 0).any() and gap.max() > 0:
+        gap = abs(solution.policy(t, **view.point)[name] - evaluate(end, values)) - _AT_BOUND * np.ptp(everywhere)
+        shown = np.ma.array(gap, mask=np.ma.getmask(u))
+        if (shown[1:-1, 1:-1] < 0).any() and shown.max() > 0:
             inside = gaussian_filter(1.0 * (gap < 0), 1.0, mode="nearest")  # or it would trace the grid's steps
+            inside = np.ma.array(inside, mask=shown.mask)
             ax.contour(*(a.nodes for a in view.axes), inside, [0.5], colors=RED, linewidths=1.6, linestyles=style)
             handles.append(Line2D([], [], color=RED, linestyle=style, label=f"{name} meets its {side} bound"))
     if not view.held and t == 0:
@@ -193,7 +222,7 @@ def value_map(
 ) -> Axes:
     """The optimal cost from each state. `at` is as in `policy_map`."""
     view, ax = _View(solution, at, t, "value_map"), one(ax, (7, 5.2))
-    view.draw(ax, solution.value(t, **view.point), "value", "Optimal expected cost", "viridis")
+    view.draw(ax, view.values(), "value", "Optimal expected cost", "viridis")
     if len(view.axes) > 1:
         view.contours(ax, "white")
     return ax
@@ -216,8 +245,8 @@ def policy_over_time(
     held = {k: (at or {}).get(k, view.model.states[k]) for k in axes if k != axis.name}
     name, ax, nodes = view.control(control), one(ax), axis.resized(_NODES).nodes
     times = np.linspace(0, solution.policy.times[-1], _NODES)
-    _colour(ax, times, nodes, solution.policy(times, **held, **{axis.name: nodes[:, None]})[name], name, "Blues")
-    _scale(ax, "y", axis)
+    _colour(ax, times, nodes, view.controls(name, {"t": times, **held, axis.name: nodes[:, None]}), name, "Blues")
+    view.scale(ax, "y", axis)
     return label(ax, "time", axis.name, _caption(f"Optimal {name}", held))
 
 

@@ -12,7 +12,7 @@ from stochepi.model.scenario import dumps
 from stochepi.system.policy import Policy
 from stochepi.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # added axes of whole people, and NaN at the nodes that a conserved total rules out
 
 Attribute = str | float
 # A setting may also be a table, which is recorded as JSON, or None, which is left out.

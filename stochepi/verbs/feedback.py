@@ -3,6 +3,7 @@
 import dataclasses
 import os
 
+import numpy as np
 import xarray as xr
 
 from stochepi import checks
@@ -10,10 +11,18 @@ from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
+from stochepi.numerics.arrays import Array
+from stochepi.pde.grid_refinement import GridOptions, Refinement, check_grid_size
+from stochepi.pde.reduction import ReducedProblem, reduce_problem, within
+from stochepi.pde.stationary import StationaryValue
+from stochepi.pde.value_function import ValueFunction
 from stochepi.system.policy import Policy
 from stochepi.system.whole_people import warn_if_no_jump_process
 from stochepi.verbs.arguments import SolveOptions
 from stochepi.verbs.attributes import attributes
+from stochepi.verbs.box import Box, check_walls, choose_box
+from stochepi.verbs.few_people import warn_if_few_people
+from stochepi.verbs.possible_states import filled, left_out
 
 _DEFAULT_TOL = 1e-3  # about what a Monte Carlo check can confirm
 _LEAST_GRID = 9  # the error is estimated against a grid of half as many nodes, which needs five
@@ -22,16 +31,10 @@ _ROUGH_GRIDS = {1: 257, 2: 33, 3: 17}  # by states: quick, and good enough to sh
 
 def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Dataset]:
     """The policy, and the value and the controls over the grid."""
-    from stochepi.pde.grid_refinement import GridOptions, Refinement, check_grid_size
-    from stochepi.pde.reduction import reduce_problem
-    from stochepi.pde.value_function import ValueFunction
-    from stochepi.verbs.box import Box, check_walls, choose_box
-
     equations, objective = equations_of(problem.model), objective_of(problem)
     size = None if options.grid is None else checks.count(options.grid, "grid", least=_LEAST_GRID)
     tol, reduced = options.tol or _DEFAULT_TOL, reduce_problem(equations, objective)
-    states = reduced.states
-    if "value" in [*states, *equations.controls]:
+    if "value" in [*reduced.states, *equations.controls]:
         raise ModelError(
             f'method="{options.method}" calls its result "value". Rename the state or control of that name.'
         )
@@ -40,47 +43,65 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
             "The problem has no finite value: no policy ever exits, since no edge of the domain lets out. "
             "Add a horizon or a discount."
         )
-    check_grid_size(size or _LEAST_GRID, len(states), bool(objective.horizon))
+    check_grid_size(size or _LEAST_GRID, len(reduced.states), bool(objective.horizon))
     warn_if_no_jump_process(equations)
 
     def policy_of(function: ValueFunction) -> Policy:
         axes = function.grid.axes
-        return Policy(tuple(equations.controls), function.times, axes, function.controls, tuple(equations.states))
+        controls = filled(function.controls, left_out(reduced, axes))
+        return Policy(tuple(equations.controls), function.times, axes, controls, tuple(equations.states))
 
     with progress("Solving", None, "nodes") as advance:
         wanted = GridOptions(size, tol, options.workers or os.cpu_count() or 1, advance)
-        rough = dataclasses.replace(wanted, size=_ROUGH_GRIDS[len(states)])
+        rough = dataclasses.replace(wanted, size=_ROUGH_GRIDS[len(reduced.states)])
 
         def rough_policy(box: Box) -> Policy:
             return policy_of(Refinement(reduced, box, rough).solve().function)
 
         box = choose_box(problem, reduced, rough_policy)
         refinement = Refinement(reduced, box, wanted)
-        solution = refinement.checked(refinement.solve())
+        function, estimate = refinement.checked(refinement.solve())
 
-    function, policy, solution = solution.function, policy_of(solution.function), solution.estimate
-    cost, nodes = solution.cost * objective.sign, max(function.grid.shape)
-    converged = solution.error <= tol * solution.size or (size is not None and options.tol is None)
+    policy, cost, nodes = policy_of(function), estimate.cost * objective.sign, max(function.grid.shape)
+    converged = estimate.error <= tol * estimate.size or (size is not None and options.tol is None)
     if not converged:
-        warn(
-            f"tol={tol:g} was not met on a grid of {nodes}: "
-            f"the cost is {cost:.6g} ± {solution.error:.2g}. Give a larger grid."
+        advice = (
+            "No grid can do better." if function.grid.is_lattice and not objective.horizon else "Give a larger grid."
         )
-    arrays = {"value": function.value * objective.sign, **dict(zip(policy.controls, policy.values, strict=True))}
-    data = xr.Dataset(
-        {name: (["time", *states], values) for name, values in arrays.items()},
-        {"time": policy.times, **{axis.name: axis.nodes for axis in policy.axes}},
-        attributes(
-            problem,
-            method=options.method,
-            cost=cost,
-            error=solution.error,
-            converged=converged,
-            tol=tol,
-            grid=nodes,
-            order=solution.order,
-            box=box,
-            wall_shares=check_walls(problem, reduced, box, policy),
-        ),
+        warn(f"tol={tol:g} was not met on a grid of {nodes}: the cost is {cost:.6g} ± {estimate.error:.2g}. {advice}")
+    _warn_if_endless(reduced, function)
+    warn_if_few_people(problem, policy)
+    data = _labelled(reduced, function.value * objective.sign, policy)
+    data.attrs = attributes(
+        problem,
+        method=options.method,
+        cost=cost,
+        error=estimate.error,
+        converged=converged,
+        tol=tol,
+        grid=nodes,
+        order=estimate.order,
+        box=box,
+        wall_shares=check_walls(problem, reduced, box, policy),
     )
     return policy, data if objective.horizon else data.isel(time=0, drop=True)
+
+
+def _labelled(reduced: ReducedProblem, value: Array, policy: Policy) -> xr.Dataset:
+    arrays = {"value": value, **dict(zip(policy.controls, policy.values, strict=True))}
+    if (missing := left_out(reduced, policy.axes)).any():
+        arrays = {name: np.where(missing, np.nan, values) for name, values in arrays.items()}
+    return xr.Dataset(
+        {name: (["time", *reduced.states], values) for name, values in arrays.items()},
+        {"time": policy.times, **{axis.name: axis.nodes for axis in policy.axes}},
+    )
+
+
+def _warn_if_endless(reduced: ReducedProblem, function: ValueFunction) -> None:
+    if isinstance(function, StationaryValue) and function.endless.any():
+        endless = function.endless[within(reduced.ceilings, function.grid.coordinates())]
+        if endless.any():
+            warn(
+                f"From {max(endless.mean(), 0.01):.0%} of the grid no policy exits, and the value there means nothing. "
+                "Add a horizon or a discount."
+            )

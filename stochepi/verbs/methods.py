@@ -24,7 +24,6 @@ from stochepi.verbs.features import (
     NOISE,
     Feature,
 )
-from stochepi.verbs.feedback import feedback_by_hjb
 from stochepi.verbs.planning import plan_by_sweeps, plan_directly
 
 
@@ -51,13 +50,19 @@ class Method:
         return (feature for feature in FEATURES if feature not in self.takes and feature.find(problem))
 
 
+def _feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Dataset]:
+    from stochepi.verbs.feedback import feedback_by_hjb  # its kernels and sparse matrices are slow to import
+
+    return feedback_by_hjb(problem, options)
+
+
 _TABLE = (
     Method(
         name="hjb",
         takes={NOISE, NO_HORIZON, EVENTS, MOVING_BOUNDS},
         takes_guess=False,
         gives=Gives.FEEDBACK,
-        run=feedback_by_hjb,
+        run=_feedback_by_hjb,
     ),
     Method(
         name="direct",

@@ -1,10 +1,11 @@
 """The answer of `solve`, and its NetCDF file."""
 
+import dataclasses
 import functools
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,12 +15,15 @@ from stochepi.errors import DataError, ModelError, SolveError
 from stochepi.io.files import PathLike, replacing
 from stochepi.model.problem import Problem
 from stochepi.model.scenario import loads
-from stochepi.numerics.arrays import float_if_scalar
-from stochepi.numerics.axes import Axis, interpolate
+from stochepi.numerics.arrays import Array, float_if_scalar
+from stochepi.numerics.axes import Axis, WholeAxis, interpolate
 from stochepi.system.policy import Policy, table_positions
 from stochepi.verbs.attributes import FORMAT_VERSION
 from stochepi.verbs.evaluation import Evaluation, evaluate
 from stochepi.verbs.methods import METHODS, Gives, methods_giving
+
+if TYPE_CHECKING:
+    from stochepi.pde.reduction import ReducedProblem
 
 _CHECK_PATHS = 50_000  # enough to confirm a typical cost to half a per cent, in about a second
 _ON_EDGE = 1e-9  # of an axis's length: a state this near the grid is on it
@@ -103,6 +107,8 @@ class Solution:
 
     def value(self, t: ArrayLike = 0.0, **state: ArrayLike) -> Any:
         """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused."""
+        from stochepi.verbs.possible_states import check_possible
+
         if not self.policy.axes:
             raise SolveError(
                 f'value: method="{self.method}" gives a plan from one state only. '
@@ -115,13 +121,32 @@ class Solution:
                 raise ModelError(
                     f"value: {axis.name} is outside the grid, ({axis.low:g}, {axis.high:g}). Widen the domain."
                 )
-        return float_if_scalar(interpolate(self.data["value"].values.reshape(self.policy.values.shape[1:]), positions))
+        check_possible(self._reduced, state, "value")
+        return float_if_scalar(interpolate(self._values, positions))
+
+    @functools.cached_property
+    def _reduced(self) -> "ReducedProblem":
+        from stochepi.verbs.possible_states import reduction_for
+
+        return reduction_for(self.problem, self.policy.axes)
+
+    @functools.cached_property
+    def _values(self) -> Array:
+        from stochepi.verbs.possible_states import filled
+
+        values = self.data["value"].values.reshape(1, *self.policy.values.shape[1:])
+        return np.asarray(filled(values, np.isnan(values[0, 0]))[0])
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached for `value`, which a later release may hold otherwise."""
+        return {name: value for name, value in vars(self).items() if name not in ("_reduced", "_values")}
 
     def save(self, path: PathLike) -> None:
         """Writes a NetCDF file that `open_solution` reads back, and xarray too."""
         policy, data = self.policy, self.data.copy()
         layout = {
             "axes": [[a.name, a.low, a.high, a.size, a.origin] for a in policy.axes],
+            "whole": [axis.name for axis in policy.axes if isinstance(axis, WholeAxis)],
             "decisions": policy.decisions,
         }
         data.attrs["policy"] = json.dumps(layout)
@@ -161,6 +186,8 @@ def is_feedback(solution: Solution) -> bool:
 
 def open_solution(path: PathLike) -> Solution:
     """Reads what `Solution.save` wrote."""
+    from stochepi.verbs.possible_states import filled
+
     try:
         data = xr.load_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
         if data.attrs["format_version"] > FORMAT_VERSION:
@@ -168,10 +195,11 @@ def open_solution(path: PathLike) -> Solution:
                 f"{path}: written by stochepi {data.attrs['version']} in a later format. Upgrade to open it."
             )
         problem, layout = loads(data.attrs["model"], str(path)), json.loads(data.attrs.pop("policy"))
-        controls, axes = tuple(problem.model.controls), tuple(Axis(*axis) for axis in layout["axes"])
+        controls, axes = tuple(problem.model.controls), _saved_axes(layout, data)
         if axes:
             times = data["time"].values if "time" in data.dims else np.zeros(1)
             values = np.array([data[name].values for name in controls]).reshape(-1, len(times), *(a.size for a in axes))
+            values = filled(values, np.isnan(data["value"].values.reshape(values.shape[1:])[0]))
         else:
             plan = xr.load_dataset(path, engine="h5netcdf", group="plan.table")
             times, values = plan["knots"].values, plan["controls"].values
@@ -183,3 +211,13 @@ def open_solution(path: PathLike) -> Solution:
             f"{path}: not a solution saved by stochepi, or a damaged one. Solve and save it again."
         ) from None
     return Solution(problem, Policy(controls, times, axes, values, tuple(problem.model.states), decisions), data)
+
+
+def _saved_axes(layout: Mapping[str, Any], data: xr.Dataset) -> tuple[Axis, ...]:
+    axes = []
+    for fields in layout["axes"]:
+        axis = Axis(*fields)
+        if axis.name in layout.get("whole", ()):  # format 1 has none
+            axis = WholeAxis(**dataclasses.asdict(axis), counts=tuple(map(int, data[axis.name].values)))
+        axes.append(axis)
+    return tuple(axes)
