@@ -84,7 +84,7 @@ def better_cost(seed, problem, nodes, finest):
         finest = 16 * (finest - 1) + 1
     if ending == "horizon":
         finest = (finest - 1) // 4 + 1
-    return se.solve(problem, grid=max(min(8 * nodes - 7, finest), 2 * nodes - 1), workers=1).cost, "finer"
+    return se.solve(problem, method="hjb", grid=max(min(8 * nodes - 7, finest), 2 * nodes - 1), workers=1).cost, "finer"
 
 
 def trial(seed, tol=3e-3, finest=1025):
@@ -93,7 +93,7 @@ def trial(seed, tol=3e-3, finest=1025):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", se.StochepiWarning)
         try:
-            solution = se.solve(problem, tol=tol, workers=1)
+            solution = se.solve(problem, method="hjb", tol=tol, workers=1)
         except se.SolveError:
             return "failed", np.inf, "none"
         truth, source = better_cost(seed, problem, solution.attrs["grid"], finest)

@@ -50,7 +50,7 @@ class GridEquation:
         self.stale |= self.hamiltonian.timed_correlation
 
     def improve(self, smooth: Array = NOTHING, held: bool = False) -> None:
-        """Updates the controls unless they are `held`, the monotone operator, and its right side, which is the residual.
+        """Updates the controls unless they are `held`, the monotone operator, and its right side, the residual.
 
         The second-order terms are taken from `smooth`. Without it the scheme is the monotone one.
         """

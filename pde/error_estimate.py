@@ -11,7 +11,8 @@ from stochepi.pde.reduction import ReducedProblem, within
 from stochepi.pde.stencils import CUBIC, read_at
 from stochepi.pde.value_function import ValueFunction, expected_at
 
-_NEAR = 2  # nodes to each side of the start, which is one cell of the coarser grid
+# Nodes to each side of the start. Two are one cell of the coarser grid; one will do where the start is a node of both.
+_NEAR, _NEAR_IF_WHOLE = 2, 1
 _SAMPLED_NODES = 65  # per axis, for medians
 _LEAST_SIZE = 0.01  # of the typical value: what a tolerance is a share of, where the value at the start is about zero
 _ROUNDING = 1e-14
@@ -88,7 +89,8 @@ def _around_start(problem: ReducedProblem, grid: Grid) -> list[Array]:
     indices = []
     for axis in grid.axes:
         nearest = round(float(axis.position(problem.equations.start[axis.name])))
-        indices.append(np.arange(max(nearest - _NEAR, 0), min(nearest + _NEAR + 1, axis.size)))
+        near = _NEAR_IF_WHOLE if problem.is_whole(axis.name) else _NEAR
+        indices.append(np.arange(max(nearest - near, 0), min(nearest + near + 1, axis.size)))
     return indices
 
 

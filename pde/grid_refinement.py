@@ -47,8 +47,7 @@ _SMALL_LATTICE = 400_000  # states: up to so many are all made nodes, which take
 # Iterating far below the error that the grid itself will leave gains nothing. So the iteration's tolerance is this
 # share of the last grid's error, within these bounds.
 _ITERATION_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-9, 1e-4
-_UNSETTLED = 0.1  # an error of this share of the value may mean that exits get rarer with each grid
-_MEANINGLESS = 0.5  # one of this share leaves no digit of it
+_MEANINGLESS = 0.5  # an error of this share of the value leaves no digit of it
 _ABOVE_CONSTANT = 0.02  # of the value: an optimum so far above a constant policy's cost, beyond its error, is wrong
 
 
@@ -165,9 +164,8 @@ class Refinement:
                 if objective.horizon:
                     fine = marched(equation, objective, size - 1, tolerance, options.advance)
                 else:
-                    settled = bool(found and found.error < _UNSETTLED * found.size)
                     earlier = coarse if isinstance(coarse, StationaryValue) else None
-                    fine = stationary(equation, objective, earlier, tolerance, settled)
+                    fine = stationary(equation, objective, earlier, found, tolerance)
                     options.advance(fine.grid.nodes)
                     if fine.grid.is_lattice:
                         yield _Level(size, fine, exact_estimate(problem, fine))

@@ -9,8 +9,8 @@ at an optimum that changes their cost only at second order.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _SLOW = 0.6  # a correction that is over this share of the least before it has m
 _PATIENCE = 2  # such corrections in a row, after which solves become more exact
 _MOST_POLICIES = 500  # a bound on time only: a switching curve may move by as little as one node per policy
 _REBUILD_EVERY = 3  # iterations: coarse operators only precondition, so they may lag behind the controls
+_POLISHING_ROUNDS = 4
 _ROUNDING = 1e-13  # a relative correction that no iteration can improve on
 _SAMPLED_NODES = 499  # for the typical size of v: plenty for a median, and cheap beside an iteration
 _RUNAWAY_CONTROL = 1e12  # no model's own units make a control so large
@@ -48,13 +49,6 @@ class Tolerance:
         scale: Array = abs(v)
         scale += min(typical, self.floor)
         return scale
-
-
-class Correction(NamedTuple):
-    """What was added to the value at each node, and by how much that may be off."""
-
-    step: Array
-    doubt: Array
 
 
 def iterate_policies(
@@ -92,24 +86,42 @@ def iterate_policies(
     raise _failure(equation)
 
 
-def raise_order(equation: GridEquation, tolerance: Tolerance, new_controls: bool = False) -> Correction | None:
-    """Finds the cost of the controls to second order; with `new_controls`, of those that the second order prefers.
+def raise_order(equation: GridEquation, tolerance: Tolerance) -> Array | None:
+    """Finds the cost of the controls to second order, and returns how far each node may still be from that.
 
-    On a grid that is too coarse for that, the solve fails or changes the value beyond recognition. The value and the
-    controls then stay as they were, and None is returned.
+    On a grid that is too coarse for it, the solve fails or changes the value beyond recognition. The value then stays
+    as it was, and None is returned.
     """
-    v, controls = equation.v, equation.u.copy() if new_controls else equation.u
-    equation.linearise(held=not new_controls)
-    e = equation.operator.invert()
-    scale = tolerance.scale(v, e)
-    solved = equation.refine(e / scale, scale, tolerance.share, second_order=True)
+    equation.linearise(held=True)
+    return _correct(equation, equation.operator.invert(), tolerance)
+
+
+def polish(equation: GridEquation, tolerance: Tolerance, matters: Callable[[Array], bool]) -> Array:
+    """Lets the second order choose the controls, a few times at most. Returns what they might still gain.
+
+    The monotone scheme's controls lose more than its order suggests where a policy holds the state on a kink, and where
+    noises are almost wholly correlated. The cost of the new ones is found again only while their gain `matters`.
+    """
+    for rounds_left in reversed(range(_POLISHING_ROUNDS + 1)):
+        controls = equation.u.copy()
+        equation.linearise(held=False)
+        gain = equation.operator.invert().copy()
+        if not rounds_left or not matters(gain):
+            break
+        if _correct(equation, gain, tolerance) is None:
+            equation.u[:], equation.stale = controls, True
+            break
+    return np.asarray(abs(gain))
+
+
+def _correct(equation: GridEquation, rough: Array, tolerance: Tolerance) -> Array | None:
+    scale = tolerance.scale(equation.v, rough)
+    solved = equation.refine(rough / scale, scale, tolerance.share, second_order=True)
     step = solved.x + solved.residual
     if not (solved.converged and root_mean_square(step) < 1):
-        equation.u[:], equation.stale = controls, True
         return None
-    step *= scale
-    v += step
-    return Correction(step, abs(solved.residual) * scale)
+    equation.v += step * scale
+    return np.asarray(abs(solved.residual) * scale)
 
 
 def _failure(equation: GridEquation) -> SolveError:

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.expressions.tree import Expr, Point, apply, evaluate, maximum, substitute, total, var, where
-from stochepi.expressions.variables import at_time, internal
+from stochepi.expressions.tree import Expr, Point, apply, maximum, substitute, total, var, where
+from stochepi.expressions.variables import internal
 from stochepi.frozen import FrozenDict
 from stochepi.numerics.arrays import Array
 from stochepi.pde.totals import Total, ceilings, conserved_totals
 from stochepi.system.equations import Bounds, Equations
+from stochepi.system.infection import infected_classes
 from stochepi.system.objective import Edge, Objective
 from stochepi.system.system import open_loop
 from stochepi.system.whole_people import is_jump_process
@@ -106,28 +107,10 @@ def _can_meet(equations: Equations, conserved: Total, edge: Edge) -> bool:
 
 
 def _infected(equations: Equations) -> set[str]:
-    """The states whose small numbers decide an outbreak, which a grid can resolve only on axes of their own.
-
-    Those are the ones that speed up a flow out of another, and the stages that lead to them unaided. Without flows
-    to go by, they are the ones that start small.
-    """
-    start = equations.start
-    if not equations.flows:
-        return {name for name, x in start.items() if 0 < x < max(start.values())}
-    size = max(start.values()) or 1.0
-    point: dict[str, float] = {**equations.constants, **dict.fromkeys(equations.states, size / len(start))}
-    point |= {name: float(np.clip(0, *map(equations.value, ends))) for name, ends in equations.controls.items()}
-    infected, unaided = set(), []
-    for flow in (flow for flow in equations.flows if flow.sources):
-        rate, others = evaluate(flow.rate, point | at_time(0.0)), flow.rate.names & start.keys() - flow.sources.keys()
-        drivers = {name for name in others if evaluate(flow.rate, point | at_time(0.0) | {name: size}) > rate}
-        infected |= drivers
-        unaided += [] if others else [flow]
-    for _ in unaided:  # no chain of stages is longer
-        for flow in unaided:
-            if infected & (flow.change.keys() - flow.sources.keys()):
-                infected |= flow.sources.keys()
-    return infected
+    """The states whose small numbers decide an outbreak, which a grid can resolve only on axes of their own."""
+    if not equations.flows:  # with nothing else to go by, the ones that start small
+        return {name for name, x in equations.start.items() if 0 < x < max(equations.start.values())}
+    return set[str]().union(*infected_classes(equations))
 
 
 def _without(problem: ReducedProblem, name: str, conserved: Total) -> ReducedProblem:

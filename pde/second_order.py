@@ -1,6 +1,6 @@
 """The terms that raise the monotone operator M to second order, as a linear operator C for fixed controls.
 
-For a diffusion they take back the diffusion that M adds, under van Albada's limiter. The limiter's weights are
+For a diffusion they take back the diffusion that M adds, under van Albada's limiter. The limiter is
 frozen at the present value, which makes them linear. For jumps they read the value by cubics in place of lines.
 """
 
@@ -25,17 +25,16 @@ class SecondOrderTerms(NamedTuple):
 
 
 @inline
-def limited(a: float, b: float) -> float:
-    """Van Albada's mean: about (a + b)/2 where they agree, the smaller where not, and 0 across a sign."""
-    mean: float = select(a * b > 0, a * b * (a + b) / (a * a + b * b), 0.0)
-    return mean
+def _agreement(a: float, b: float) -> float:
+    """Van Albada's limiter: 1 where two second differences agree, less as they part, and 0 across a sign."""
+    share: float = select(a * b > 0, 2 * a * b / (a * a + b * b), 0.0)
+    return share
 
 
 @inline
-def _limiter_weights(a: float, b: float, factor: float) -> tuple[float, float]:
-    """Those of `a` and `b` in that mean, times `factor`."""
-    scale = select(a * b > 0, factor / (a * a + b * b), 0.0)
-    return b * b * scale, a * a * scale
+def limited(a: float, b: float) -> float:
+    """The mean of two second differences, as far as they agree."""
+    return _agreement(a, b) * (a + b) / 2
 
 
 @inline
@@ -66,10 +65,10 @@ def _freeze_run(
         down, up, own = 1.0 * w[i * width], 1.0 * w[i * width + 1], 1.0 * diffusion[i]
         q, before, after = bend(v, i + here, step), bend(v, i + behind, step), bend(v, i + ahead, step)
         # M adds diffusion in two ways: to upwind the drift, and where wide offsets carry more than there is.
-        central, upwind = _limiter_weights(q, select(up > down, after, before), (up + down) / 2 - max(own, 0.0))
-        middle, around = _limiter_weights(q, (before + after) / 2, max(-own, 0.0))
+        upwind = _agreement(q, select(up > down, after, before)) * ((up + down) / 2 - max(own, 0.0)) / 2
+        around = _agreement(q, (before + after) / 2) * max(-own, 0.0) / 2
         of_behind[i] = select(up > down, 0.0, upwind) + around / 2
-        of_here[i] = central + middle
+        of_here[i] = upwind + around
         of_ahead[i] = select(up > down, upwind, 0.0) + around / 2
 
 

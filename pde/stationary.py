@@ -7,7 +7,8 @@ import numpy as np
 from stochepi.errors import SolveError
 from stochepi.numerics.arrays import Array
 from stochepi.pde.equation import GridEquation
-from stochepi.pde.iteration import Tolerance, iterate_policies, raise_order
+from stochepi.pde.error_estimate import Estimate
+from stochepi.pde.iteration import Tolerance, iterate_policies, polish, raise_order
 from stochepi.pde.krylov import root_mean_square
 from stochepi.pde.stencils import read_at
 from stochepi.pde.value_function import ValueFunction, controls_everywhere, expected_at, pay_exits
@@ -23,9 +24,9 @@ _EASING = (1e-3, 1e-6, 1e-9)
 # The monotone solution only has to be near enough for the second order to take over; so many times its tolerance.
 _MONOTONE_SLACK = 30
 _ON_LATTICE = 1e-8  # the tolerance where the monotone scheme is exact
-# Where noises are almost wholly correlated, the monotone scheme keeps some added diffusion on any grid, and so do its
-# controls. So many times, the second order then chooses them again.
-_ROUNDS_IF_CORRELATED = 2
+# Of the last grid's error: better controls that gain less than this are not worth another solve.
+_NEGLIGIBLE_GAIN = 0.03
+_UNSETTLED = 0.1  # an error of this share of the value may mean that exits get rarer with each grid
 
 _SLOW_CYCLE = 0.7  # a V-cycle that leaves this share of a smooth error does not see how seldom paths exit
 _LEANING_ACCURACY = 0.1  # of the solve for what the faint discount takes
@@ -44,10 +45,15 @@ class StationaryValue(ValueFunction):
 
 
 def stationary(
-    equation: GridEquation, objective: Objective, coarse: StationaryValue | None, tolerance: Tolerance, settled: bool
+    equation: GridEquation,
+    objective: Objective,
+    coarse: StationaryValue | None,
+    last: Estimate | None,
+    tolerance: Tolerance,
 ) -> StationaryValue:
-    """Starts from the solution on a `coarse` grid. If those have not `settled`, it looks out for slow exits."""
-    grid, operator = equation.grid, equation.operator
+    """Starts from the solution on a `coarse` grid, whose estimate was the `last`."""
+    grid, operator, start = equation.grid, equation.operator, equation.system.equations.start
+    settled = bool(last and last.error < _UNSETTLED * last.size)
     rate = fastest_rate(equation.system) or 1.0
     decay = objective.discount or _FAINT_DISCOUNT * rate
     rough = tolerance.times(_MONOTONE_SLACK)
@@ -75,14 +81,19 @@ def stationary(
         leaning = _taken_by_discount(equation, tolerance)
     size = abs(monotone) + _ENDLESS_FLOOR * np.median(abs(monotone))
     endless = leaning > _ENDLESS * size
-    at_start = float(expected_at(leaning / np.where(size > 0, size, 1), grid, equation.system.equations.start))
+    at_start = float(expected_at(leaning / np.where(size > 0, size, 1), grid, start))
     if at_start > _ENDLESS:
         raise SolveError(
             "The problem has no finite value: from the initial state the best policy never exits the domain, or takes "
             f"over {_ENDLESS / decay:.0e} units of time to. Add a horizon or a discount."
         )
 
-    doubt = np.zeros(grid.nodes) if grid.is_lattice else _second_order(equation, tolerance)
+    def matters(gain: Array) -> bool:
+        return bool(last and abs(expected_at(gain.reshape(grid.shape), grid, start)) > _NEGLIGIBLE_GAIN * last.error)
+
+    doubt = np.zeros(grid.nodes) if grid.is_lattice else raise_order(equation, tolerance)
+    if doubt is not None and last and len(equation.u) and not (grid.is_lattice or equation.fixed):
+        doubt += polish(equation, tolerance, matters)
     return StationaryValue(
         grid=grid,
         times=np.zeros(1),
@@ -94,19 +105,6 @@ def stationary(
         slow_exits=slow or at_start > _LONG_LIVED,
         endless=endless,
     )
-
-
-def _second_order(equation: GridEquation, tolerance: Tolerance) -> Array | None:
-    """Raises the value and the controls to second order if the grid allows, and returns the value's doubt."""
-    if not (found := raise_order(equation, tolerance)):
-        return None
-    doubt = found.doubt
-    for _ in range(_ROUNDS_IF_CORRELATED if equation.hamiltonian.correlated and len(equation.u) else 0):
-        if not (found := raise_order(equation, tolerance, new_controls=True)):
-            break
-        doubt = found.doubt + abs(found.step)  # another round could gain as much again
-    equation.improve(equation.v)
-    return doubt
 
 
 def _cost_of_value(equation: GridEquation, tolerance: Tolerance) -> tuple[Array, Array]:
