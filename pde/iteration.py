@@ -45,7 +45,8 @@ class Tolerance:
     def scale(self, v: Array, e: Array) -> Array:
         """What the correction `e` is measured against."""
         sampled = slice(None, None, 1 + len(v) // _SAMPLED_NODES)
-        typical = float(np.median(abs(v[sampled] + e[sampled]))) or float(abs(e).max()) or 1.0
+        sizes = np.sort(abs(v[sampled] + e[sampled]))
+        typical = float(sizes[len(sizes) // 2]) or float(abs(e).max()) or 1.0
         scale: Array = abs(v)
         scale += min(typical, self.floor)
         return scale
@@ -67,15 +68,15 @@ def iterate_policies(
         e = operator.invert()
         scale = tolerance.scale(v, e)
         step = e / scale
-        if not np.isfinite(step).all():
+        if not math.isfinite(step.sum()):
             raise equation.bad_coefficient() or _failure(equation)
         if accuracy and not operator.is_exact:
             solved = equation.refine(step, scale, _ACCURACIES[accuracy] * root_mean_square(step), second_order=False)
             if not solved.converged:
                 operator.prefer_lu()
-            step = solved.x
+            step, e = solved.x, solved.x * scale
         size = float(max(step.max(), -step.min()))
-        v += step * scale
+        v += e
         stalls = stalls + 1 if size > _SLOW * least else 0
         # A single V-cycle shows the whole error only while the corrections shrink quickly.
         if size <= _ROUNDING or (size <= tolerance.share and (operator.is_exact or accuracy or not stalls)):

@@ -20,7 +20,7 @@ from stochepi.system.timescale import fastest_rate
 _FAINT_DISCOUNT = 1e-13
 # The first policy may hardly ever exit, and its cost would then be lost in rounding. So the first grid starts with
 # these shares of the fastest rate added to the discount.
-_EASING = (1e-3, 1e-6, 1e-9)
+_EASING = (1e-4, 1e-8)
 # The monotone solution only has to be near enough for the second order to take over; so many times its tolerance.
 _MONOTONE_SLACK = 30
 _ON_LATTICE = 1e-8  # the tolerance where the monotone scheme is exact
@@ -59,13 +59,15 @@ def stationary(
     rough = tolerance.times(_MONOTONE_SLACK)
     if coarse:
         nodes = [axis.nodes for axis in grid.axes]
-        equation.v[:] = read_at(coarse.monotone, coarse.grid.axes, nodes).ravel()
+        # The monotone scheme is of first order, so on twice the nodes it is half as far from the second-order value.
+        guess = (coarse.monotone + coarse.value[0]) / 2 if settled else coarse.monotone
+        equation.v[:] = read_at(guess, coarse.grid.axes, nodes).ravel()
         equation.u[:] = read_at(coarse.controls, coarse.grid.axes, nodes).reshape(equation.u.shape)
     pay_exits(equation, objective, 0.0)
     if not coarse:
         operator.prefer_lu()
         for share in _EASING:
-            if share * rate > decay:
+            if share * rate > decay and len(equation.u) and not equation.fixed:
                 equation.pose(share * rate)
                 iterate_policies(equation, rough)
     equation.pose(decay)

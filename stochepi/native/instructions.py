@@ -87,6 +87,18 @@ def _pointer(_: Context, array: types.Array, offset: types.Integer) -> Definitio
     return types.CPointer(array.dtype)(array, types.int64), emit
 
 
+def _prefetch(_: Context, start: types.CPointer, offset: types.Integer) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        element = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        builder.call(function, [element, word(0), word(3), word(1)])  # to read, into every level of the data cache
+        return context.get_dummy_value()
+
+    return types.void(start, types.int64), emit
+
+
 # select(test, a, b) is `a if test else b`, with both computed.
 select: Callable[[bool | np.bool_, T, T], T] = intrinsic(_select)
 # The square root, NaN below zero.
@@ -103,3 +115,5 @@ call: Callable[[int, int, int, int, int], None] = intrinsic(_call)
 address_of: Callable[[Array], int] = intrinsic(_address_of)
 # pointer(array, offset) points at an element of a contiguous array, counted as if the array were flat.
 pointer: Callable[[Array, int], Pointer] = intrinsic(_pointer)
+# prefetch(pointer, offset) starts to load an element into the cache. It is harmless beyond the array's end.
+prefetch: Callable[[Pointer, int], None] = intrinsic(_prefetch)

@@ -41,6 +41,8 @@ def _states_beyond_a_grid(problem: Problem) -> str:
     from stochepi.pde.grid_refinement import MOST_STATES
     from stochepi.pde.reduction import reduce_problem
 
+    if len(problem.model.states) <= MOST_STATES:
+        return ""
     states = reduce_problem(equations_of(problem.model), objective_of(problem)).states
     return f"{len(states)}: {', '.join(states)}" if len(states) > MOST_STATES else ""
 
