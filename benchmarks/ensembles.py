@@ -16,7 +16,7 @@ SEVEN = se.Model(
         *("S -> E: 3e-6*S*I", "E -> I: 0.2*E", "I -> R: 0.085*I", "I -> H: 0.015*I", "H -> R: 0.18*H"),
         *("H -> C: 0.02*H", "C -> H: 0.05*C", "C -> D: 0.02*C", "R -> S: 0.008*R"),
     ],
-    noise="diffusion",
+    noise="demographic",
 )
 
 

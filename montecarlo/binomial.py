@@ -24,11 +24,11 @@ POISSON_TRIALS = 2.0**200  # a binomial of so many trials is Poisson, far beyond
 _MEAN, _CHANCE, _FRACTION, _OFFSET, _TERM, _REST, _GROWTH, _ODDS, _NORMAL = range(9)
 WORK_ROWS = 9
 
-_SMALL_MEAN = 10.0  # below it, summing terms is faster than settling the expansion's doubtful cases
+_SMALL_MEAN = 6.0  # below it, summing terms is faster than settling the expansion's doubtful cases
 _TERMS_PER_PASS = 4  # more wastes work on tiny means, and fewer on loads and stores
 _LAST_WORD = 2**31 - 1
 _TAIL_WORDS = 2**21  # at each end, a share of 2**-11: further out, single precision would blur the chances
-# The expansion misses by less than this times (1 + |z|**5 / 4) / sd**3. The most found against scipy is 0.0145.
+# The expansion misses by less than this times (1 + |z|**5 / 4) / sd**3. The most found against scipy is 0.0151.
 _REMAINDER = 0.016
 _MOST_SUMMED_VARIANCE = 1e8  # beyond it the expansion is right to rounding
 _NEGLIGIBLE = 1e-13  # a term so much smaller than the tail that is sought adds nothing to it

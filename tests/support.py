@@ -4,9 +4,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import stochepi as se
 
+FEW_PEOPLE = pytest.mark.filterwarnings("ignore:.*where the diffusion misjudges")
 SIR = se.Model(
     {"S": 99, "I": 1, "R": 0},
     {"beta": 0.3, "gamma": 0.2, "N": 100},

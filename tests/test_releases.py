@@ -1,5 +1,6 @@
 """What users wrote and stored with a release still works."""
 
+import contextlib
 import json
 import pickle
 import shutil
@@ -9,7 +10,7 @@ import pytest
 import xarray as xr
 from stored import release_1
 from stored.release_1 import HERE as STORED
-from support import python
+from support import FEW_PEOPLE, python
 
 import stochepi as se
 
@@ -28,6 +29,7 @@ def test_a_seed_gives_the_released_paths(name):
     assert release_1.last_values(release_1.SEEDED[name]()) == expected
 
 
+@FEW_PEOPLE
 @pytest.mark.parametrize("name", release_1.CHECKPOINTED)
 def test_a_run_that_was_killed_half_way_resumes(name, tmp_path):
     def progress(path):
@@ -36,8 +38,12 @@ def test_a_run_that_was_killed_half_way_resumes(name, tmp_path):
 
     path, run = shutil.copy(STORED / f"{name}-1.npz", tmp_path), release_1.CHECKPOINTED[name]
     half_way = progress(path)
+    by_old_default = name in ("euler", "compare")  # on demographic noise, which now means whole people
+    with pytest.warns(se.StochepiWarning, match='by method="euler"') if by_old_default else contextlib.nullcontext():
+        resumed, again = run(checkpoint=path), run(checkpoint=path)
+    assert resumed.identical(again)
     # Sums are grouped by the width of the processor's vectors, so those of another machine may differ in rounding.
-    xr.testing.assert_allclose(run(checkpoint=path), run(), rtol=1e-10)
+    xr.testing.assert_allclose(resumed, run(method="euler") if by_old_default else run(), rtol=1e-10)
     assert (0, 0) < half_way < progress(path)
 
 
@@ -45,11 +51,12 @@ def test_a_released_scenario_opens():
     assert se.load(STORED / "scenario-1.toml") == release_1.PROBLEM
 
 
+@FEW_PEOPLE
 def test_released_pickles_load_and_work():
     old = pickle.loads((STORED / "objects-1.pickle").read_bytes())
     assert old["model"] == release_1.DELAYED and old["problem"] == old["feedback"].problem == release_1.PROBLEM
     assert old["feedback"].value(S=90, I=10) == pytest.approx(old["feedback"].cost)
-    again = se.evaluate(old["problem"], old["policy"], paths=1000, seed=7, dt=0.125)
+    again = se.evaluate(old["problem"], old["policy"], paths=1000, seed=7, dt=0.125, method="euler")
     assert again.mean == pytest.approx(old["evaluation"].mean, rel=1e-9)
     assert se.evaluate(old["plan"].problem, old["plan"].policy).mean == pytest.approx(old["plan"].cost)
     assert old["fit"].sample(100)["beta"].mean() == pytest.approx(0.004, rel=0.01)

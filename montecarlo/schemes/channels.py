@@ -65,7 +65,7 @@ def negative_rates(process: Process) -> dict[Reversal, Expr]:
     """For each flow that may run backwards, whether its rate is negative in a state that exact jumps could reach.
 
     A step can leap past a rate's zero, as to X = 101 under `X*(100 - X)`, where single jumps would have stopped. Such
-    a state is told from the others by there being no jump into it that makes the rate more negative.
+    a state is told from the others by there being no jump into it that lowers the factors which decide the sign.
     """
     equations, channels, ranges = process.system.equations, forward_channels(process), process.ranges
     set_by_events = {name for event in equations.events for name in event.assignments}
@@ -76,8 +76,9 @@ def negative_rates(process: Process) -> dict[Reversal, Expr]:
             continue
         sign = math.prod(_doubtful_factors(channel.rate, ranges), start=ONE)
         entered = ONE
-        if sign.names <= moved_by_jumps_alone and not sign.names.isdisjoint(equations.counted):
-            entered = apply(">", total(_lowers(other, sign) for other in channels), 0)
+        if sign.names <= moved_by_jumps_alone:
+            at_start = substitute(sign, {name: state.initial for name, state in equations.states.items()})
+            entered = apply(">", apply("<", at_start, 0) + total(_lowers(other, sign) for other in channels), 0)
         found[Reversal(channel.number, channel.place)] = apply("<", channel.rate, 0) * entered
     return found
 

@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 QUIET_SECONDS = 1.0  # work shorter than this is over before anyone could read a bar
 LOG_QUIET_SECONDS = 4.0  # a log keeps its lines, so it hears only of longer work
@@ -25,7 +25,7 @@ class _Task:
     label: str
     total: float | None
     unit: str
-    began: float = field(default_factory=time.monotonic)
+    began: float
     done: float = 0.0
     stage: str = ""
 
@@ -50,7 +50,7 @@ _DISPLAY: contextvars.ContextVar["_Display | None"] = contextvars.ContextVar("di
 @contextlib.contextmanager
 def progress(label: str, total: float | None, unit: str) -> Iterator[Advance]:
     """Yields a function to call with the amount of work just done. Work that never calls it is shown too."""
-    task = _Task(label, total, unit)
+    task = _Task(label, total, unit, began=time.monotonic())
     with contextlib.ExitStack() as stack:
         display = _DISPLAY.get() or stack.enter_context(_new_display())
         display.tasks = (*display.tasks, task)

@@ -14,7 +14,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-from support import SIR, python, study
+from support import FEW_PEOPLE, SIR, python, study
 
 import stochepi as se
 
@@ -41,7 +41,8 @@ def test_threads_and_processes_give_the_same_bits(alone):
         assert study(workers=2).identical(alone)
 
 
-@pytest.mark.parametrize("method", ["euler", "gillespie"])
+@FEW_PEOPLE
+@pytest.mark.parametrize("method", ["euler", "leap", "gillespie"])
 def test_paths_do_not_depend_on_workers(method):
     one, two = (se.simulate(SIR, 9, dt=0.1, paths=5000, seed=1, method=method, workers=n) for n in (1, 2))
     assert one.identical(two)

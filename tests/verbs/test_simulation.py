@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from support import GBM, SIR, stat
+from support import FEW_PEOPLE, GBM, SIR, stat
 
 import stochepi as se
 
@@ -12,6 +12,7 @@ LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 LOGISTIC = se.load("sir-logistic")
 
 
+@FEW_PEOPLE
 @pytest.mark.parametrize(
     ("model", "method"),
     [(SIR, "euler"), (SIR, "gillespie"), (GBM.replace(x=-1, a=0, s=0.1), "euler")],

@@ -17,12 +17,13 @@ SATURATED = se.load("sir-saturated").model
         ("003-01", {"P": 100, "P2": 0}, ["2 P -> P2: 0.001*P*(P - 1)/2", "P2 -> 2 P: 0.01*P2"]),
     ],
 )
-def test_jumps_pass_the_discrete_stochastic_suite(shared, case, states, flows):
+@pytest.mark.parametrize("settings", [{"method": "gillespie"}, {"method": "leap", "dt": 0.01}, {"method": "leap"}])
+def test_jumps_pass_the_discrete_stochastic_suite(shared, case, states, flows, settings):
     mean, sd = (
         se.read_series(shared / "dsmts" / f"dsmts-{case}-{kind}.csv").isel(time=slice(1, None))
         for kind in ("mean", "sd")
     )
-    result = se.ensemble(se.Model(states, flows=flows), 50, paths=10_000, seed=1, method="gillespie", times=mean.time)
+    result = se.ensemble(se.Model(states, flows=flows), 50, paths=10_000, seed=1, times=mean.time, **settings)
     for name in states:
         assert (abs(100 * (stat(result[name], "mean") - mean[name]) / sd[name]) > 3).sum() <= 2
         assert (abs(5000**0.5 * ((stat(result[name], "std") / sd[name]) ** 2 - 1)) > 5).sum() <= 2
@@ -53,4 +54,4 @@ def test_jumps_refuse_what_they_cannot_express():
     with pytest.raises(se.ModelError, match="explicit noise"):
         se.simulate(SATURATED, 1, method="gillespie")
     with pytest.raises(se.ModelError, match="whole number"):
-        se.simulate(SIR.replace(I=0.5), 1, method="gillespie")
+        se.simulate(SIR.replace(S=0.5, I=0.5), 1, method="gillespie")

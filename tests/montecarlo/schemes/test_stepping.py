@@ -5,7 +5,7 @@ import pytest
 import sdeint
 from hypothesis import given
 from hypothesis import strategies as st
-from support import GBM, SIR, observed_order, stat
+from support import FEW_PEOPLE, GBM, SIR, observed_order, stat
 
 import stochepi as se
 from stochepi.montecarlo.philox import normals
@@ -81,8 +81,9 @@ def test_milstein_is_refused_where_it_needs_levy_areas():
         se.simulate(SATURATED, 1, method="milstein")
 
 
+@FEW_PEOPLE
 def test_demographic_noise_conserves_the_total_and_zero_absorbs():
-    result = se.simulate(SIR, 50, dt=0.1, paths=2000, seed=1, times=np.linspace(0, 50, 501))
+    result = se.simulate(SIR, 50, dt=0.1, paths=2000, seed=1, times=np.linspace(0, 50, 501), method="euler")
     assert result.to_dataarray().min() == 0
     np.testing.assert_allclose(result.S + result.I + result.R, 100, rtol=1e-12)
     gone = np.maximum.accumulate(result.I.values == 0, axis=1)
@@ -96,9 +97,10 @@ def test_limits_are_reported_only_when_they_act():
     assert calm["limited_share"] == calm["cut_share"] == 0 < wild["cut_share"]
 
 
+@FEW_PEOPLE
 @given(st.floats(0, 30), st.floats(0, 30), st.floats(0.01, 2), st.integers(0, 2**40))
 def test_flows_conserve_the_total_and_no_state_goes_negative(beta, gamma, dt, seed):
-    x = se.simulate(SIR.replace(beta=beta, gamma=gamma), 10, dt=dt, paths=50, seed=seed).to_dataarray()
+    x = se.simulate(SIR.replace(beta=beta, gamma=gamma), 10, dt=dt, paths=50, seed=seed, method="euler").to_dataarray()
     assert x.min() >= 0
     np.testing.assert_allclose(x.sum("variable"), 100, rtol=1e-12)
 
