@@ -9,7 +9,6 @@ import numpy as np
 from stochepi import limits
 from stochepi.errors import ModelError
 from stochepi.expressions.tree import evaluate
-from stochepi.expressions.variables import at_time
 from stochepi.montecarlo.batch import (
     BURST,
     STEPS_PER_DRAW,
@@ -27,7 +26,7 @@ from stochepi.montecarlo.histogram import Histograms, no_histograms, sums_are_fi
 from stochepi.montecarlo.program import FinalKey, Program
 from stochepi.montecarlo.rounding import UNIFORM, draw_for_event, rounded_start
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.stopping import END, EXIT, never_leaves, stopped_at_once
+from stochepi.montecarlo.stopping import EXIT, never_leaves, stopped_at_once
 from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, one_by_one, step_times
 from stochepi.montecarlo.workers import check_cancelled
 from stochepi.native.inputs import Inputs, pack_inputs
@@ -154,7 +153,11 @@ class Simulator:
         process = self.program.process
         initial = rounded_start(process.system.initial_state(constants), process.whole, self.seed, first, count)
         if process.whole and process.objective:
-            point = {**constants, **initial, **at_time(0.0), EXIT.name: 0.0, END.name: 0.0}
+            point = {
+                **dict.fromkeys([*self.program.frame.rows, *self.program.frame.shared], 0.0),
+                **constants,
+                **initial,
+            }
             for name, tree in stopped_at_once(process, process.objective, {}).items():
                 initial[name] = evaluate(tree, point)
         return initial

@@ -19,7 +19,7 @@ from stochepi.montecarlo.stopping import Payoff
 from stochepi.numerics.arrays import Array
 
 PILOT_SEED = 0x5EED  # a pilot has its own seed, so that the step does not depend on the run's
-PILOT_PATHS, _CHUNK = 2048, 1024  # paired paths show a bias with few of them; two chunks keep two cores busy
+PILOT_PATHS, PILOT_CHUNK = 2048, 1024  # paired paths show a bias with few of them; two chunks keep two cores busy
 _PILOT_SCENARIOS, _PILOT_TIMES = 5, 11  # spread over a sweep and over the run, so a pilot's cost follows neither
 # A bias over _TRUSTED_EXCESS times the aim may not yet fall in proportion to the step. Then the pilot runs again
 # with a step _RETRY_FACTOR times shorter.
@@ -56,7 +56,7 @@ def measure_bias(
         jobs.append(PairedMeans([fine, dataclasses.replace(coarse, coupled=True)]))
     richardson = 1 / (1 - 0.5 ** experiment.programs[0].scheme.weak_order)
     results = []
-    for answer in run_jobs(jobs, paths, _CHUNK, workers):
+    for answer in run_jobs(jobs, paths, PILOT_CHUNK, workers):
         gap = paired_difference(answer, 1)
         bias = Estimate(richardson * gap.mean, richardson * gap.sem)
         results.append(StepBias(own_mean(answer, 0), own_mean(answer, 1), bias))

@@ -64,6 +64,12 @@ def while_running(updates: Mapping[str, Expr]) -> dict[str, Expr]:
     return {name: where(RUNNING, value, var(name)) for name, value in updates.items()}
 
 
+def inward_shift(system: System, edge: Edge) -> Expr:
+    """Gobet and Menozzi's."""
+    variance = system.close(system.equations.variance(edge.state))
+    return apply("sqrt", variance * (STEP * EDGE_SHIFT**2)) * (-1 if edge.high else 1)
+
+
 def never_leaves(paths: str, end: float) -> SolveError:
     """The error for some `paths` that were still running at the `end` of a run that has no horizon."""
     return SolveError(
@@ -81,7 +87,7 @@ def payoff_not_finite() -> ModelError:
 
 def _at_edges(process: Process, objective: Objective, states: Mapping[str, Expr]) -> tuple[dict[str, Expr], Expr]:
     """New `states` after any reflection, held at an edge that they left by; and the number of that edge, or 0."""
-    system, moved = process.system, dict(states)
+    moved = dict(states)
     for edge in objective.edges:
         if edge.reflects:
             x, inside = moved[edge.state], minimum if edge.high else maximum
@@ -92,9 +98,7 @@ def _at_edges(process: Process, objective: Objective, states: Mapping[str, Expr]
         if edge.state in process.whole:
             threshold = resting = _whole(edge.position, up=edge.high)
         else:
-            variance = system.close(system.equations.variance(edge.state))
-            inward = apply("sqrt", variance * (STEP * EDGE_SHIFT**2)) * (-1 if edge.high else 1)
-            threshold, resting = edge.position + inward, edge.position
+            threshold, resting = edge.position + inward_shift(process.system, edge), edge.position
         left = apply(">=" if edge.high else "<=", moved[edge.state], threshold)
         exit_number = where(left, k, exit_number)
         held[edge.state] = where(left, resting, held[edge.state])

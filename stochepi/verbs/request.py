@@ -98,7 +98,7 @@ class Request:
             dt = None
         elif dt is None and scheme is LEAP:
             pilot = self._experiment(LEAP, {}) if self.outcomes else experiment
-            exact = EXACT_JUMPS.takes.issuperset(features_of(experiment.systems[0]))  # an outcome may have a delay
+            exact = EXACT_JUMPS.takes.issuperset(features_of(experiment.systems[0]))  # outcomes too
             if (dt := leap_for_states(pilot, exact, workers)) is None:
                 scheme, experiment = EXACT_JUMPS, self.experiment(EXACT_JUMPS)
         elif dt is None:  # all schemes of a diffusion take the same steps

@@ -126,7 +126,7 @@ def test_rounding_or_an_event_can_put_a_path_on_an_exit(settings):
 
 @pytest.mark.slow
 def test_extrapolated_leaps_have_the_cost_of_the_jumps(monkeypatch):
-    monkeypatch.setattr("stochepi.montecarlo.jump_pilot._DRAWS_PER_JUMP", 1e9)  # or exact jumps would be the faster
+    monkeypatch.setattr("stochepi.montecarlo.jump_work._DRAWS_PER_JUMP", 1e9)  # or exact jumps would be the faster
     result = se.evaluate(lockdown(100, 2), {"u": "0.6*(I > 4)"}, seed=1)
     assert result.attrs["method"] == "leap" and result.attrs["extrapolated_from_dt"] == 2 * result.attrs["dt"]
     assert abs(result.mean - lattice_cost(100, (98, 2), lambda s, i: 0.6 * (i > 4))) < 3.5 * result.sem
@@ -142,8 +142,29 @@ def test_the_cost_among_a_billion_is_that_of_the_ode():
     assert result.mean == pytest.approx(exact, rel=2.5e-4)
 
 
+@pytest.mark.parametrize("cap", [0.05, 0.12])
+def test_an_edge_that_all_paths_meet_at_once_is_not_rounded_to_a_step(cap):
+    def slopes(t, x):
+        return [-0.5 * x[0] * x[1], (0.5 * x[0] - 0.2) * x[1], x[1]]
+
+    ode = scipy.integrate.solve_ivp(slopes, (0, 20), [0.99, 0.01, 0], rtol=1e-10, events=lambda t, x: x[1] - cap)
+    result = se.evaluate(lockdown(1e9, 1e7, domain={"I": (0, 1e9 * cap)}), seed=1, paths=512)
+    assert result.mean == pytest.approx(1e9 * ode.y_events[0][0, 2], rel=3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gap", [100, 400])
+def test_edges_that_many_people_cross_back_and_forth_are_not_missed(gap):
+    n, x = gap**2, gap**2 + np.arange(1 - gap, gap)
+    generator = np.diag(-(n + x)) + np.diag(np.full(len(x) - 1, n), 1) + np.diag(x[1:], -1)
+    model = se.Model({"X": n}, flows=[f"-> X: {n}", "X ->: X"], noise="demographic")
+    result = se.evaluate(se.Problem(model, cost=1, domain={"X": (n - gap, n + gap)}), seed=1, paths=4000)
+    assert abs(result.mean - np.linalg.solve(generator, -np.ones(len(x)))[gap - 1]) < 3.5 * result.sem
+
+
 def test_a_bias_that_cannot_be_made_small_is_warned_of(monkeypatch):
-    monkeypatch.setattr("stochepi.montecarlo.jump_pilot._MOST_HALVINGS", 0)
+    monkeypatch.setattr("stochepi.montecarlo.jump_pilot._ALLOWED_SHRINKING", 1)
+    monkeypatch.setattr("stochepi.montecarlo.jump_pilot._MOST_WORK", 1)
     with pytest.warns(se.StochepiWarning, match="times the bias aimed for"):
         se.evaluate(lockdown(1e9, 1e5, cost="I**2", horizon=25), seed=1, paths=1024)
 

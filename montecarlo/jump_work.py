@@ -1,0 +1,75 @@
+"""The work that a path of a jump process takes, by exact jumps and by leaps. It is counted in draws of a leap."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochepi.expressions.tree import apply, total
+from stochepi.expressions.variables import internal
+from stochepi.montecarlo.chunks import run_jobs
+from stochepi.montecarlo.experiment import Experiment
+from stochepi.montecarlo.jobs import PairedMeans, own_mean, series_number
+from stochepi.montecarlo.program import Program, build_program
+from stochepi.montecarlo.schemes import EXACT_JUMPS, LEAP
+from stochepi.montecarlo.schemes.channels import forward_channels
+from stochepi.montecarlo.schemes.gillespie import is_steady
+from stochepi.montecarlo.schemes.interface import features_of
+from stochepi.montecarlo.step_size import PILOT_CHUNK, PILOT_PATHS, PILOT_SEED, spread_over
+from stochepi.montecarlo.stopping import RUNNING, Payoff
+from stochepi.native.source import GROUP
+
+_JUMPS = internal("jumps").name  # the outcome of the census
+_CENSUS_SCENARIOS = 256  # more than a pilot takes, since one scenario with an outbreak can hold nearly all the jumps
+# As measured, a jump takes so many draws beside one for each flow, and so many more with a policy's table; and it
+# takes so many times that if rates change between jumps.
+_DRAWS_PER_JUMP, _DRAWS_PER_LOOKUP, _UNSTEADY = 7, 10, 12
+_LITTLE_WORK = 10_000  # a run of the default size then takes little longer than the pilot of its step would
+_WORTH_OF_EXACTNESS = 2  # exact jumps are taken at up to this many times the work, since a pilot can err
+
+
+@dataclass(frozen=True)
+class Work:
+    """That of a mean path."""
+
+    exact: float  # infinite if exact jumps cannot take the model
+    by_unit_leaps: float  # if they were of length 1
+
+    def prefers_exact(self, dt: float) -> bool:
+        """Whether exact jumps beat leaps of `dt`."""
+        return self.exact <= max(_WORTH_OF_EXACTNESS * self.by_unit_leaps / dt, _LITTLE_WORK)
+
+
+def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
+    """The work over an experiment's scenarios, from a run of coarse leaps that counts jumps."""
+    programs = spread_over(experiment, _CENSUS_SCENARIOS).programs
+    counting = dataclasses.replace(experiment, programs=[_counting_jumps(program) for program in programs])
+    simulators = counting.simulators(dt, np.zeros(0), PILOT_SEED)
+    if experiment.end is None:  # if paths never leave, a few show it soonest
+        for simulator in simulators:
+            simulator.run(0, GROUP)
+    jobs = [PairedMeans([simulator]) for simulator in simulators]
+    answers = run_jobs(jobs, max(PILOT_PATHS // len(jobs), 2 * GROUP), PILOT_CHUNK, workers)
+    exact, by_leaps = [], []
+    for program, simulator, answer in zip(programs, simulators, answers, strict=True):
+        means, process = own_mean(answer, 0).mean, program.process
+        duration = means[series_number(simulator, Payoff.DURATION)] if process.objective else experiment.end or 0.0
+        by_leaps.append(max(len(forward_channels(process)), 1) * duration)
+        exact.append(_exact_work(program, jumps=means[series_number(simulator, _JUMPS)]))
+    return Work(exact=float(np.mean(exact)), by_unit_leaps=float(np.mean(by_leaps)))
+
+
+def _exact_work(program: Program, jumps: float) -> float:
+    system, process = program.system, program.process
+    if not EXACT_JUMPS.takes.issuperset(features_of(system)):
+        return math.inf
+    per_jump = _DRAWS_PER_JUMP + len(forward_channels(process)) + _DRAWS_PER_LOOKUP * len(system.lookups)
+    return (jumps + len(system.knots)) * per_jump * (1 if is_steady(process) else _UNSTEADY)
+
+
+def _counting_jumps(program: Program) -> Program:
+    process, equations = program.process, program.system.equations
+    rates = equations.propensities([apply("abs", rate) for rate in equations.rates])
+    jumps = apply("integral", total(rates[channel.number] for channel in forward_channels(process)) * RUNNING)
+    return build_program(program.system, LEAP, {_JUMPS: jumps}, process.objective, process.sampled)
