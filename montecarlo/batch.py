@@ -54,7 +54,7 @@ class Paths(NamedTuple):
     first: int  # the number of the first path
     size: int
     blocks: Array  # over (block, row, column)
-    numbers: Array  # the path in each column; exits reorder them
+    numbers: Array  # the path in each column; kernels may reorder them
     running: Array  # one number: the columns before it hold every unfinished path
     saved: Array  # the states before the last step
     past: Array  # a ring of past states, over (step, lag, path)

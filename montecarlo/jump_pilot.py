@@ -20,8 +20,8 @@ from stochepi.montecarlo.step_size import (
     aim_for_cost,
     aim_for_states,
     measure_bias,
+    pilot_of,
     rounded_step,
-    spread_over,
 )
 from stochepi.numerics.arrays import Array
 
@@ -50,7 +50,7 @@ def leap_for_states(experiment: Experiment, may_be_exact: bool, workers: int | N
     longest, least = dt / _LEAST_SHRINKING, dt / MOST_SHRINKING
     if work.prefers_exact(longest):
         return None
-    pilot, program = spread_over(experiment), experiment.programs[0]
+    pilot, program = pilot_of(experiment), experiment.programs[0]
     moments = np.concatenate([np.linspace(0, end, _EVEN_TIMES), np.geomspace(dt, end, _EARLY_TIMES)])
     times = np.minimum(np.unique(np.rint(moments / dt)) * dt, end)
     series = len(program.reported) * np.arange(len(times))[:, None] + np.arange(len(program.system.equations.states))
@@ -84,7 +84,7 @@ def leap_for_cost(experiment: Experiment, paths: int, target_sem: float | None, 
     work, least = _work_of_pairs(experiment, first, first, workers)
     if work.prefers_exact(first):
         return None
-    pilot = CostPilot(spread_over(experiment), lambda size, sd: aim_for_cost(size, sd, paths, target_sem), workers)
+    pilot = CostPilot(pilot_of(experiment), lambda size, sd: aim_for_cost(size, sd, paths, target_sem), workers)
     smooth = pilot.smooth_bias(first, lambda dt: dt < least or work.prefers_exact(dt))
     if smooth.dt < first:  # then first leaps may have misjudged how long paths last
         work, least = _work_of_pairs(experiment, smooth.dt, first, workers)

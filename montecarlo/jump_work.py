@@ -21,7 +21,7 @@ from stochepi.montecarlo.stopping import RUNNING, Payoff
 from stochepi.native.source import GROUP
 
 _JUMPS = internal("jumps").name  # the outcome of the census
-_CENSUS_SCENARIOS = 256  # more than a pilot takes, since one scenario with an outbreak can hold nearly all the jumps
+CENSUS_SCENARIOS = 256  # more than a pilot takes, since one scenario with an outbreak can hold nearly all the jumps
 # As measured, a jump takes so many draws beside one for each flow, and so many more with a policy's table; and it
 # takes so many times that if rates change between jumps.
 _DRAWS_PER_JUMP, _DRAWS_PER_LOOKUP, _UNSTEADY = 7, 10, 12
@@ -43,7 +43,7 @@ class Work:
 
 def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
     """The work over an experiment's scenarios, from a run of coarse leaps that counts jumps."""
-    programs = spread_over(experiment, _CENSUS_SCENARIOS).programs
+    programs = spread_over(experiment.programs, CENSUS_SCENARIOS)
     counting = dataclasses.replace(experiment, programs=[_counting_jumps(program) for program in programs])
     simulators = counting.simulators(dt, np.zeros(0), PILOT_SEED)
     if experiment.end is None:  # if paths never leave, a few show it soonest

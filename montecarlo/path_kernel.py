@@ -71,20 +71,22 @@ def _draw(z: Array, seed: np.uint64, numbers: Pointer, groups: int, draw: int, n
 
 
 @inner
-def gather_finished(paths: Paths, exit_row: int) -> None:
-    """Swaps finished paths behind the running ones, so that blocks stay full."""
-    blocks, column, last = paths.blocks, 0, paths.running[0]
+def gather_marked(paths: Paths, row: int, last: int) -> int:
+    """Swaps the paths with a mark in `row` behind the others, among the first `last`. Returns how many have none."""
+    blocks, column = paths.blocks, 0
     while column < last:
-        if blocks[column // LANES, exit_row, column % LANES] == 0:
+        if blocks[column // LANES, row, column % LANES] == 0:
             column += 1
             continue
         last -= 1
-        a = pointer(blocks[column // LANES], column % LANES)
-        b = pointer(blocks[last // LANES], last % LANES)
-        for at in range(0, blocks.shape[1] * STRIDE, STRIDE):
-            a[at], b[at] = b[at], a[at]
+        if blocks[last // LANES, row, last % LANES] != 0 and last > column:
+            continue  # it is in place already
+        for rows in (blocks, paths.saved):
+            a, b = pointer(rows[column // LANES], column % LANES), pointer(rows[last // LANES], last % LANES)
+            for at in range(0, rows.shape[1] * STRIDE, STRIDE):
+                a[at], b[at] = b[at], a[at]
         paths.numbers[column], paths.numbers[last] = paths.numbers[last], paths.numbers[column]
-    paths.running[0] = last
+    return last
 
 
 @part
@@ -108,7 +110,7 @@ def _take_steps(shared: Shared, scratch: Scratch, paths: Paths, operation: Array
     bytes_per_step = shared.noises * LANES * scratch.normals.itemsize
     while burst_start < stop:
         if shared.exit_row and burst_start % BURST == 0:
-            gather_finished(paths, shared.exit_row)
+            paths.running[0] = gather_marked(paths, shared.exit_row, paths.running[0])  # so that blocks stay full
         burst_stop = min((burst_start // BURST + 1) * BURST, stop)
         for block in range((paths.running[0] + LANES - 1) // LANES):
             w, z, numbers = paths.blocks[block], scratch.normals[block], pointer(paths.numbers, block * LANES)
@@ -141,11 +143,13 @@ def _interpolate(between: Array, w: Array, saved: Array, share: float, whole: Ar
 
 
 @part
-def _record(output: Output, rows: Array, w: Array, record: int, block: int, n: int) -> None:
+def _record(output: Output, paths: Paths, rows: Array, w: Array, record: int, block: int, n: int) -> None:
     for v in range(len(rows)):
         values, series = pointer(w, rows[v] * STRIDE), record * len(rows) + v
         if len(output.records):
-            _copy(pointer(output.records, series * output.records.shape[2] + block * LANES), values, n)
+            out = pointer(output.records, series * output.records.shape[2])
+            for i in range(n):
+                out[paths.numbers[block * LANES + i] - paths.first] = values[i]
         else:
             add_values(output.histograms, series, values, n)
 
@@ -168,7 +172,7 @@ def pass_operation(batch: Batch, operation: Array) -> None:
         _fill_inputs(shared, paths, p, w, block, groups * GROUP, int(operation[COUNT]))
         call(shared.events[index] if kind == EVENT else shared.observe, address_of(w), 0, address_of(p), groups)
         if kind == RECORD:
-            _record(output, shared.reported_rows, w, index, block, n)
+            _record(output, paths, shared.reported_rows, w, index, block, n)
         elif kind == FINISH:
             for v in range(len(shared.final_rows)):
                 for i in range(n):

@@ -81,7 +81,7 @@ class Simulator:
             for operations in self._slices(batch):
                 check_cancelled()
                 self._advance(batch, operations)
-                self._check_finite(batch, rows_of(batch.paths, self.program.carried))
+                self._check_finite(shared, rows_of(batch.paths, self.program.carried), batch.paths.numbers)
             self._check_finished(batch)
             records.append(batch.output.records)
             finals.append(batch.output.finals)
@@ -185,12 +185,13 @@ class Simulator:
         if not sums_are_finite(output.histograms):
             self.run(paths.first, paths.size)  # with the records kept, a value that is not finite is blamed
             raise ModelError("The variables are too large for their squares to be summed. Rescale the model.")
-        self._check_finite(batch, output.records.reshape(-1, paths.size))
+        self._check_finite(shared, output.records.reshape(-1, paths.size), paths.first + np.arange(paths.size))
 
-    def _check_finite(self, batch: Batch, values: Array) -> None:
+    def _check_finite(self, shared: Shared, values: Array, numbers: Array) -> None:
+        """`values` has a column for each of the paths with these `numbers`."""
         if not np.isfinite(values).all():
             column = np.argmin(np.isfinite(values).all(axis=0))
-            raise self._diagnose(batch.shared, int(batch.paths.numbers[column]))
+            raise self._diagnose(shared, int(numbers[column]))
 
     def _diagnose(self, shared: Shared, path: int) -> ModelError:
         """Replays a path step by step, to name the place where it stops being finite."""

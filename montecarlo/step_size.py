@@ -6,8 +6,9 @@ Runs at dt and at dt/2 on the same random numbers differ by a known share of the
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -34,6 +35,7 @@ _ERRORS_PER_BIAS, _OF_COST = 3, 2e-4
 
 _ROUNDING = 1e-9  # keeps a step that already fits from being shortened
 
+T = TypeVar("T")
 Aim = Callable[[Array, Array], Array]  # the bias to allow, from a quantity's size and its spread between paths
 
 
@@ -74,10 +76,14 @@ def aim_for_cost(size: Array, spread: Array, paths: int, target_sem: float | Non
     return np.asarray(np.maximum(sem / _ERRORS_PER_BIAS, _OF_COST * size))
 
 
-def spread_over(experiment: Experiment, most: int = _PILOT_SCENARIOS) -> Experiment:
-    """The experiment with a few of its scenarios, from the first to the last."""
-    picked = sorted({round(k) for k in np.linspace(0, len(experiment.programs) - 1, most)})
-    return dataclasses.replace(experiment, programs=[experiment.programs[k] for k in picked])
+def spread_over(scenarios: Sequence[T], most: int = _PILOT_SCENARIOS) -> list[T]:
+    """A few of them, from the first to the last."""
+    return [scenarios[k] for k in sorted({round(k) for k in np.linspace(0, len(scenarios) - 1, most)})]
+
+
+def pilot_of(experiment: Experiment) -> Experiment:
+    """The experiment with a few of its scenarios."""
+    return dataclasses.replace(experiment, programs=spread_over(experiment.programs))
 
 
 def step_for_states(experiment: Experiment, workers: int | None) -> float:
@@ -97,7 +103,7 @@ def step_for_cost(experiment: Experiment, paths: int, target_sem: float | None, 
 
 def _choose_step(experiment: Experiment, times: Array, series: Array, aim: Aim, workers: int | None) -> float:
     """The step at which the bias meets the aim in these `series`, which are over (time, quantity)."""
-    pilot, end = spread_over(experiment), experiment.end
+    pilot, end = pilot_of(experiment), experiment.end
     dt = rounded_step(first_step(experiment.systems, end), end)
     least = dt / MOST_SHRINKING
     for attempt in range(1, _MOST_PILOTS + 1):

@@ -44,6 +44,7 @@ from stochepi.system.equations import moved
 _CERTAIN = 40.0  # a hazard beyond which the chance of staying is lost in rounding
 _HALVINGS = 4  # of a hazard, after which Padé's approximant to the exponential is right to rounding where it matters
 _TINY = num(1e-300)  # keeps 0/0 out of shares
+_STILL = internal("still")  # the kernel's mark on a path that can make no jump
 
 
 class Leap(SteppingScheme):
@@ -60,7 +61,7 @@ class Leap(SteppingScheme):
         draws = _draws(process)
         variables = [variable for draw in draws for variable in (draw.chance, draw.count)]
         traces = [reversal.variable for reversal in negative_rates(process)]
-        return dict.fromkeys([*variables, *_shared_sources(draws).values(), *traces], 0.0)
+        return dict.fromkeys([*variables, *_shared_sources(draws).values(), *traces, _STILL], 0.0)
 
     def move(self, process: Process) -> Move:
         equations, states = process.system.equations, {name: var(name) for name in process.states}
@@ -97,14 +98,16 @@ class Leap(SteppingScheme):
             draws=np.array(table, np.int64).reshape(-1, 5),
             sources=np.array(sources, np.int64).reshape(-1, 3),
             calls=math.ceil(len(process.system.equations.flows) / WORDS_PER_CALL),
+            still_row=frame.rows[_STILL.name],
         )
 
 
 @dataclass(frozen=True)
 class _LeapStepper(Stepper):
-    draws: Array  # these three are as in `Leaps`
+    draws: Array  # these four are as in `Leaps`
     sources: Array
     calls: int
+    still_row: int
 
     def advance(self, batch: Batch, operations: Array) -> None:
         leaps = Leaps(
@@ -112,6 +115,8 @@ class _LeapStepper(Stepper):
             draws=self.draws,
             sources=self.sources,
             calls=self.calls,
+            still_row=self.still_row,
+            lively=np.zeros(1, np.int64),
             words=aligned_zeros((2 * WORDS_PER_CALL * self.calls + 1, STRIDE), np.int32),
             trials=aligned_zeros((STRIDE,), np.float64),
             space=aligned_zeros((WORK_ROWS, STRIDE), np.float32),

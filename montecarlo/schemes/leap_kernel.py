@@ -2,6 +2,8 @@
 
 In each step, generated code writes the chance of every draw, the kernel draws the counts in turn from the people whom
 earlier draws have left, and generated code moves them.
+
+Paths in which nothing can happen, as after an outbreak has died out, are gathered into blocks that draw nothing.
 """
 
 import math
@@ -10,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import int32
 
-from stochepi.montecarlo.batch import BURST, Batch
+from stochepi.montecarlo.batch import BURST, Batch, Paths
 from stochepi.montecarlo.binomial import POISSON_TRIALS, binomial_quantile, fill_binomials
-from stochepi.montecarlo.path_kernel import begin_step, gather_finished, pass_operation
+from stochepi.montecarlo.path_kernel import begin_step, gather_marked, pass_operation
 from stochepi.montecarlo.philox import FINER_LEAP_STREAM, LEAP_STREAM, philox, unit
 from stochepi.montecarlo.timeline import COUNT, INDEX, KIND, STEPS
 from stochepi.native.instructions import Pointer, address_of, call, floor, pointer, select
@@ -37,6 +39,8 @@ class Leaps(NamedTuple):
     draws: Array
     sources: Array
     calls: int  # of Philox in each step
+    still_row: int  # marks the paths that can make no jump
+    lively: Array  # one number: the columns from it on were still when paths were last gathered
     words: Array  # over (row, column): a row per flow for each of two half steps, and one for their combination
     trials: Array
     space: Array
@@ -100,14 +104,43 @@ def _draw_counts(leaps: Leaps, w: Array, seed: np.uint64, numbers: Pointer, n: i
                 left[i] -= taken * counts[i]
 
 
+@inner
+def _mark_still(leaps: Leaps, w: Array, n: int) -> bool:
+    """Marks the paths that have no chance of a jump, or no one to make it, and gives them none. Says if that is all."""
+    still = pointer(w, leaps.still_row * STRIDE)
+    for i in range(n):
+        still[i] = 1.0
+    for draw in leaps.draws:
+        chances, counts = pointer(w, draw[_CHANCE_ROW] * STRIDE), pointer(w, draw[_COUNT_ROW] * STRIDE)
+        has_source = draw[_FIRST_SOURCE] < draw[_END_SOURCE]
+        left = pointer(w, leaps.sources[draw[_FIRST_SOURCE], _LEFT_ROW] * STRIDE) if has_source else chances
+        for i in range(n):
+            still[i] *= select((chances[i] == 0) | (left[i] == 0), 1.0, 0.0)
+            counts[i] = 0.0
+    lively = 0
+    for i in range(n):
+        lively += still[i] == 0
+    return lively == 0
+
+
+@part
+def _gather(leaps: Leaps, paths: Paths, exit_row: int) -> None:
+    """Puts finished paths last, and before them those that were still in the last step."""
+    if exit_row:
+        paths.running[0] = gather_marked(paths, exit_row, paths.running[0])
+    for block in range((paths.running[0] + LANES - 1) // LANES):
+        _mark_still(leaps, paths.blocks[block], min(LANES, paths.running[0] - block * LANES))
+    leaps.lively[0] = gather_marked(paths, leaps.still_row, paths.running[0])
+
+
 @part
 def _take_leaps(leaps: Leaps, batch: Batch, operation: Array) -> None:
     shared, scratch, paths, _ = batch
     burst_start, p = int(operation[INDEX]), address_of(scratch.p)
     stop = burst_start + int(operation[COUNT])
     while burst_start < stop:
-        if shared.exit_row and burst_start % BURST == 0:
-            gather_finished(paths, shared.exit_row)
+        if burst_start % BURST == 0:
+            _gather(leaps, paths, shared.exit_row)
         burst_stop = min((burst_start // BURST + 1) * BURST, stop)
         for block in range((paths.running[0] + LANES - 1) // LANES):
             w, numbers = paths.blocks[block], pointer(paths.numbers, block * LANES)
@@ -116,7 +149,8 @@ def _take_leaps(leaps: Leaps, batch: Batch, operation: Array) -> None:
             for k in range(burst_start, burst_stop):
                 begin_step(shared, paths, scratch.p, operation, k, block, n)
                 call(leaps.chances, address_of(w), 0, p, groups)
-                _draw_counts(leaps, w, shared.seed, numbers, groups * GROUP, k, shared.coupled)
+                if block * LANES < leaps.lively[0] or not _mark_still(leaps, w, groups * GROUP):
+                    _draw_counts(leaps, w, shared.seed, numbers, groups * GROUP, k, shared.coupled)
                 call(shared.step, address_of(w), 0, p, groups)
         burst_start = burst_stop
 

@@ -48,7 +48,7 @@ def warn_if_few_in(experiment: Experiment, dt: float, timed: Collection[str] = (
     equations = experiment.programs[0].system.equations
     if not equations.demographic or (equations.whole_people and obstacle_to_jumps(equations)):
         return  # with an obstacle, the user has been told already
-    for program in spread_over(experiment).programs:
+    for program in spread_over(experiment.programs):
         with contextlib.suppress(ModelError):  # if the model fails, the run itself says how
             paths = _trial_paths(experiment, program, dt)
             for names in _too_few(equations, paths, {*timed, *_ended_by(program)}):
@@ -79,11 +79,9 @@ def _trial_paths(experiment: Experiment, program: Program, dt: float) -> dict[st
     end = experiment.end or _MOST_LEAPS * leap
     times = np.unique([np.linspace(end / _TIMES, end, _TIMES), np.geomspace(_FILLING_LEAPS * leap, end, _TIMES)])
     names = [name for name in equations.counted if name in program.process.states and name not in equations.signed]
-    # Told of no objective, the simulator keeps paths in order and records them all. Their steps still stop at edges.
-    process = dataclasses.replace(program.process, objective=None)
-    recording = dataclasses.replace(
-        program, process=process, reported={name: program.frame.rows[name] for name in names}
-    )
+    recording = dataclasses.replace(program, reported={name: program.frame.rows[name] for name in names})
+    # Told of no objective, the simulator records to the end, even if all paths have left. Their steps still stop them.
+    recording = dataclasses.replace(recording, process=dataclasses.replace(program.process, objective=None))
     (simulator,) = dataclasses.replace(experiment, programs=[recording], end=end).simulators(dt, times, PILOT_SEED)
     records, _ = simulator.run(0, _PATHS)
     return dict(zip(names, records.transpose(1, 0, 2), strict=True))

@@ -20,12 +20,13 @@ from stochepi.model.parse_model import check_delays
 from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.montecarlo.experiment import Experiment, plan_experiment
 from stochepi.montecarlo.jump_pilot import leap_for_states
+from stochepi.montecarlo.jump_work import CENSUS_SCENARIOS
 from stochepi.montecarlo.program import build_program
 from stochepi.montecarlo.sampling import Distribution, Sampled, Sampler, sample_source
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP, SCHEMES
 from stochepi.montecarlo.schemes.interface import Scheme, features_of
 from stochepi.montecarlo.simulator import Simulator
-from stochepi.montecarlo.step_size import step_for_states
+from stochepi.montecarlo.step_size import spread_over, step_for_states
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.system import System
@@ -92,17 +93,18 @@ class Request:
         scheme = self.scheme
         if scheme is None:
             ode_paths = functools.partial(OdePaths, end=self.end, times=self.times, sampler=self.sampler, seed=seed)
-            return Run([ode_paths(system, outcomes) for system, outcomes in self._scenarios(self.outcomes)], ODE, None)
+            return Run([ode_paths(*scenario) for scenario in self._scenarios(self.outcomes, self._models)], ODE, None)
+        if dt is None and scheme is LEAP:
+            pilot = self._experiment(LEAP, {}, spread_over(self._models, CENSUS_SCENARIOS))
+            first = self._experiment(LEAP, self.outcomes, self._models[:1]).systems[0]  # an outcome may have a delay
+            dt = leap_for_states(pilot, EXACT_JUMPS.takes.issuperset(features_of(first)), workers)
+            scheme = LEAP if dt else EXACT_JUMPS
         experiment = self.experiment(scheme)
         if not scheme.needs_dt:
             dt = None
-        elif dt is None and scheme is LEAP:
-            pilot = self._experiment(LEAP, {}) if self.outcomes else experiment
-            exact = EXACT_JUMPS.takes.issuperset(features_of(experiment.systems[0]))  # outcomes too
-            if (dt := leap_for_states(pilot, exact, workers)) is None:
-                scheme, experiment = EXACT_JUMPS, self.experiment(EXACT_JUMPS)
         elif dt is None:  # all schemes of a diffusion take the same steps
-            dt = step_for_states(experiment if scheme is EULER and not self.outcomes else self._euler_pilot, workers)
+            pilot = experiment if scheme is EULER and not self.outcomes else self._experiment(EULER, {}, self._models)
+            dt = step_for_states(pilot, workers)
         return Run(experiment.simulators(dt, self.times, seed), scheme.name, dt)
 
     def warn_if_few_people(self, run: Run) -> None:
@@ -110,25 +112,21 @@ class Request:
         if run.dt and self.scheme and not self.scheme.counts_individuals and equations_of(self.model).demographic:
             statistics, _ = split_statistics(_parse_outcomes(self.model, self.outcomes).values())
             timed = names_in(statistic.operand for statistic in statistics if isinstance(statistic, FirstTime))
-            warn_if_few_in(self._euler_pilot, run.dt, timed)
+            warn_if_few_in(self._experiment(EULER, {}, spread_over(self._models)), run.dt, timed)
 
     def experiment(self, scheme: Scheme) -> Experiment:
         """The scenarios as programs of a scheme."""
-        return self._experiment(scheme, self.outcomes)
+        return self._experiment(scheme, self.outcomes, self._models)
 
-    @functools.cached_property
-    def _euler_pilot(self) -> Experiment:
-        return self._experiment(EULER, {})
-
-    def _experiment(self, scheme: Scheme, outcomes: Mapping[str, str]) -> Experiment:
-        sampled = self.sampler.ranges
-        programs = [
-            build_program(system, scheme, trees, sampled=sampled) for system, trees in self._scenarios(outcomes)
-        ]
+    def _experiment(self, scheme: Scheme, outcomes: Mapping[str, str], models: Sequence[Model]) -> Experiment:
+        sampled, scenarios = self.sampler.ranges, self._scenarios(outcomes, models)
+        programs = [build_program(system, scheme, trees, sampled=sampled) for system, trees in scenarios]
         return plan_experiment(programs, self.end, self.sampler)
 
-    def _scenarios(self, outcomes: Mapping[str, str]) -> Iterator[tuple[System, dict[str, Expr]]]:
-        for model in self._models:
+    def _scenarios(
+        self, outcomes: Mapping[str, str], models: Sequence[Model]
+    ) -> Iterator[tuple[System, dict[str, Expr]]]:
+        for model in models:
             yield system_of(model, self.policy), _parse_outcomes(model, outcomes)
 
     @functools.cached_property
