@@ -5,6 +5,7 @@ One number gives one count, and a larger number or mean never gives a smaller co
 `fill_binomials` serves a block in vector lanes and single precision: term by term for a small mean, and by a
 Cornish-Fisher expansion for a large one. It passes over about one lane in a thousand, whose number lies far in a tail
 or whose expansion falls too near a whole number to decide. `binomial_quantile` serves those in double precision.
+The vector loops are kept short, since a processor overlaps only a few turns of a long one.
 
 A uniform number is given as a signed 32-bit word, u = 1/2 + (word + finer) / 2**32. Only `binomial_quantile` reads
 `finer`, a second number in [0, 1), so the rarest events keep their chances.
@@ -32,7 +33,7 @@ _TAIL_WORDS = 2**21  # at each end, a share of 2**-11: further out, single preci
 _REMAINDER = 0.016
 _MOST_SUMMED_VARIANCE = 1e8  # beyond it the expansion is right to rounding
 _NEGLIGIBLE = 1e-13  # a term so much smaller than the tail that is sought adds nothing to it
-# z / (2u - 1) as a polynomial in -log(4u(1 - u)) - 3, highest power first: a fit, good to 4e-7 between the tails.
+# z / (2u - 1) as a polynomial in `_depth`, highest power first: a fit, good to 4e-7 between the tails.
 _NORMAL_SERIES = (
     *(-6.28372891e-09, -5.97344154e-09, 6.07094356e-07, -2.66935464e-06, -1.78084394e-05),
     *(2.76462997e-04, -1.18291646e-03, -8.11560895e-03, 0.341717206, 2.29603524),
@@ -65,18 +66,24 @@ def _in_tail(word: int32) -> bool:
 
 
 @inline
-def _normal(word: int32) -> float32:
-    """The normal quantile of a word between the tails."""
+def _depth(word: int32) -> float32:
+    """-log(4u(1 - u)) - 3, which says how far a word lies towards a tail."""
     tail = float32(int32(_LAST_WORD - (word ^ (word >> 31)))) * float32(2.0**-32)
     bits = reinterpret(tail * fma(tail, -4.0, 4.0))
     exponent = int32(int32(bits - 0x3F3504F3) >> 23)  # the bits of sqrt(1/2), which centres the mantissa m on 1
     m = reinterpret(int32(bits - int32(exponent << 23)))
     s = (m - float32(1)) / (m + float32(1))
     q = s * s
-    w = fma(s, fma(fma(fma(q, -2 / 7, -2 / 5), q, -2 / 3), q, -2.0), fma(float32(exponent), -math.log(2), -3.0))
-    ratio = float32(0)
-    for coefficient in _NORMAL_SERIES:
-        ratio = fma(ratio, w, coefficient)
+    series = fma(fma(fma(q, -2 / 7, -2 / 5), q, -2 / 3), q, -2.0)
+    return float32(fma(s, series, fma(float32(exponent), -math.log(2), -3.0)))
+
+
+@inline
+def _normal(word: int32, depth: float32) -> float32:
+    """The normal quantile of a word between the tails."""
+    ratio = float32(_NORMAL_SERIES[0])
+    for coefficient in _NORMAL_SERIES[1:]:
+        ratio = fma(ratio, depth, coefficient)
     return float32(ratio * (float32(word) * float32(2.0**-31)))
 
 
@@ -108,7 +115,10 @@ def _prepare(out: Pointer, trials: Pointer, chances: Pointer, work: Pointer, n: 
 def _expand(words: Pointer, work: Pointer, n: int) -> None:
     """The offset of every lane from the whole part of its mean, as if the mean were large."""
     for i in range(n):
-        work[_NORMAL * STRIDE + i] = _normal(_flipped(words[i], work[_CHANCE * STRIDE + i]))
+        work[_NORMAL * STRIDE + i] = _depth(words[i])
+    for i in range(n):
+        word = _flipped(words[i], work[_CHANCE * STRIDE + i])
+        work[_NORMAL * STRIDE + i] = _normal(word, work[_NORMAL * STRIDE + i])
     for i in range(n):
         mean, p = work[_MEAN * STRIDE + i], abs(work[_CHANCE * STRIDE + i])
         shift, error = _expansion(work[_NORMAL * STRIDE + i], p, sqrt(fma(-mean, p, mean)), float32(1))
@@ -122,22 +132,22 @@ def _expand(words: Pointer, work: Pointer, n: int) -> None:
 def _sum_terms(words: Pointer, work: Pointer, n: int) -> None:
     """The offset of the lanes whose mean is small: their count is the number of k with P(count > k) > 1 - u."""
     for i in range(n):
-        mean, chance = work[_MEAN * STRIDE + i], work[_CHANCE * STRIDE + i]
-        small, word, p = mean < float32(_SMALL_MEAN), _flipped(words[i], chance), abs(chance)
-        start = select(_in_tail(word), float32(math.nan), -floor(mean - work[_FRACTION * STRIDE + i] + float32(0.5)))
-        work[_OFFSET * STRIDE + i] = select(small, start, work[_OFFSET * STRIDE + i])
-        mean = select(small, mean, float32(0))
+        mean, p = work[_MEAN * STRIDE + i], abs(work[_CHANCE * STRIDE + i])
+        mean = select(mean < float32(_SMALL_MEAN), mean, float32(0))
         # One division gives both 1/(1 - p) and 1/(2 - p), for the series of -log(1 - p)/p.
         both = float32(1) / ((float32(1) - p) * (float32(2) - p))
         inverse, half = both * (float32(2) - p), both * (float32(1) - p)
         q = (p * half) * (p * half)
         series = fma(fma(fma(fma(fma(fma(q, 2 / 13, 2 / 11), q, 2 / 9), q, 2 / 7), q, 2 / 5), q, 2 / 3), q, 2.0)
-        none, some = _none_and_some(mean * half * series)
+        work[_TERM * STRIDE + i] = mean * half * series
+        work[_GROWTH * STRIDE + i], work[_ODDS * STRIDE + i] = (mean + p) * inverse, p * inverse
+    for i in range(n):
+        mean, word = work[_MEAN * STRIDE + i], _flipped(words[i], work[_CHANCE * STRIDE + i])
+        start = select(_in_tail(word), float32(math.nan), -floor(mean - work[_FRACTION * STRIDE + i] + float32(0.5)))
+        work[_OFFSET * STRIDE + i] = select(mean < float32(_SMALL_MEAN), start, work[_OFFSET * STRIDE + i])
+        work[_TERM * STRIDE + i], some = _none_and_some(work[_TERM * STRIDE + i])
         above = float32(int32((_LAST_WORD - word) >> 1)) * float32(2.0**-31)
-        work[_TERM * STRIDE + i] = none
         work[_REST * STRIDE + i] = select(_in_tail(word), float32(-1), some - above)
-        work[_GROWTH * STRIDE + i] = (mean + p) * inverse
-        work[_ODDS * STRIDE + i] = p * inverse
     k, unfinished = 0, True
     while unfinished:
         left = int32(0)
