@@ -9,7 +9,6 @@ import numpy as np
 from stochepi import limits
 from stochepi.errors import ModelError
 from stochepi.expressions.tree import evaluate
-from stochepi.expressions.variables import at_time
 from stochepi.montecarlo.batch import (
     BURST,
     STEPS_PER_DRAW,
@@ -27,7 +26,7 @@ from stochepi.montecarlo.histogram import Histograms, no_histograms, sums_are_fi
 from stochepi.montecarlo.program import FinalKey, Program
 from stochepi.montecarlo.rounding import UNIFORM, draw_for_event, rounded_start
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.stopping import END, EXIT, never_leaves, stopped_at_once
+from stochepi.montecarlo.stopping import EXIT, never_leaves, stopped_at_once
 from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, one_by_one, step_times
 from stochepi.montecarlo.workers import check_cancelled
 from stochepi.native.inputs import Inputs, pack_inputs
@@ -82,7 +81,7 @@ class Simulator:
             for operations in self._slices(batch):
                 check_cancelled()
                 self._advance(batch, operations)
-                self._check_finite(batch, rows_of(batch.paths, self.program.carried))
+                self._check_finite(shared, rows_of(batch.paths, self.program.carried), batch.paths.numbers)
             self._check_finished(batch)
             records.append(batch.output.records)
             finals.append(batch.output.finals)
@@ -154,7 +153,11 @@ class Simulator:
         process = self.program.process
         initial = rounded_start(process.system.initial_state(constants), process.whole, self.seed, first, count)
         if process.whole and process.objective:
-            point = {**constants, **initial, **at_time(0.0), EXIT.name: 0.0, END.name: 0.0}
+            point = {
+                **dict.fromkeys([*self.program.frame.rows, *self.program.frame.shared], 0.0),
+                **constants,
+                **initial,
+            }
             for name, tree in stopped_at_once(process, process.objective, {}).items():
                 initial[name] = evaluate(tree, point)
         return initial
@@ -182,12 +185,13 @@ class Simulator:
         if not sums_are_finite(output.histograms):
             self.run(paths.first, paths.size)  # with the records kept, a value that is not finite is blamed
             raise ModelError("The variables are too large for their squares to be summed. Rescale the model.")
-        self._check_finite(batch, output.records.reshape(-1, paths.size))
+        self._check_finite(shared, output.records.reshape(-1, paths.size), paths.first + np.arange(paths.size))
 
-    def _check_finite(self, batch: Batch, values: Array) -> None:
+    def _check_finite(self, shared: Shared, values: Array, numbers: Array) -> None:
+        """`values` has a column for each of the paths with these `numbers`."""
         if not np.isfinite(values).all():
             column = np.argmin(np.isfinite(values).all(axis=0))
-            raise self._diagnose(batch.shared, int(batch.paths.numbers[column]))
+            raise self._diagnose(shared, int(numbers[column]))
 
     def _diagnose(self, shared: Shared, path: int) -> ModelError:
         """Replays a path step by step, to name the place where it stops being finite."""
