@@ -1,16 +1,21 @@
 """Where the nodes of an axis go: closely where the value bends most, which is mostly at small numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from stochepi.expressions.tree import names_in
+from stochepi.expressions.variables import TIME
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis, WholeAxis
+from stochepi.pde.reduction import ReducedProblem, highest
 
 # An axis is even below its knee and logarithmic above. The knee is under the start by this factor, so that the
 # first cases are resolved; by a larger one where the domain itself keeps away from zero.
 _START_OVER_KNEE, _START_OVER_KNEE_OFF_ZERO = 4, 1000
+# An infection that can be pushed down and come back needs its trough resolved too, or the grid would let it die out.
+_START_OVER_KNEE_IF_IT_RETURNS = 400
 _HIGH_OVER_EMPTY_START = 25  # a compartment that starts empty is taken to matter from this far under its top
 _LEAST_KNEE = 1e-12  # of the top, below which nodes would differ by little more than rounding
 _KNEES_FOR_LOGARITHM = 10  # a narrower axis gains nothing from being stretched
@@ -22,6 +27,7 @@ _SHARE_IF_FEW, _SHARE_IF_EXIT, _SHARE_OTHERWISE = 0.7, 0.35, 0.1
 _SHARE_UNDER_HIGH_EXIT = 0.3  # a policy may keep just under such an exit, and one person then matters there too
 _QUADRATURE_POINTS = 400  # from each end of a stretch, for the integral of the density of nodes
 
+Box = Mapping[str, tuple[float, float]]
 Density = Callable[[Array], Array]
 
 
@@ -37,10 +43,47 @@ class Span:
     whole: bool  # whether it counts people in a jump process
     exits: tuple[bool, bool]
     reaches_high: bool  # whether a path could get to `high` and go on
+    can_return: bool  # whether it is an infection that may grow again after it has fallen
 
     def axis(self, size: int) -> Axis:
         """An axis of `size` nodes, or of fewer if those are all the whole numbers."""
         return _whole_axis(self, size) if self.whole else _real_axis(self, size)
+
+
+def spans_of(problem: ReducedProblem, box: Box) -> list[Span]:
+    """One for each state of a box."""
+    equations, spans = problem.equations, []
+    for name, (low, high) in box.items():
+        state, whole = equations.states[name], problem.is_whole(name)
+        # An exit that a conserved total keeps out of the box is no edge of the grid.
+        exits = [edge for edge in problem.objective.exits if edge.state == name]
+        sides = {edge.high for edge in exits if not edge.high or equations.value(edge.position) <= high}
+        span = Span(
+            name=name,
+            low=low,
+            high=high,
+            start=state.start,
+            signed=state.signed,
+            whole=whole,
+            exits=(False in sides, True in sides),
+            reaches_high=whole and high < highest(problem.ceilings, name),
+            can_return=not whole and low == 0 and _can_return(problem, name),
+        )
+        spans.append(span)
+    return spans
+
+
+def _can_return(problem: ReducedProblem, name: str) -> bool:
+    """Whether an infection's growth follows a control, the time, or another state that can rise."""
+    equations = problem.equations
+    if name not in problem.infected:
+        return False
+    read = names_in(equations.velocity[member] for member in problem.infected if member in equations.states)
+    others = read.intersection(problem.states) - problem.infected
+    rising = {
+        other for flow in equations.flows for other, step in flow.change.items() if step > 0
+    } | equations.drift.keys()
+    return bool(read & {*equations.controls, TIME.name} or others & rising or equations.events)
 
 
 def _real_axis(span: Span, size: int) -> Axis:
@@ -50,7 +93,8 @@ def _real_axis(span: Span, size: int) -> Axis:
     if low > 0:
         knee = max(low, span.start / _START_OVER_KNEE_OFF_ZERO)
     else:
-        knee = max((span.start or high / _HIGH_OVER_EMPTY_START) / _START_OVER_KNEE, high * _LEAST_KNEE)
+        factor = _START_OVER_KNEE_IF_IT_RETURNS if span.can_return else _START_OVER_KNEE
+        knee = max((span.start or high / _HIGH_OVER_EMPTY_START) / factor, high * _LEAST_KNEE)
     return Axis(span.name, low, high, size, low - knee if high - low > _KNEES_FOR_LOGARITHM * knee else None)
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,18 +16,16 @@ from stochepi.io.progress import Advance, report_stage
 from stochepi.pde.bounds import possible_values
 from stochepi.pde.equation import GridEquation
 from stochepi.pde.error_estimate import Estimate, estimate, exact_estimate
-from stochepi.pde.grading import Span
+from stochepi.pde.grading import Box, spans_of
 from stochepi.pde.grid import SLAB_LAYERS, Grid
 from stochepi.pde.hamiltonian import Hamiltonian, build_hamiltonian
 from stochepi.pde.iteration import Tolerance
 from stochepi.pde.marching import marched
-from stochepi.pde.reduction import ReducedProblem, highest
+from stochepi.pde.reduction import ReducedProblem
 from stochepi.pde.stationary import StationaryValue, stationary
 from stochepi.pde.threads import ThreadPool
 from stochepi.pde.value_function import ValueFunction, expected_at
 from stochepi.system.system import open_loop
-
-Box = Mapping[str, tuple[float, float]]
 
 
 class _Sizes(NamedTuple):
@@ -81,7 +79,7 @@ class Refinement:
 
     def __init__(self, problem: ReducedProblem, box: Box, options: GridOptions) -> None:
         equations, objective = problem.equations, problem.objective
-        self.problem, self.options, self.spans = problem, options, _spans(problem, box)
+        self.problem, self.options, self.spans = problem, options, spans_of(problem, box)
         system = open_loop(equations).including(objective.terminal_cost, place="terminal_cost")
         system = system.including(objective.exit_cost, place="exit_cost").including(objective.cost, place="cost")
         self.hamiltonian = build_hamiltonian(system, objective, self._grid(_FEWEST_NODES).axes)
@@ -197,19 +195,6 @@ def check_grid_size(size: int, dimensions: int, timed: bool) -> None:
         most = min(most, limits.GRID_NODE_STEPS ** (1 / (dimensions + 1)))
     if size > most:
         raise ModelError(f"grid: {size:,} nodes per axis is over the limit, which is {int(most):,} for this problem.")
-
-
-def _spans(problem: ReducedProblem, box: Box) -> list[Span]:
-    equations, spans = problem.equations, []
-    for name, (low, high) in box.items():
-        state, exits = equations.states[name], [False, False]
-        for edge in problem.objective.exits:
-            if edge.state == name and (not edge.high or equations.value(edge.position) <= high):
-                exits[edge.high] = True
-        whole = problem.is_whole(name)
-        reaches_high = whole and high < highest(problem.ceilings, name)
-        spans.append(Span(name, low, high, state.start, state.signed, whole, (exits[0], exits[1]), reaches_high))
-    return spans
 
 
 def _stage(grid: Grid, found: Estimate | None, fixed: bool) -> str:

@@ -31,7 +31,8 @@ class ReducedProblem:
     states: tuple[str, ...]
     jumps: bool  # whether its flows move whole people
     dropped: Mapping[str, Total]  # each state that a total gives, as the `room` that the other states leave
-    signed: frozenset[str]  # of all the model's states
+    signed: frozenset[str]  # of all the model's states, as is the next
+    infected: frozenset[str]
 
     @property
     def limits(self) -> list[Total]:
@@ -65,7 +66,9 @@ def highest(totals: list[Total], name: str) -> float:
 def reduce_problem(equations: Equations, objective: Objective) -> ReducedProblem:
     """Drops all the states that it can."""
     states = _needed(equations, objective)
-    problem = ReducedProblem(equations, objective, states, is_jump_process(equations), {}, equations.signed)
+    problem = ReducedProblem(
+        equations, objective, states, is_jump_process(equations), {}, equations.signed, _infected(equations)
+    )
     if len(states) > _MOST_STATES_TO_REDUCE or open_loop(equations).including(*objective.costs).lags:
         return problem
     while smaller := _with_one_fewer(problem):
@@ -92,8 +95,7 @@ def _with_one_fewer(problem: ReducedProblem) -> ReducedProblem | None:
             if abs(weight) == 1 and not held_back and all(edge.state != name for edge in met):
                 able.append(name)
         if able:
-            infected = _infected(equations)
-            return _without(problem, min(reversed(able), key=lambda name: name in infected), conserved)
+            return _without(problem, min(reversed(able), key=lambda name: name in problem.infected), conserved)
     return None
 
 
@@ -106,11 +108,11 @@ def _can_meet(equations: Equations, conserved: Total, edge: Edge) -> bool:
     return beyond < 0 or (beyond == 0 and not edge.reflects)
 
 
-def _infected(equations: Equations) -> set[str]:
+def _infected(equations: Equations) -> frozenset[str]:
     """The states whose small numbers decide an outbreak, which a grid can resolve only on axes of their own."""
     if not equations.flows:  # with nothing else to go by, the ones that start small
-        return {name for name, x in equations.start.items() if 0 < x < max(equations.start.values())}
-    return set[str]().union(*infected_classes(equations))
+        return frozenset(name for name, x in equations.start.items() if 0 < x < max(equations.start.values()))
+    return frozenset[str]().union(*infected_classes(equations))
 
 
 def _without(problem: ReducedProblem, name: str, conserved: Total) -> ReducedProblem:

@@ -67,9 +67,7 @@ def _off_axis(system: LinearSystem, node: int, step: int, n: int, line: Array) -
 
 
 @part
-def _solve_line(
-    system: LinearSystem, along: int, node: int, outer: _Coupling, middle: _Coupling, line: Array
-) -> None:
+def _solve_line(system: LinearSystem, along: int, node: int, outer: _Coupling, middle: _Coupling, line: Array) -> None:
     """Thomas's algorithm, carrying each pivot's excess over its weights so that nothing cancels.
 
     Each pivot waits for a division by the last, so the neighbouring lines are read in the same loop at no cost.

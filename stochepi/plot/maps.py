@@ -195,7 +195,13 @@ def policy_map(
 def _paths(ax: Axes, view: _View, count: int, seed: int) -> list[Line2D]:
     solution, objective, model = view.solution, objective_of(view.solution.problem), view.model
     handles = ax.plot(
-        *(model.states[a.name] for a in view.axes), "o", color="black", mec="white", zorder=5, label="start"
+        *(model.states[a.name] for a in view.axes),
+        "o",
+        color="black",
+        mec="white",
+        zorder=5,
+        clip_on=False,
+        label="start",
     )
     if not count:
         return handles
