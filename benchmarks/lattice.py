@@ -7,6 +7,7 @@ which the rates and the cost are linear or quadratic.
 import numpy as np
 import scipy.integrate
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from stochepi.expressions.tree import evaluate
@@ -101,11 +102,20 @@ class Lattice:
             rows = np.tile(np.arange(count), len(rates))
             jumps = scipy.sparse.csc_array((rates.ravel(), (rows, self.targets.ravel())), (count, count))
             diagonal = scipy.sparse.diags_array(np.where(self.stopped, 1, rates.sum(axis=0) + discount))
-            old, v = v, scipy.sparse.linalg.spsolve((diagonal - jumps).tocsc(), np.where(self.stopped, leaving, cost))
+            old, v = v, solve((diagonal - jumps).tocsc(), np.where(self.stopped, leaving, cost))
             if np.allclose(v, old, rtol=1e-9, atol=1e-12 * abs(v).max()):
                 return sign * v
             u = self.best(v, parabola)[1]
         raise RuntimeError("policy iteration did not converge")
+
+
+def solve(matrix, b):
+    """If no state can be come back to, the order of the graph's components makes the matrix triangular."""
+    count, labels = scipy.sparse.csgraph.connected_components(matrix, connection="strong")
+    if count < len(b):
+        return scipy.sparse.linalg.spsolve(matrix, b)
+    order = np.argsort(labels)
+    return scipy.sparse.linalg.spsolve(matrix[order][:, order], b[order], permc_spec="NATURAL")[labels]
 
 
 def exact_cost(problem):

@@ -90,6 +90,7 @@ def better_cost(seed, problem, nodes, finest):
 def trial(seed, tol=3e-3, finest=1025):
     """How the solve ended, its distance from a better answer as a share of `.error`, and the kind of that answer."""
     problem = random_problem(seed)
+    tol = max(tol, 1e-2) if problem.horizon else tol  # or the finer solves would take hours
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", se.StochepiWarning)
         try:

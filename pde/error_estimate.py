@@ -33,6 +33,11 @@ class Estimate:
     order: float
     difference: float  # from the grid before
 
+    @property
+    def is_meaningful(self) -> bool:
+        """Whether the error leaves a digit of the value."""
+        return self.error < self.size / 2
+
 
 def exact_estimate(problem: ReducedProblem, function: ValueFunction) -> Estimate:
     """That of a value on a whole lattice, with no steps in time."""

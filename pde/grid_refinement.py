@@ -45,7 +45,6 @@ _SMALL_LATTICE = 400_000  # states: up to so many are all made nodes, which take
 # Iterating far below the error that the grid itself will leave gains nothing. So the iteration's tolerance is this
 # share of the last grid's error, within these bounds.
 _ITERATION_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-9, 1e-4
-_MEANINGLESS = 0.5  # an error of this share of the value leaves no digit of it
 _ABOVE_CONSTANT = 0.02  # of the value: an optimum so far above a constant policy's cost, beyond its error, is wrong
 
 
@@ -105,7 +104,7 @@ class Refinement:
             if may_stop and found and found.error <= options.tol * found.size:
                 break
         assert found is not None
-        if options.size is None and not found.error < _MEANINGLESS * found.size:
+        if options.size is None and not found.is_meaningful:
             raise SolveError(
                 "The value does not settle as the grid is refined: "
                 f"{found.cost * objective.sign:.4g} ± {found.error:.2g} on {level.size} nodes. "

@@ -48,9 +48,9 @@ def links_needed(changes: Sequence[Change]) -> int:
     """The most nodes that the jumps from one node can be shared among, apart from its neighbours along the axes."""
     count = 0
     for change in changes:
-        moved = np.count_nonzero(change)
+        moved = sum(step != 0 for step in change)
         count += 2**moved - (1 + moved if max(map(abs, change)) == 1 else 0)
-    return int(count)
+    return count
 
 
 @inner

@@ -298,8 +298,9 @@ def improve(
     layout, w, wide = system.layout, scratch.w, system.wide.shape[1] > 0
     begin, end, solid = layout[grid.FIRST], layout[grid.STOP], len(equation.geometry) == COLUMNS
     # A row of nodes is cut into pieces of equal length, each of whole groups and no longer than a block.
-    pieces = (end[2] - begin[2] + LANES - 1) // LANES
-    length = (end[2] - begin[2] + pieces * GROUP - 1) // (pieces * GROUP) * GROUP
+    free = max(end[2] - begin[2], 1)
+    pieces = (free + LANES - 1) // LANES
+    length = (free + pieces * GROUP - 1) // (pieces * GROUP) * GROUP
     for i0 in range(first if solid else begin[0], stop if solid else end[0]):
         for i1 in range(begin[1] if solid else first, end[1] if solid else stop):
             for i2 in range(begin[2], end[2], length):

@@ -111,7 +111,7 @@ def sweep(terms: SecondOrderTerms, system: LinearSystem, freeze_at: Array, line:
                         _subtract_run(terms, system, axis, node + done, count, at)
                     done += count
             gain, out = pointer(line[1], 0), pointer(system.rhs, node)
-            for jump in range(0 if len(freeze_at) else len(terms.rates)):
+            for jump in range(0 if len(freeze_at) or n == 0 else len(terms.rates)):
                 for i in range(n):
                     gain[i] = 0
                 add_gains(gain, 1.0, terms.landings.cubic, jump, system.e, layout, index, n, line[0])

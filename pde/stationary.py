@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochepi.errors import SolveError
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import TINY, Array
 from stochepi.pde.equation import GridEquation
 from stochepi.pde.error_estimate import Estimate
 from stochepi.pde.iteration import Tolerance, iterate_policies, polish, raise_order
@@ -78,12 +78,11 @@ def stationary(
     iterate_policies(equation, Tolerance(_ON_LATTICE, tolerance.floor) if grid.is_lattice else rough, slow_exits=slow)
     monotone = equation.v.reshape(grid.shape).copy()
 
-    leaning = np.zeros(grid.shape)
+    taken = np.zeros(grid.shape)
     if not objective.discount and (slow or not settled or grid.is_lattice):
-        leaning = _taken_by_discount(equation, tolerance)
-    size = abs(monotone) + _ENDLESS_FLOOR * np.median(abs(monotone))
-    endless = leaning > _ENDLESS * size
-    at_start = float(expected_at(leaning / np.where(size > 0, size, 1), grid, start))
+        taken = _taken_by_discount(equation, tolerance)
+    leaning = abs(taken) / (abs(monotone) + _ENDLESS_FLOOR * np.median(abs(monotone)) + TINY)
+    at_start = float(expected_at(leaning, grid, start))
     if at_start > _ENDLESS:
         raise SolveError(
             "The problem has no finite value: from the initial state the best policy never exits the domain, or takes "
@@ -91,28 +90,37 @@ def stationary(
         )
 
     def matters(gain: Array) -> bool:
-        return bool(last and abs(expected_at(gain.reshape(grid.shape), grid, start)) > _NEGLIGIBLE_GAIN * last.error)
+        return bool(
+            last and abs(float(expected_at(gain.reshape(grid.shape), grid, start))) > _NEGLIGIBLE_GAIN * last.error
+        )
 
-    doubt = np.zeros(grid.nodes) if grid.is_lattice else raise_order(equation, tolerance)
-    if doubt is not None and last and len(equation.u) and not (grid.is_lattice or equation.fixed):
-        doubt += polish(equation, tolerance, matters)
+    doubt, second_order = abs(taken), True
+    if grid.is_lattice:  # the operator is the true one, so what the discount took can be given back
+        equation.v += taken.ravel()
+        doubt *= leaning if operator.is_exact else _LEANING_ACCURACY
+    elif (left := raise_order(equation, tolerance)) is None:
+        second_order = False
+    else:
+        if last and len(equation.u) and not equation.fixed:
+            left += polish(equation, tolerance, matters)
+        doubt += left.reshape(grid.shape)
     return StationaryValue(
         grid=grid,
         times=np.zeros(1),
         value=equation.v.reshape(1, *grid.shape),
         controls=controls_everywhere(equation)[:, None],
-        doubt=leaning if doubt is None else leaning + doubt.reshape(grid.shape),
-        second_order=doubt is not None,
+        doubt=doubt,
+        second_order=second_order,
         monotone=monotone,
         slow_exits=slow or at_start > _LONG_LIVED,
-        endless=endless,
+        endless=leaning > _ENDLESS,
     )
 
 
 def _cost_of_value(equation: GridEquation, tolerance: Tolerance) -> tuple[Array, Array]:
-    """Roughly what the present policy would cost if |v| were the running cost, in shares of a scale; and that scale."""
+    """Roughly what the present policy would cost if v were the running cost, in shares of a scale; and that scale."""
     grid, operator = equation.grid, equation.operator
-    operator.rhs.reshape(grid.shape)[grid.free] = abs(equation.v.reshape(grid.shape)[grid.free])
+    operator.rhs.reshape(grid.shape)[grid.free] = equation.v.reshape(grid.shape)[grid.free]
     cost = operator.invert()
     scale = Tolerance(tolerance.share).scale(cost, cost)
     return cost / scale, scale
@@ -135,4 +143,4 @@ def _taken_by_discount(equation: GridEquation, tolerance: Tolerance) -> Array:
     if not equation.operator.is_exact:
         solved = equation.refine(cost, scale, _LEANING_ACCURACY * root_mean_square(cost), second_order=False)
         cost = solved.x + solved.residual
-    return np.asarray(abs(equation.operator.decay * cost * scale).reshape(equation.grid.shape))
+    return np.reshape(equation.operator.decay * cost * scale, equation.grid.shape)

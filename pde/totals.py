@@ -37,7 +37,7 @@ class Total:
         room: Numbers = self.level
         for name, weight in self.weights.items():
             room = room - weight * point[name]
-        return np.where(abs(room) <= _ROUNDING * abs(self.level), 0.0, room)
+        return np.where(np.abs(room) <= _ROUNDING * abs(self.level), 0.0, room)
 
 
 def conserved_totals(equations: Equations, states: Sequence[str], horizon: float | None) -> Iterator[Total]:

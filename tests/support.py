@@ -45,3 +45,9 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
     )
+
+
+def lockdown(people, ill, cost, noise="demographic"):
+    flows = ["S -> I: 0.5*(1 - u)*S*I/N", "I ->: 0.2*I"]
+    model = se.Model({"S": people - ill, "I": ill}, {"N": people}, {"u": (0, 0.8)}, flows, noise=noise)
+    return se.Problem(model, cost=cost, domain={"I": (0, "N")})

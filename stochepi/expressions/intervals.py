@@ -64,7 +64,7 @@ def _magnitude(x: Interval) -> Interval:
 
 
 def _over_corners(op: str, operands: list[Interval]) -> Interval:
-    values = [float(NUMPY[op](*corner)) for corner in itertools.product(*operands)]
+    values = [float(NUMPY[op](*map(float, corner))) for corner in itertools.product(*operands)]
     if op in ("*", "/"):  # 0*inf, 0/0 and inf/inf: the other corners hold whatever else these can come to
         values = [0.0 if math.isnan(value) else value + 0.0 for value in values]
     return ANYTHING if any(map(math.isnan, values)) else Interval(min(values), max(values))

@@ -69,9 +69,10 @@ class _View:
         inside = within(self.ceilings, point)
         if not inside.any():
             raise ModelError(f"{self.place}: no path can reach these states. Give other values in at=.")
-        values = np.ma.masked_all(inside.shape)
+        values = np.zeros(inside.shape)
         values[inside] = read(**{name: np.broadcast_to(x, inside.shape)[inside] for name, x in point.items()})
-        return values
+        masked: Array = np.ma.array(values, mask=~inside)
+        return masked
 
     def values(self) -> Array:
         return self.reachable(self.point, functools.partial(self.solution.value, self.t))

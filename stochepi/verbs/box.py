@@ -33,6 +33,7 @@ _PATHS, _RARELY, _OFTEN = 2048, 0.002, 0.01
 # Margins beyond the paths, as shares of the box. Trials at the controls' extremes already go further than the
 # optimum will, and get the smaller one.
 _TRIAL_MARGIN, _CONTROLLED_MARGIN = 0.3, 2.0
+_JUMP_MARGIN = 1.0  # rare large outbreaks make much of a small one's cost, and a graded axis makes room cheap
 _LOOSE = 20  # a box so many times wider than the controlled paths need wastes most of the grid, and is shrunk
 _MOST_ROUNDS = 6  # each costs a rough solve, and at least doubles a side that is pressed
 
@@ -51,7 +52,7 @@ def choose_box(problem: Problem, reduced: ReducedProblem, rough_policy: Callable
     for policy in _trial_policies(problem.model):
         with contextlib.suppress(ModelError):  # a trial policy may let the state explode
             reaches.append(_reach(problem, states, policy))
-    ends = _padded(given, np.concatenate(reaches, axis=1), _TRIAL_MARGIN)
+    ends = _padded(given, np.concatenate(reaches, axis=1), _JUMP_MARGIN if reduced.jumps else _TRIAL_MARGIN)
     for _ in range(_MOST_ROUNDS):
         reach = _reach(problem, states, rough_policy(_box(reduced, ends)))
         pressed = (_touching(ends, reach) > _RARELY) & np.isinf(given)
@@ -61,6 +62,12 @@ def choose_box(problem: Problem, reduced: ReducedProblem, rough_policy: Callable
             break
         ends = np.where(pressed, ends + width * _OUTWARD, np.where(loose, snug, ends))
     return _box(reduced, ends)
+
+
+def widened(reduced: ReducedProblem, box: Box) -> Box:
+    """The box with each wall that trial paths placed moved out by its width; the same box if they placed none."""
+    ends = np.array(list(box.values()))
+    return _box(reduced, np.where(np.isinf(_known_ends(reduced)), ends + np.diff(ends) * _OUTWARD, ends))
 
 
 def check_walls(problem: Problem, reduced: ReducedProblem, box: Box, policy: Policy) -> dict[str, float]:

@@ -12,7 +12,7 @@ from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.numerics.arrays import Array
-from stochepi.pde.grid_refinement import GridOptions, Refinement, check_grid_size
+from stochepi.pde.grid_refinement import GridOptions, GridSolution, Refinement, check_grid_size
 from stochepi.pde.reduction import ReducedProblem, reduce_problem, within
 from stochepi.pde.stationary import StationaryValue
 from stochepi.pde.value_function import ValueFunction
@@ -20,7 +20,7 @@ from stochepi.system.policy import Policy
 from stochepi.system.whole_people import warn_if_no_jump_process
 from stochepi.verbs.arguments import SolveOptions
 from stochepi.verbs.attributes import attributes
-from stochepi.verbs.box import Box, check_walls, choose_box
+from stochepi.verbs.box import Box, check_walls, choose_box, widened
 from stochepi.verbs.few_people import warn_if_few_people
 from stochepi.verbs.possible_states import filled, left_out
 
@@ -59,16 +59,22 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
             return policy_of(Refinement(reduced, box, rough).solve().function)
 
         box = choose_box(problem, reduced, rough_policy)
-        refinement = Refinement(reduced, box, wanted)
-        function, estimate = refinement.checked(refinement.solve())
+        box, (function, estimate) = _solve_clear_of_walls(reduced, box, wanted)
 
     policy, cost, nodes = policy_of(function), estimate.cost * objective.sign, max(function.grid.shape)
     converged = estimate.error <= tol * estimate.size or (size is not None and options.tol is None)
     if not converged:
         advice = (
-            "No grid can do better." if function.grid.is_lattice and not objective.horizon else "Give a larger grid."
+            "Give a wider domain or a looser tol."
+            if function.grid.is_lattice and not objective.horizon
+            else "Give a larger grid."
         )
         warn(f"tol={tol:g} was not met on a grid of {nodes}: the cost is {cost:.6g} ± {estimate.error:.2g}. {advice}")
+    elif isinstance(function, StationaryValue) and function.slow_exits and not estimate.is_meaningful:
+        converged = False
+        warn(
+            f"Exits are too rare for a grid of {nodes}, and the cost may be many times {cost:.2g}. Give a larger grid."
+        )
     _warn_if_endless(reduced, function)
     warn_if_few_people(problem, policy)
     data = _labelled(reduced, function.value * objective.sign, policy)
@@ -85,6 +91,17 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
         wall_shares=check_walls(problem, reduced, box, policy),
     )
     return policy, data if objective.horizon else data.isel(time=0, drop=True)
+
+
+def _solve_clear_of_walls(reduced: ReducedProblem, box: Box, options: GridOptions) -> tuple[Box, GridSolution]:
+    """On a whole lattice an automatic wall is the only source of error, so what it does is measured by moving it."""
+    refinement = Refinement(reduced, box, options)
+    function, estimate = refinement.solve()
+    if function.grid.is_lattice and not reduced.objective.horizon and (wider := widened(reduced, box)) != box:
+        box, refinement, narrow_cost = wider, Refinement(reduced, wider, options), estimate.cost
+        function, estimate = refinement.solve()
+        estimate = dataclasses.replace(estimate, error=max(estimate.error, abs(estimate.cost - narrow_cost)))
+    return box, refinement.checked(GridSolution(function, estimate))
 
 
 def _labelled(reduced: ReducedProblem, value: Array, policy: Policy) -> xr.Dataset:

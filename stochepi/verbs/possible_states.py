@@ -30,7 +30,9 @@ def left_out(reduced: ReducedProblem, axes: tuple[Axis, ...]) -> Array:
     """The nodes at which a dropped compartment would be negative, but for those that a possible state is read from."""
     nodes = np.meshgrid(*(axis.nodes for axis in axes), indexing="ij", sparse=True)
     possible = within(reduced.limits, dict(zip(reduced.states, nodes, strict=True)))
-    return possible == 0 if possible.all() else ~scipy.ndimage.binary_dilation(possible, np.ones((3,) * len(axes)))
+    if not possible.all():
+        possible = scipy.ndimage.binary_dilation(possible, np.ones((3,) * len(axes)))
+    return ~possible
 
 
 def filled(controls: Array, missing: Array) -> Array:
