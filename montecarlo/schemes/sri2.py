@@ -80,6 +80,8 @@ class _SdeintStepper(Stepper):
     def advance(self, batch: Batch, operations: Array) -> None:
         for operation in one_by_one(operations):
             if operation[KIND] == STEPS:
+                if not batch.paths.running[0]:
+                    continue
                 self._propose(batch, int(operation[INDEX]), operation[START], operation[WIDTH])
             run_operations(batch, operation[None])
 
@@ -91,12 +93,12 @@ class _SdeintStepper(Stepper):
         z = normals(seed, paths.first, paths.size, noises, skip=step * noises)
         p[P_TIME], p[P_PHASE] = t, t + h / 2
         refresh_inputs(batch, step)
-        for i in range(paths.size):
+        for i, number in enumerate(paths.numbers[: paths.running[0]].tolist()):
             check_cancelled()
             column = column_of(paths, i)
             drift, diffusion = self._coefficients(column.copy(), p)
-            random = np.random.default_rng([seed, paths.first + i, step])
-            increments = z[i][None] * np.sqrt(h)
+            random = np.random.default_rng([seed, number, step])
+            increments = z[number - paths.first][None] * np.sqrt(h)
             areas = sdeint.Ikpw(increments, h, generator=random)[1]
             start, span = column[self.state_rows].copy(), np.array([t, t + h])
             path = sdeint.itoSRI2(drift, diffusion, start, span, dW=increments, I=areas, generator=random)

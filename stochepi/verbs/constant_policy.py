@@ -21,6 +21,7 @@ from stochepi.system.system import closed_loop
 from stochepi.verbs.arguments import need_problem, paths_of, positive_or_none
 from stochepi.verbs.constant_race import Entrant, Race
 from stochepi.verbs.evaluation import evaluate, needs_paths
+from stochepi.verbs.few_people import warn_if_few_people
 from stochepi.verbs.planning import direct_solver
 from stochepi.verbs.scheme_choice import choose_scheme
 
@@ -62,7 +63,9 @@ def best_constant(
             cheapest = _by_race(problem, dt, paths_of(paths, least=2), checks.count(seed, "seed", least=0), target_sem)
         else:
             cheapest = _by_integration(problem)
-        return _policy(problem, _search(_ranges(problem, near), cheapest))
+        best = _policy(problem, _search(_ranges(problem, near), cheapest))
+        warn_if_few_people(problem, best)
+    return best
 
 
 def _policy(problem: Problem, values: Values) -> Policy:

@@ -37,7 +37,7 @@ _STEPS_PER_LEAP = 4  # where the run has no step of its own
 def warn_if_few_people(problem: Problem, policy: PolicyLike) -> None:
     """Warns if a problem is solved as a diffusion of people, and under this policy they are too few for that."""
     equations, objective = equations_of(problem.model), objective_of(problem)
-    if equations.demographic and not is_jump_process(equations):
+    if equations.demographic and equations.has_noise and not is_jump_process(equations):
         program = build_program(system_of(problem.model, policy), EULER, {}, objective)
         experiment = plan_experiment([program], objective.span, Sampler(_PATHS))
         warn_if_few_in(experiment, first_leap(experiment.systems, experiment.end) / _STEPS_PER_LEAP)

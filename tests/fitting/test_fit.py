@@ -91,7 +91,7 @@ def test_values_that_the_data_cannot_tell_apart_are_named():
 def test_a_fit_and_its_uncertainty_go_into_an_ensemble():
     result = se.fit(SCHOOL.with_noise("demographic"), COUNTS, observe={"in_bed": "I"}, free=RATES, start="1978-01-21")
     paths = se.simulate(result.model, 14, dt=0.05, paths=4000, seed=1, sample=result.sample())
-    assert paths.attrs["method"] == "euler"
+    assert paths.attrs["method"] == "leap"
     assert np.quantile(paths.beta, [0.015, 0.985]) == pytest.approx(result.intervals["beta"], rel=0.01)
 
 

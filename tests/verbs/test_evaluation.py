@@ -41,3 +41,10 @@ def test_exits_between_steps_are_corrected_for():
     result = se.evaluate(se.Problem(model, cost=1, domain={"x": (0, 1)}), paths=200_000, seed=1, dt=0.002)
     assert result.mean == pytest.approx(0.21, rel=0.01) == result.duration  # uncorrected, it is 12 % more
     assert result.exits == pytest.approx({"x.low": 0.7, "x.high": 0.3}, abs=0.005)
+
+
+@pytest.mark.parametrize("method", ["milstein", "sri2"])
+def test_other_schemes_meet_the_same_noise_and_the_same_exits(method):
+    problem = se.Problem(se.Model({"x": 0.3}, noise={"W": {"x": 0.3}}), cost="x", domain={"x": (0, 1)})
+    other, euler = (se.evaluate(problem, paths=8, seed=1, dt=0.02, method=name) for name in (method, "euler"))
+    assert other.attrs["method"] == method and other.mean == pytest.approx(euler.mean)  # the noise is additive
