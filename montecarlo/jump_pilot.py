@@ -30,6 +30,7 @@ _WARNED_EXCESS = 2  # the measured bias includes its own error, so a smaller mis
 # For states. A tenth of the first leap lengthens no stay in a compartment by over 1 %, however rare or late it is.
 _LEAST_SHRINKING = 10
 _OF_MEAN = 0.01  # the most bias in a mean that a rare outbreak dominates, whose spread would excuse far more
+_OF_SPREAD = 0.2  # a mean counts as at least this share of its spread, or a signed one of 0 would allow no bias
 _TRUSTED_EXCESS = 64  # a larger bias may not yet fall in proportion to the step, so it is measured again
 _RETRY_FACTOR, _MOST_PILOTS = 4, 3
 _EVEN_TIMES, _EARLY_TIMES = 11, 24  # the early ones, a fixed ratio apart, catch a wave however long the run
@@ -73,9 +74,9 @@ def _excess(result: StepBias, series: Array, errors: float) -> float:
     bias = (abs(result.bias.mean[series]) + errors * result.bias.sem[series]).max(axis=0)
     means, spread = result.fine.mean[series], result.fine.sem[series].max(axis=0) * math.sqrt(PILOT_PATHS)
     # The susceptible count for what they lose, which is the outbreak's size, and not for how many they are.
-    allowed = np.minimum(aim_for_states(np.ptp(means, axis=0), spread), _OF_MEAN * abs(means).max(axis=0))
-    moves = (spread > 0) | (np.ptp(means, axis=0) > 0)
-    return float(np.max(bias[moves & (allowed > 0)] / allowed[moves & (allowed > 0)], initial=0))
+    change, size = np.ptp(means, axis=0), np.maximum(abs(means).max(axis=0), _OF_SPREAD * spread)
+    allowed = np.minimum(aim_for_states(change, spread), _OF_MEAN * size)
+    return float(np.max(bias[allowed > 0] / allowed[allowed > 0], initial=0))
 
 
 def leap_for_cost(experiment: Experiment, paths: int, target_sem: float | None, workers: int | None) -> float | None:

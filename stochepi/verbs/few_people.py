@@ -31,7 +31,7 @@ _PATHS, _OFTEN = 64, 0.1  # a smaller share of trial paths than this is no reaso
 _TIMES = 60  # at which trial paths are seen: so many evenly spaced, and so many a fixed ratio apart
 _FILLING_LEAPS = 2  # a compartment that starts empty, and has filled after so many first leaps, was never small
 _MOST_LEAPS = 4096  # trial paths with no end are followed for so many first leaps
-_STEPS_PER_LEAP = 4  # where the run has no step of its own
+_STEPS_PER_LEAP = 8  # of trial paths, unless the run itself takes fewer: they need only show how low counts go
 
 
 def warn_if_few_people(problem: Problem, policy: PolicyLike) -> None:
@@ -40,11 +40,11 @@ def warn_if_few_people(problem: Problem, policy: PolicyLike) -> None:
     if equations.demographic and equations.has_noise and not is_jump_process(equations):
         program = build_program(system_of(problem.model, policy), EULER, {}, objective)
         experiment = plan_experiment([program], objective.span, Sampler(_PATHS))
-        warn_if_few_in(experiment, first_leap(experiment.systems, experiment.end) / _STEPS_PER_LEAP)
+        warn_if_few_in(experiment)
 
 
-def warn_if_few_in(experiment: Experiment, dt: float, timed: Collection[str] = ()) -> None:
-    """The same for an experiment of Euler steps. `timed` are the states whose first times are asked for."""
+def warn_if_few_in(experiment: Experiment, dt: float = 0.0, timed: Collection[str] = ()) -> None:
+    """The same for Euler steps of `dt`. `timed` are the states whose first times are asked for."""
     equations = experiment.programs[0].system.equations
     if not equations.demographic or (equations.whole_people and obstacle_to_jumps(equations)):
         return  # with an obstacle, the user has been told already
@@ -76,7 +76,7 @@ def _ended_by(program: Program) -> list[str]:
 def _trial_paths(experiment: Experiment, program: Program, dt: float) -> dict[str, Array]:
     """The compartments that are followed, over (time, path)."""
     equations, leap = program.system.equations, first_leap([program.system], experiment.end)
-    end = experiment.end or _MOST_LEAPS * leap
+    end, dt = experiment.end or _MOST_LEAPS * leap, max(dt, leap / _STEPS_PER_LEAP)
     times = np.unique([np.linspace(end / _TIMES, end, _TIMES), np.geomspace(_FILLING_LEAPS * leap, end, _TIMES)])
     names = [name for name in equations.counted if name in program.process.states and name not in equations.signed]
     recording = dataclasses.replace(program, reported={name: program.frame.rows[name] for name in names})
