@@ -18,6 +18,7 @@ import numpy as np
 
 ROUNDS, SECONDS_EACH = 4, 3
 MOST_RATIO = 1.05
+MOST_FOR_WHOLE_PEOPLE = 2
 
 
 def workloads():
@@ -30,6 +31,12 @@ def workloads():
     sir = se.Model({"S": 990, "I": 10, "R": 0}, {"b": 3e-4}, flows=["S -> I: b*S*I", "I -> R: 0.1*I"])
     days = np.linspace(0, 100, 11)
     reports = se.simulate(sir.replace(b=4e-4), 100, times=days)[["I"]]
+
+    def lockdown(ill, cost):
+        """Release 0.1.0 solves its diffusion, and later ones the jump process."""
+        flows = ["S -> I: 0.5*(1 - u)*S*I/1e6", "I ->: 0.2*I"]
+        model = se.Model({"S": 1e6 - ill, "I": ill}, controls={"u": (0, 0.8)}, flows=flows, noise="demographic")
+        return se.Problem(model, cost=cost, domain={"I": (0, 1e6)})
 
     def command(scenario, cache=None):
         startup.python("-m", "stochepi", "solve", scenario, "--json", cache=cache)
@@ -51,6 +58,9 @@ def workloads():
         "evaluate": lambda: se.evaluate(logistic, policy, paths=200_000, dt=0.02, seed=1, workers=2),
         "gillespie": lambda: se.simulate(sir, 100, paths=20_000, seed=1, times=days, method="gillespie", workers=1),
         "sweep": lambda: se.simulate(saturated, 10, dt=0.1, seed=1, sweep={"beta": np.linspace(0.1, 1, 200)}),
+        "hjb-default": lambda: se.solve(logistic),
+        "hjb-million-suppress": lambda: se.solve(lockdown(10, "I + 1e5*u**2")),
+        "hjb-million-soften": lambda: se.solve(lockdown(100, "I + 1e6*u**2")),
         "hjb-65": lambda: hjb.ours(65),
         "hjb-513": lambda: hjb.ours(513),
         "hjb-1025": lambda: hjb.ours(1025),
@@ -118,7 +128,8 @@ def main(other, *names):
             one_round(other, names, Path(caches), times)
     for name, (us, them) in times.items():
         detail = f"{min(us):.3g} and {min(them):.3g} s, best of {len(us)}"
-        report(f"{name}: this version / the other", min(us) / min(them), "x", most=MOST_RATIO, detail=detail)
+        most = MOST_FOR_WHOLE_PEOPLE if "million" in name else MOST_RATIO
+        report(f"{name}: this version / the other", min(us) / min(them), "x", most=most, detail=detail)
 
 
 if __name__ == "__main__":

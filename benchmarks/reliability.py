@@ -75,10 +75,13 @@ def random_problem(seed):
     return se.Problem(model, cost=f"{HARMS[random.integers(len(HARMS))]} + {price}", **endings[ending])
 
 
-def better_cost(seed, problem, nodes, finest):
+def better_cost(seed, solution, finest):
     """That of the exact lattice, or else of a solve with two to eight times the nodes per axis."""
     _, noise, ending, shape = kinds(seed)
-    if noise == "demographic" and problem.model.parameters["N"] <= LATTICE_PEOPLE[shape][ending == "horizon"]:
+    problem, nodes = solution.problem, solution.attrs["grid"]
+    small = problem.model.parameters["N"] <= LATTICE_PEOPLE[shape][ending == "horizon"]
+    claims_to_be_exact = solution.attrs["order"] == np.inf  # then a finer solve would be the same one
+    if noise == "demographic" and (small or claims_to_be_exact):
         return exact_cost(problem), "lattice"
     if shape == "SIS":
         finest = 16 * (finest - 1) + 1
@@ -97,7 +100,7 @@ def trial(seed, tol=3e-3, finest=1025):
             solution = se.solve(problem, method="hjb", tol=tol, workers=1)
         except se.SolveError:
             return "failed", np.inf, "none"
-        truth, source = better_cost(seed, problem, solution.attrs["grid"], finest)
+        truth, source = better_cost(seed, solution, finest)
     return "converged" if solution.converged else "short of tol", abs(solution.cost - truth) / solution.error, source
 
 

@@ -14,7 +14,6 @@ from stochepi.system.whole_people import is_jump_process
 SCHEMES: dict[str, Scheme] = {}
 EULER, LEAP = Euler(), Leap()
 EXACT_JUMPS = ReversingGillespie()  # takes the place of `LEAP` where no dt is given and it is the faster
-DEFAULT_SCHEME = EULER
 
 
 def default_scheme(equations: Equations) -> Scheme:
