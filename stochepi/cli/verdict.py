@@ -88,9 +88,7 @@ def verdict(solution: Solution, paths: int, seed: int, workers: int | None) -> V
     )
     if problem.model.controls and problem.intervals != 1:
         try:
-            # A diffusion's step serves again. That of leaps is one of a pair, and would be too long alone.
-            dt = None if "extrapolated_from_dt" in found.attrs else check["dt"]
-            report["constant"] = _best_constant(solution, paths=max(paths // 2, 2), seed=seed, dt=dt)
+            report["constant"] = _best_constant(solution, paths=max(paths // 2, 2), seed=seed, dt=check["dt"])
         except se.StochepiError as error:
             report["no_constant"] = str(error)
     return report

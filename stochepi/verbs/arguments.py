@@ -27,6 +27,18 @@ class SolveOptions:
     workers: int | None
 
 
+class ChosenStep(float):
+    """The `dt` in the attrs of a run that was no plain chain: 0 for exact jumps, or the shorter of two extrapolated.
+
+    Programs pass a result's `dt` on to repeat it. So as an argument this one means that the verb chooses again.
+    """
+
+
+def step_of(dt: float | None) -> float | None:
+    """The `dt` argument of a verb; None if the verb is to choose."""
+    return None if isinstance(dt, ChosenStep) else positive_or_none(dt, "dt")
+
+
 def need_problem(problem: Problem, verb: str) -> Problem:
     """The first argument of a verb that needs a cost."""
     if not isinstance(problem, Problem):

@@ -18,7 +18,7 @@ from stochepi.montecarlo.program import build_program
 from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
 from stochepi.system.system import closed_loop
-from stochepi.verbs.arguments import need_problem, paths_of, positive_or_none
+from stochepi.verbs.arguments import need_problem, paths_of, positive_or_none, step_of
 from stochepi.verbs.constant_race import Entrant, Race
 from stochepi.verbs.evaluation import evaluate, needs_paths
 from stochepi.verbs.few_people import warn_if_few_people
@@ -55,7 +55,7 @@ def best_constant(
     """
     problem = need_problem(problem, "best_constant")
     model, objective = problem.model, objective_of(problem)
-    dt, target_sem = positive_or_none(dt, "dt"), positive_or_none(target_sem, "target_sem")
+    dt, target_sem = step_of(dt), positive_or_none(target_sem, "target_sem")
     with progress("Finding the best constant", None, ""):
         if objective.horizon and not model.has_noise and not objective.edges:
             return _best_constant_plan(problem)

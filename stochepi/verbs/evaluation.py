@@ -30,7 +30,16 @@ from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.step_size import step_for_cost
 from stochepi.montecarlo.stopping import Payoff, payoff_not_finite
-from stochepi.verbs.arguments import MOST_PATHS_TO_TARGET, need_problem, paths_of, positive_or_none, seed_of, workers_of
+from stochepi.verbs.arguments import (
+    MOST_PATHS_TO_TARGET,
+    ChosenStep,
+    need_problem,
+    paths_of,
+    positive_or_none,
+    seed_of,
+    step_of,
+    workers_of,
+)
 from stochepi.verbs.attributes import attributes, describe_policy
 from stochepi.verbs.few_people import warn_if_few_in
 from stochepi.verbs.labelling import warn_of_reversal
@@ -53,7 +62,7 @@ class Evaluation:
         duration: the mean time until the process stops.
         violations: without noise, by how much each constraint is broken at its worst; 0 if it holds.
         attrs: the model, seed and settings, and the shares of paths that met a limit or the grid's edge.
-            Under exact jumps, "dt" is None.
+            Where leaps gave way to exact jumps, "dt" is 0.
     """
 
     mean: float
@@ -161,7 +170,7 @@ def _options(
         seed=seed_of(seed, checkpoint),
         workers=workers_of(workers),
         target_sem=positive_or_none(target_sem, "target_sem"),
-        dt=positive_or_none(dt, "dt"),
+        dt=step_of(dt),
         checkpoint=checkpoint,
         method=method,
     )
@@ -217,8 +226,11 @@ def _plan_run(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, 
         dt = None
     elif dt is None and scheme is LEAP:
         if dt := leap_for_cost(experiment, options.paths, options.target_sem, options.workers):
-            return _Run(extrapolated(experiment, dt, options.seed), scheme.name, dt / 2, extrapolated_from_dt=dt)
-        scheme, experiment = EXACT_JUMPS, _experiment(problem, policies, EXACT_JUMPS, options.paths)
+            return _Run(
+                extrapolated(experiment, dt, options.seed), scheme.name, ChosenStep(dt / 2), extrapolated_from_dt=dt
+            )
+        exact = _experiment(problem, policies, EXACT_JUMPS, options.paths)
+        return _Run(exact.simulators(None, np.zeros(0), options.seed), scheme.name, ChosenStep(0))
     elif dt is None:  # all schemes of a diffusion take the same steps
         pilot = experiment if scheme is EULER else _experiment(problem, policies, EULER, options.paths)
         dt = step_for_cost(pilot, options.paths, options.target_sem, options.workers)
@@ -249,6 +261,7 @@ def _with_noise(
         attrs = attributes(
             problem,
             seed=options.seed,
+            dt=run.dt,
             extrapolated_from_dt=run.extrapolated_from_dt,
             paths=int(answer["count"].max()),
             method=run.method,
@@ -261,7 +274,7 @@ def _with_noise(
             exits={edge.name: min(max(means[edge], 0.0), 1.0) for edge in objective.exits},
             duration=means[Payoff.DURATION],
             violations={},
-            attrs={**attrs, "dt": run.dt},
+            attrs=attrs,
         )
         evaluations.append(evaluation)
         difference_sems.append(float(paired_difference(answer, k).sem[cost]))

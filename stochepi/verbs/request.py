@@ -30,6 +30,7 @@ from stochepi.montecarlo.step_size import spread_over, step_for_states
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.system import System
+from stochepi.verbs.arguments import ChosenStep
 from stochepi.verbs.few_people import warn_if_few_in
 from stochepi.verbs.ode_paths import OdePaths
 from stochepi.verbs.scheme_choice import ODE, check_method, choose_scheme
@@ -98,7 +99,8 @@ class Request:
             pilot = self._experiment(LEAP, {}, spread_over(self._models, CENSUS_SCENARIOS))
             first = self._experiment(LEAP, self.outcomes, self._models[:1]).systems[0]  # an outcome may have a delay
             dt = leap_for_states(pilot, EXACT_JUMPS.takes.issuperset(features_of(first)), workers)
-            scheme = LEAP if dt else EXACT_JUMPS
+            if dt is None:
+                return Run(self.experiment(EXACT_JUMPS).simulators(None, self.times, seed), LEAP.name, ChosenStep(0))
         experiment = self.experiment(scheme)
         if not scheme.needs_dt:
             dt = None

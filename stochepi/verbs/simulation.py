@@ -22,7 +22,14 @@ from stochepi.montecarlo.schemes import EULER, SCHEMES
 from stochepi.montecarlo.step_size import measure_bias
 from stochepi.montecarlo.workers import in_order
 from stochepi.numerics.arrays import Array
-from stochepi.verbs.arguments import MOST_PATHS_TO_TARGET, need_model, paths_of, positive_or_none, seed_of, workers_of
+from stochepi.verbs.arguments import (
+    MOST_PATHS_TO_TARGET,
+    need_model,
+    paths_of,
+    seed_of,
+    step_of,
+    workers_of,
+)
 from stochepi.verbs.labelling import (
     by_name,
     dimension_name,
@@ -100,7 +107,7 @@ def simulate(
     request.refuse_beyond_memory(count, f"simulate: {count:,} paths", "Use ensemble(), which keeps statistics only.")
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
     with progress("Simulating", None, ""):
-        run = request.run(positive_or_none(dt, "dt"), seed, workers)
+        run = request.run(step_of(dt), seed, workers)
         sources, saved = run.sources, None
         if checkpoint is not None:
             saved = Checkpoint(checkpoint, seed, run.method, identities_of_paths(sources, count))
@@ -168,7 +175,7 @@ def ensemble(
     targets = _targets(request, target_sem)
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
     with progress("Simulating", None, ""):
-        run = request.run(positive_or_none(dt, "dt"), seed, workers)
+        run = request.run(step_of(dt), seed, workers)
         sources, saved = run.sources, None
         if checkpoint is not None:
             saved = Checkpoint(checkpoint, seed, run.method, identities_of_statistics(sources, count, targets))

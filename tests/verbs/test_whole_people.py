@@ -45,13 +45,13 @@ def assert_means(model, end, expected, **settings):
 )
 def test_small_outbreaks_are_right(model, end, expected):
     result = assert_means(model, end, expected)
-    assert result.attrs["method"] == "gillespie" and "dt" not in result.attrs
+    assert result.attrs["method"] == "leap" and result.attrs["dt"] == 0
 
 
 @pytest.mark.slow
 def test_one_case_among_many_millions_takes_off_as_a_branching_process_does():
     expected = {"final(R) > 100": 0.5, "final(R)/N": 0.5 * 0.796812}
-    assert assert_means(seir(1e8, 0.4, 0, 1), 500, expected).attrs["method"] == "leap"
+    assert assert_means(seir(1e8, 0.4, 0, 1), 500, expected).attrs["dt"] > 0
 
 
 @pytest.mark.slow
@@ -60,14 +60,15 @@ def test_a_large_outbreak_near_its_threshold_has_the_size_of_its_branching_proce
 
 
 @pytest.mark.parametrize("n", [200, 1e6])
-def test_neither_times_nor_paths_nor_outcomes_change_a_path(n):
+def test_neither_times_nor_paths_nor_outcomes_change_a_path(n, tmp_path):
     model = seir(n, 0.4, 0, n / 100)
     one = se.simulate(model, 30, paths=3, seed=1)
     two = se.simulate(model, 30, paths=300, seed=1, times=[1.2345, 15, 30], outcomes={"x": "integral(t*I) + peak(E)"})
-    assert one.attrs["method"] == two.attrs["method"] == ("gillespie" if n == 200 else "leap")
+    assert one.attrs["method"] == two.attrs["method"] == "leap" and (one.attrs["dt"] == 0) == (n == 200)
     assert (one.I.sel(time=[15, 30]) == two.I[:3, 1:]).all() and (two.I % 1 == 0).all()
-    again = se.simulate(model, 30, paths=3, seed=1, method=one.attrs["method"], dt=one.attrs.get("dt"))
+    again = se.simulate(model, 30, paths=3, seed=1, method=one.attrs["method"], dt=one.attrs["dt"])
     assert again.equals(one)
+    one.to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
 
 
 def lattice_cost(n, start, u, *, low=0, high=math.inf, wall=math.inf, exit_cost=None, discount=0.0, horizon=None):
