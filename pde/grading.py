@@ -25,6 +25,7 @@ _KNEES_FOR_LOGARITHM = 10  # a narrower axis gains nothing from being stretched
 _FEW = 0.1
 _SHARE_IF_FEW, _SHARE_IF_EXIT, _SHARE_OTHERWISE = 0.7, 0.35, 0.1
 _SHARE_UNDER_HIGH_EXIT = 0.3  # a policy may keep just under such an exit, and one person then matters there too
+_FIGURE_KNEE = 2.5  # people: figures are logarithmic above this, and have no tick between 0 and 1
 _QUADRATURE_POINTS = 400  # from each end of a stretch, for the integral of the density of nodes
 
 Box = Mapping[str, tuple[float, float]]
@@ -111,12 +112,12 @@ def _whole_axis(span: Span, size: int) -> WholeAxis:
             counts = np.union1d(_spread(density, low, start, below), _spread(density, start, high, size - 1 - below))
         else:
             counts = _spread(density, low, high, size - 1)
-    origin = low - max(low, 1) if _starts_with_few(span) else None
+    origin = low - max(low, _FIGURE_KNEE) if _starts_with_few(span) else None
     return WholeAxis(span.name, float(low), float(high), len(counts), origin, tuple(counts.tolist()))
 
 
 def _starts_with_few(span: Span) -> bool:
-    return not span.signed and span.start - span.low < _FEW * (span.high - span.low)
+    return not span.signed and span.start - span.low <= _FEW * (span.high - span.low)
 
 
 def _density(span: Span) -> Density:

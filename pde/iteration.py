@@ -112,6 +112,9 @@ def polish(equation: GridEquation, tolerance: Tolerance, matters: Callable[[Arra
         if _correct(equation, gain, tolerance) is None:
             equation.u[:], equation.stale = controls, True
             break
+    # Within the tolerance it is what the solves have left, and is taken. A larger gain may be the error of a kink.
+    allowed = tolerance.share * tolerance.scale(equation.v, gain)
+    equation.v += np.clip(gain, -allowed, allowed)
     return np.asarray(abs(gain))
 
 

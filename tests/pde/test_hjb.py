@@ -78,10 +78,10 @@ def test_a_manufactured_value_converges_at_second_order(correlation):
     )
     cost = f"u**2 + ({vx})**2/4 - y*{vx} + x*{v} + 0.18*{v} - 0.08*{v} - 0.24*c*{vx}"
     problem, errors = se.Problem(model, cost=cost, exit_cost=v, domain={"x": (0, 1), "y": (0, 1)}), []
-    for n in (33, 65, 129):
+    for n in (65, 129, 257):
         data = se.solve(problem, grid=n).data
         errors.append(float(abs(data.value - np.sin(data.x) * np.exp(data.y)).max()))
-    assert observed_order(errors) > 1.8 and errors[-1] < 1e-4
+    assert observed_order(errors) > 1.8 and errors[-1] < 2e-6
 
 
 def test_time_steps_are_second_order():
