@@ -16,9 +16,11 @@ _NEAR, _NEAR_IF_WHOLE = 2, 1
 _SAMPLED_NODES = 65  # per axis, for medians
 _LEAST_SIZE = 0.01  # of the typical value: what a tolerance is a share of, where the value at the start is about zero
 _ROUNDING = 1e-14
-# The observed order is trusted from this up to the scheme's own. A difference that falls by over twice what that
-# allows has done so by chance.
-_LEAST_ORDER, _MONOTONE_ORDER, _DIFFUSION_ORDER, _JUMP_ORDER = 0.6, 1, 2, 3
+# The observed order is trusted from this up to 2, or up to 1 for a value of the monotone scheme.
+_LEAST_ORDER = 0.6
+# A difference that falls by more than this has done so by chance. Cubics gain more than their third order promises,
+# since each grid also has more nodes that are one apart.
+_MOST_GAIN, _MOST_GAIN_BY_CUBICS = 8, 32
 _MARGIN = 1.8  # `make bench ONLY=reliability` measures how often the error with this margin holds
 _ON_LATTICE = 1e-6  # of the value: what the iteration and the search for controls may leave where the grid is exact
 
@@ -67,12 +69,12 @@ def estimate(
     overall = float(np.median(differences(_sample(grid)))) * size / max(typical, size)
     difference = max(near_start, overall, _ROUNDING * size)
 
-    own_order = _JUMP_ORDER if all(map(problem.is_whole, problem.states)) and len(fine.times) == 1 else _DIFFUSION_ORDER
-    own_order = own_order if fine.second_order else _MONOTONE_ORDER
+    by_cubics = fine.second_order and len(fine.times) == 1 and all(map(problem.is_whole, problem.states))
     order, believed = 1.0, difference
     if previous > 0:
-        order, believed = math.log2(previous / difference), max(difference, previous / 2 ** (own_order + 1))
-    trusted_order = min(max(order, _LEAST_ORDER), own_order, _DIFFUSION_ORDER)
+        order = math.log2(previous / difference)
+        believed = max(difference, previous / (_MOST_GAIN_BY_CUBICS if by_cubics else _MOST_GAIN))
+    trusted_order = min(max(order, _LEAST_ORDER), 2 if fine.second_order else 1)
     error = believed * _MARGIN / (2**trusted_order - 1) + min(tolerance * size, difference)
     if not grid.is_lattice:  # a start that could not be made a node is read linearly, though the scheme is cubic
         points = [np.array([start[axis.name]]) for axis in grid.axes]

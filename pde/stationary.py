@@ -98,6 +98,8 @@ def stationary(
     if grid.is_lattice:  # the operator is the true one, so what the discount took can be given back
         equation.v += taken.ravel()
         doubt *= leaning if operator.is_exact else _LEANING_ACCURACY
+    elif equation.hamiltonian.changes and not coarse:  # a first grid is too coarse for cubics
+        second_order = False
     elif (left := raise_order(equation, tolerance)) is None:
         second_order = False
     else:
