@@ -13,8 +13,9 @@ from stochepi.pde.hamiltonian import BEND, SLOPE, WALL, Hamiltonian, X
 from stochepi.pde.jumps import landings, links_needed
 from stochepi.pde.krylov import Progress, gmres
 from stochepi.pde.multigrid import Operator
+from stochepi.pde.node_block import DiscreteEquation, Iterate, slab_scratch
 from stochepi.pde.opposed_jumps import opposed_jumps
-from stochepi.pde.residual import DiscreteEquation, Iterate, improve, slab_scratch
+from stochepi.pde.residual import improve
 from stochepi.pde.second_order import SecondOrderTerms, sweep
 from stochepi.pde.threads import ThreadPool
 
@@ -43,6 +44,11 @@ class GridEquation:
             landings=landings(grid, hamiltonian.changes),
             rates=np.zeros((len(hamiltonian.changes), grid.nodes)),
         )
+
+    @property
+    def can_choose(self) -> bool:
+        """Whether there are controls to improve."""
+        return len(self.u) > 0 and not self.fixed
 
     def pose(self, decay: float, source: Array = NOTHING, t: float = 0.0, phase: float = 0.0) -> None:
         """Sets the terms that change from one time step to the next."""

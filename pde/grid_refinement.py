@@ -45,6 +45,7 @@ _SMALL_LATTICE = 400_000  # states: up to so many are all made nodes, which take
 # Iterating far below the error that the grid itself will leave gains nothing. So the iteration's tolerance is this
 # share of the last grid's error, within these bounds.
 _ITERATION_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-9, 1e-4
+_COST_OF_NOBODY = 1e-100  # a smaller value comes only from holding an empty compartment just off zero
 _ABOVE_CONSTANT = 0.02  # of the value: an optimum so far above a constant policy's cost, beyond its error, is wrong
 
 
@@ -130,6 +131,8 @@ class Refinement:
                 f"The grid's optimum, {found.cost * sign:.4g}, is worse than the {constant * sign:.4g} of leaving "
                 f"the controls at their values nearest zero. {advice}"
             )
+        if self.problem.jumps:
+            function.value[abs(function.value) < _COST_OF_NOBODY] = 0
         np.clip(function.value, low, high, out=function.value)
         cost = float(expected_at(function.value[0], function.grid, self.problem.equations.start))
         return GridSolution(function, dataclasses.replace(found, cost=cost))

@@ -25,7 +25,7 @@ _SLOW = 0.6  # a correction that is over this share of the least before it has m
 _PATIENCE = 2  # such corrections in a row, after which solves become more exact
 _MOST_POLICIES = 500  # a bound on time only: a switching curve may move by as little as one node per policy
 _REBUILD_EVERY = 3  # iterations: coarse operators only precondition, so they may lag behind the controls
-_POLISHING_ROUNDS = 4
+_POLISHING_ROUNDS = 4  # two are usually enough, and on a kink further ones only chase each other
 _ROUNDING = 1e-13  # a relative correction that no iteration can improve on
 _SAMPLED_NODES = 499  # for the typical size of v: plenty for a median, and cheap beside an iteration
 _RUNAWAY_CONTROL = 1e12  # no model's own units make a control so large
@@ -70,16 +70,22 @@ def iterate_policies(
         step = e / scale
         if not math.isfinite(step.sum()):
             raise equation.bad_coefficient() or _failure(equation)
+        trusted = operator.is_exact
         if accuracy and not operator.is_exact:
-            solved = equation.refine(step, scale, _ACCURACIES[accuracy] * root_mean_square(step), second_order=False)
+            rough = root_mean_square(step)
+            solved = equation.refine(step, scale, max(_ACCURACIES[accuracy] * rough, _ROUNDING), second_order=False)
             if not solved.converged:
                 operator.prefer_lu()
-            step, e = solved.x, solved.x * scale
+            trusted = solved.converged or (
+                not slow_exits and root_mean_square(solved.residual) < _ACCURACIES[1] * rough
+            )
+            step, e = solved.x + solved.residual, (solved.x + solved.residual) * scale
         size = float(max(step.max(), -step.min()))
         v += e
         stalls = stalls + 1 if size > _SLOW * least else 0
         # A single V-cycle shows the whole error only while the corrections shrink quickly.
-        if size <= _ROUNDING or (size <= tolerance.share and (operator.is_exact or accuracy or not stalls)):
+        trusted |= not accuracy and not stalls
+        if size <= _ROUNDING or (trusted and size <= tolerance.share):
             return
         least = min(least, size)
         if stalls == _PATIENCE:

@@ -1,14 +1,11 @@
 """One pass over the grid: the best control at each node, the residual, and the monotone operator."""
 
-from typing import NamedTuple
-
-import numpy as np
-
-from stochepi.native.instructions import Pointer, address_of, call, pointer, select
-from stochepi.native.jit import inline, inner, kernel, part
+from stochepi.native.instructions import Pointer, address_of, pointer, select
+from stochepi.native.jit import inner, kernel, part
 from stochepi.native.source import GROUP, LANES, STRIDE
 from stochepi.numerics.arrays import Array
 from stochepi.pde import grid
+from stochepi.pde.correlated_noise import follow_controls, improve_steered, wide_terms
 from stochepi.pde.grid import COLUMNS
 from stochepi.pde.hamiltonian import (
     AHEAD,
@@ -16,7 +13,6 @@ from stochepi.pde.hamiltonian import (
     BEHIND,
     CENTRAL,
     CONTROL_ROW,
-    COVARIANCE_ROW,
     DIFFUSION,
     DOWN,
     HAMILTONIAN_ROW,
@@ -28,58 +24,9 @@ from stochepi.pde.hamiltonian import (
     WALL,
 )
 from stochepi.pde.jumps import Landings, add_chain, add_gains
+from stochepi.pde.node_block import DiscreteEquation, Iterate, SlabScratch, node_of, try_controls
 from stochepi.pde.second_order import bend, limited, run_length, three_centres
-from stochepi.pde.selling import REACH, decompose
 from stochepi.pde.smoothing import LinearSystem
-from stochepi.pde.stencils import TAPS
-
-
-class DiscreteEquation(NamedTuple):
-    """The terms of H(v) - decay·v + source = 0, apart from the decay, which belongs to the operator."""
-
-    function: int  # the address of the generated Hamiltonian
-    trials: Array
-    geometry: Array  # over (axis, the rows from X to WALL, node)
-    real: Array  # whether each axis has drift and diffusion, and not jumps
-    landings: Landings
-    source: Array  # empty for none
-    stale: bool  # whether the wide offsets belong to another time, or to none
-    steered: bool  # whether they follow the controls
-
-
-class Iterate(NamedTuple):
-    """The present value and controls, and what the controls make of the generator, over flat arrays."""
-
-    v: Array
-    smooth: Array  # what the second-order terms are taken from; empty for the monotone scheme alone
-    u: Array
-    diffusion: Array  # over (axis, node), without what wide offsets carry
-    rates: Array  # over (jump, node)
-
-
-class SlabScratch(NamedTuple):
-    """The space that one thread needs."""
-
-    w: Array  # a block for the generated function
-    before: Array  # each lane's controls, and then its Hamiltonian, before the trials
-    changed: Array  # whether a lane's wide offsets have to be found again
-    line: Array
-    covariance: Array  # this and the rest are for `decompose`
-    base: Array
-    room: Array
-
-
-def slab_scratch(rows: int, controls: int, longest: int) -> SlabScratch:
-    """That for a Hamiltonian of so many rows and controls, on a grid whose `longest` axis has so many nodes."""
-    return SlabScratch(
-        w=np.zeros((rows, STRIDE)),
-        before=np.zeros((controls + 1, STRIDE)),
-        changed=np.zeros(STRIDE, bool),
-        line=np.zeros(longest + TAPS),
-        covariance=np.zeros((COLUMNS, COLUMNS)),
-        base=np.zeros((COLUMNS + 1, COLUMNS), np.int64),
-        room=np.zeros(COLUMNS, np.int64),
-    )
 
 
 @inner
@@ -111,7 +58,7 @@ def _load(
 ) -> None:
     """Fills the rows for `n` nodes from `index` on."""
     geometry, layout, wide = equation.geometry, system.layout, system.wide.shape[1] > 0
-    d, node = len(geometry), _node(layout, index)
+    d, node = len(geometry), node_of(layout, index)
     for axis in range(d):
         column = axis + COLUMNS - d
         size, step, top = layout[grid.SIZE, column], layout[grid.STRIDE, column], axis * PER_AXIS * STRIDE
@@ -163,107 +110,6 @@ def _load_gains(
                 add_gains(out, -1.0, landings.linear, jump, now.smooth, layout, index, n, scratch.line)
 
 
-@inline
-def _node(layout: Array, index: tuple[int, int, int]) -> int:
-    node: int = index[0] * layout[grid.STRIDE, 0] + index[1] * layout[grid.STRIDE, 1] + index[2]
-    return node
-
-
-@inner
-def _wide_terms(system: LinearSystem, values: Array, w: Array, node: int, n: int) -> None:
-    """What the wide offsets take from each axis's diffusion; their own term goes into the residual."""
-    d, v = system.offsets.shape[2], pointer(values, node)
-    for i in range(n):
-        result = 0.0
-        for axis in range(d):
-            w[axis * PER_AXIS + TAKEN, i] = 0
-        for k in range(system.wide.shape[1]):
-            weight, jump = system.wide[node + i, k], 0
-            if weight == 0:
-                break
-            for axis in range(d):
-                e = system.offsets[node + i, k, axis]
-                w[axis * PER_AXIS + TAKEN, i] += weight * e * e
-                jump += e * system.layout[grid.STRIDE, axis + COLUMNS - d]
-            result += weight * ((v[i + jump] - v[i]) + (v[i - jump] - v[i]))
-        system.rhs[node + i] = result
-
-
-@part
-def _decompose_covariances(system: LinearSystem, scratch: SlabScratch, index: tuple[int, int, int], n: int) -> None:
-    """Finds the wide offsets of the changed lanes, for the covariance that their block holds."""
-    w, a, base, room = scratch.w, scratch.covariance, scratch.base, scratch.room
-    d, node = system.offsets.shape[2], _node(system.layout, index)
-    for i in range(n):
-        if not scratch.changed[i]:
-            continue
-        for p in range(d):
-            column = p + COLUMNS - d
-            at = index[column] + i * (column == 2)
-            room[p] = min(REACH, at, system.layout[grid.SIZE, column] - 1 - at)
-            for q in range(d):
-                a[p, q] = w[p * PER_AXIS + DIFFUSION if p == q else COVARIANCE_ROW + p + q - 1, i]
-        decompose(a, d, room, base, system.wide[node + i], system.offsets[node + i])
-
-
-@inline
-def _try(equation: DiscreteEquation, w: Array, trial: int, n: int) -> None:
-    call(equation.function, address_of(w), 0, address_of(equation.trials[trial]), (n + GROUP - 1) // GROUP)
-
-
-@inner
-def _follow_controls(
-    equation: DiscreteEquation,
-    v: Array,
-    system: LinearSystem,
-    scratch: SlabScratch,
-    index: tuple[int, int, int],
-    n: int,
-) -> None:
-    """Gives the changed lanes the wide offsets of their controls, and all lanes their Hamiltonian."""
-    last = len(equation.trials) - 1
-    _try(equation, scratch.w, last, n)
-    _decompose_covariances(system, scratch, index, n)
-    _wide_terms(system, v, scratch.w, _node(system.layout, index), n)
-    _try(equation, scratch.w, last, n)
-
-
-@part
-def _improve_steered(
-    equation: DiscreteEquation,
-    v: Array,
-    system: LinearSystem,
-    scratch: SlabScratch,
-    index: tuple[int, int, int],
-    n: int,
-) -> None:
-    """The trials, where a control changes the correlation of two states' noise.
-
-    Finding wide offsets for each trial would be slow, so trials go by mixed differences. Their winner is then kept
-    only if it also lowers the Hamiltonian with its own offsets. Without that, the iteration could cycle.
-    """
-    w, before, changed, controls = scratch.w, scratch.before, scratch.changed, len(scratch.before) - 1
-    wide_term = pointer(system.rhs, _node(system.layout, index))
-    for i in range(n):
-        before[controls, i] = w[HAMILTONIAN_ROW, i] + wide_term[i]
-        for k in range(controls):
-            before[k, i] = w[CONTROL_ROW + k, i]
-        for axis in range(len(equation.geometry)):
-            w[axis * PER_AXIS + TAKEN, i] = 0
-    for trial in range(len(equation.trials) - 1):
-        _try(equation, w, trial, n)
-    for i in range(n):
-        changed[i] = False
-        for k in range(controls):
-            changed[i] |= before[k, i] != w[CONTROL_ROW + k, i]
-    _follow_controls(equation, v, system, scratch, index, n)
-    for i in range(n):
-        changed[i] &= w[HAMILTONIAN_ROW, i] + wide_term[i] > before[controls, i]
-        for k in range(controls if changed[i] else 0):
-            w[CONTROL_ROW + k, i] = before[k, i]
-    _follow_controls(equation, v, system, scratch, index, n)
-
-
 @inner
 def _store(equation: DiscreteEquation, now: Iterate, system: LinearSystem, w: Array, node: int, n: int) -> None:
     r, v, hamiltonian = pointer(system.rhs, node), pointer(now.v, node), pointer(w, HAMILTONIAN_ROW * STRIDE)
@@ -305,19 +151,19 @@ def improve(
         for i1 in range(begin[1] if solid else first, end[1] if solid else stop):
             for i2 in range(begin[2], end[2], length):
                 index, n = (i0, i1, i2), min(length, end[2] - i2)
-                node = _node(layout, index)
+                node = node_of(layout, index)
                 _load(equation, now, system, w, index, n)
                 _load_gains(equation.landings, now, layout, scratch, index, n)
                 if equation.steered or (wide and equation.stale):
                     scratch.changed[:n] = equation.stale
-                    _follow_controls(equation, now.v, system, scratch, index, n)
+                    follow_controls(equation, now.v, system, scratch, index, n)
                 elif wide:
-                    _wide_terms(system, now.v, w, node, n)
+                    wide_terms(system, now.v, w, node, n)
                 if equation.steered:
-                    _improve_steered(equation, now.v, system, scratch, index, n)
+                    improve_steered(equation, now.v, system, scratch, index, n)
                 else:
                     for trial in range(len(equation.trials)):
-                        _try(equation, w, trial, n)
+                        try_controls(equation, w, trial, n)
                 _store(equation, now, system, w, node, n)
                 if len(now.rates):
                     add_chain(system, equation.landings.linear, now.rates, index, n)

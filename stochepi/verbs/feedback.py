@@ -70,11 +70,9 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
             else "Give a larger grid."
         )
         warn(f"tol={tol:g} was not met on a grid of {nodes}: the cost is {cost:.6g} ± {estimate.error:.2g}. {advice}")
-    elif isinstance(function, StationaryValue) and function.slow_exits and not estimate.is_meaningful:
+    elif not estimate.is_meaningful and (cause := _unresolved(reduced, function)):
         converged = False
-        warn(
-            f"Exits are too rare for a grid of {nodes}, and the cost may be many times {cost:.2g}. Give a larger grid."
-        )
+        warn(f"{cause} for a grid of {nodes}, and the cost may be many times {cost:.2g}. Give a larger grid.")
     _warn_if_endless(reduced, function)
     warn_if_few_people(problem, policy)
     data = _labelled(reduced, function.value * objective.sign, policy)
@@ -112,6 +110,13 @@ def _labelled(reduced: ReducedProblem, value: Array, policy: Policy) -> xr.Datas
         {name: (["time", *reduced.states], values) for name, values in arrays.items()},
         {"time": policy.times, **{axis.name: axis.nodes for axis in policy.axes}},
     )
+
+
+def _unresolved(reduced: ReducedProblem, function: ValueFunction) -> str:
+    """Why even the error of a coarse grid may be far too small, or ""."""
+    if isinstance(function, StationaryValue) and function.slow_exits:
+        return "Exits are too rare"
+    return "There are too many people" if reduced.jumps and not function.second_order else ""
 
 
 def _warn_if_endless(reduced: ReducedProblem, function: ValueFunction) -> None:

@@ -158,6 +158,11 @@ def test_a_grid_that_is_too_coarse_for_slow_exits_says_so():
         assert not se.solve(PROBLEMS["slow exits in two states"], grid=49).converged
 
 
+def test_a_grid_that_is_too_coarse_for_so_many_people_says_so():
+    with pytest.warns(se.StochepiWarning, match="too many people"):
+        assert not se.solve(lockdown(1e9, 10, SQUARE), grid=9).converged
+
+
 def test_an_automatic_wall_counts_towards_the_error():
     # Each case lasts 5 and leads to 0.9 more, so rare large outbreaks matter.
     branching = se.Model({"I": 1}, flows=["-> I: 0.18*I", "I ->: 0.2*I"], noise="demographic")
