@@ -76,9 +76,8 @@ def iterate_policies(
             solved = equation.refine(step, scale, max(_ACCURACIES[accuracy] * rough, _ROUNDING), second_order=False)
             if not solved.converged:
                 operator.prefer_lu()
-            trusted = solved.converged or (
-                not slow_exits and root_mean_square(solved.residual) < _ACCURACIES[1] * rough
-            )
+            fell = root_mean_square(solved.residual) < _ACCURACIES[1] * rough
+            trusted = solved.converged or (fell and not slow_exits)
             step, e = solved.x + solved.residual, (solved.x + solved.residual) * scale
         size = float(max(step.max(), -step.min()))
         v += e
