@@ -201,7 +201,7 @@ def check_grid_size(size: int, dimensions: int, timed: bool) -> None:
 
 def _stage(grid: Grid, found: Estimate | None, fixed: bool) -> str:
     words = f"{'a constant policy on ' if fixed else ''}a grid of {' x '.join(map(str, grid.shape))}"
-    return f"{words}, after an error of {found.error / found.size:.2%}" if found else words
+    return f"{words}, after an error of {100 * found.error / found.size:.2g} %" if found else words
 
 
 def _threads(hamiltonian: Hamiltonian, workers: int) -> int:
