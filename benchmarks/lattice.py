@@ -103,7 +103,8 @@ class Lattice:
             jumps = scipy.sparse.csc_array((rates.ravel(), (rows, self.targets.ravel())), (count, count))
             diagonal = scipy.sparse.diags_array(np.where(self.stopped, 1, rates.sum(axis=0) + discount))
             old, v = v, solve((diagonal - jumps).tocsc(), np.where(self.stopped, leaving, cost))
-            if np.allclose(v, old, rtol=1e-9, atol=1e-12 * abs(v).max()):
+            # The start is state 0. States that cost nothing keep the rounding of the dearest.
+            if np.isclose(v[0], old[0], rtol=1e-9, atol=0) and abs(v - old).max() <= 1e-9 * abs(v).max():
                 return sign * v
             u = self.best(v, parabola)[1]
         raise RuntimeError("policy iteration did not converge")
