@@ -15,6 +15,7 @@ from stochepi.pde.reduction import ReducedProblem, highest
 # first cases are resolved; by a larger one where the domain itself keeps away from zero.
 _START_OVER_KNEE, _START_OVER_KNEE_OFF_ZERO = 4, 1000
 # An infection that can be pushed down and come back needs its trough resolved too, or the grid would let it die out.
+# If the domain keeps away from zero, the knee of such an infection is at the domain's edge.
 _START_OVER_KNEE_IF_IT_RETURNS = 400
 _HIGH_OVER_EMPTY_START = 25  # a compartment that starts empty is taken to matter from this far under its top
 _LEAST_KNEE = 1e-12  # of the top, below which nodes would differ by little more than rounding
@@ -68,7 +69,7 @@ def spans_of(problem: ReducedProblem, box: Box) -> list[Span]:
             whole=whole,
             exits=(False in sides, True in sides),
             reaches_high=whole and high < highest(problem.ceilings, name),
-            can_return=not whole and low == 0 and _can_return(problem, name),
+            can_return=not whole and _can_return(problem, name),
         )
         spans.append(span)
     return spans
@@ -92,7 +93,7 @@ def _real_axis(span: Span, size: int) -> Axis:
     if span.signed:
         return Axis(span.name, low, high, size)
     if low > 0:
-        knee = max(low, span.start / _START_OVER_KNEE_OFF_ZERO)
+        knee = max(low, high * _LEAST_KNEE if span.can_return else span.start / _START_OVER_KNEE_OFF_ZERO)
     else:
         factor = _START_OVER_KNEE_IF_IT_RETURNS if span.can_return else _START_OVER_KNEE
         knee = max((span.start or high / _HIGH_OVER_EMPTY_START) / factor, high * _LEAST_KNEE)

@@ -23,6 +23,9 @@ from stochepi.pde.krylov import root_mean_square
 _ACCURACIES = (1.0, 0.1, 1e-3, 1e-6)
 _SLOW = 0.6  # a correction that is over this share of the least before it has made no progress
 _PATIENCE = 2  # such corrections in a row, after which solves become more exact
+# A rough correction that grows, and is over this share of the value, comes from a V-cycle that diverges. It would ruin
+# the controls, so it is dropped and found again exactly.
+_RUNAWAY_CORRECTION = 1.0
 _MOST_POLICIES = 500  # a bound on time only: a switching curve may move by as little as one node per policy
 _REBUILD_EVERY = 3  # iterations: coarse operators only precondition, so they may lag behind the controls
 _POLISHING_ROUNDS = 4  # two are usually enough, and on a kink further ones only chase each other
@@ -59,8 +62,8 @@ def iterate_policies(
 
     With `slow_exits`, a V-cycle misses the slowest part of the error, so solves are exact from the first.
     """
-    operator, v = equation.operator, equation.v
-    accuracy, least, stalls = len(_ACCURACIES) - 1 if slow_exits else 0, math.inf, 0
+    operator, v, finest = equation.operator, equation.v, len(_ACCURACIES) - 1
+    accuracy, least, stalls = finest if slow_exits else 0, math.inf, 0
     for k in range(_MOST_POLICIES):
         equation.improve(frozen)
         if operator.is_exact or accuracy or k % _REBUILD_EVERY == 0:
@@ -80,6 +83,9 @@ def iterate_policies(
             trusted = solved.converged or (fell and not slow_exits)
             step, e = solved.x + solved.residual, (solved.x + solved.residual) * scale
         size = float(max(step.max(), -step.min()))
+        if size > max(least, _RUNAWAY_CORRECTION) and not operator.is_exact and accuracy < finest:
+            accuracy, least, stalls = finest, math.inf, 0
+            continue
         v += e
         stalls = stalls + 1 if size > _SLOW * least else 0
         # A single V-cycle shows the whole error only while the corrections shrink quickly.
@@ -88,7 +94,7 @@ def iterate_policies(
             return
         least = min(least, size)
         if stalls == _PATIENCE:
-            accuracy, least, stalls = min(accuracy + 1, len(_ACCURACIES) - 1), math.inf, 0
+            accuracy, least, stalls = min(accuracy + 1, finest), math.inf, 0
     raise _failure(equation)
 
 

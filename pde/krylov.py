@@ -11,8 +11,9 @@ import numpy as np
 
 from stochepi.numerics.arrays import Array
 
-_MOST_STEPS = 40  # a preconditioner that needs more is the wrong one
+_MOST_STEPS = 40  # between restarts
 _MOST_BYTES = 1_000_000_000  # of the basis, on the largest grids
+_WORTH_A_RESTART = 0.01  # a preconditioner that leaves more of the residual after so many steps is the wrong one
 
 
 class Progress(NamedTuple):
@@ -29,10 +30,18 @@ def root_mean_square(x: Array) -> float:
 
 
 def gmres(operator: Callable[[Array], Array], b: Array, tolerance: float) -> Progress:
-    """Solves operator(x) = b, until the residual's root mean square is within `tolerance`.
+    """Solves operator(x) = b, until the residual's root mean square is within `tolerance` or stops falling quickly.
 
     The operator is preconditioned, so it is near the identity and the residual is near the error.
     """
+    found = _until_restart(operator, b, tolerance)
+    if found.converged or not root_mean_square(found.residual) < _WORTH_A_RESTART * root_mean_square(b):
+        return found
+    rest = gmres(operator, found.residual, tolerance)
+    return rest._replace(x=found.x + rest.x)
+
+
+def _until_restart(operator: Callable[[Array], Array], b: Array, tolerance: float) -> Progress:
     size = root_mean_square(b)
     if not tolerance < size < math.inf:
         return Progress(np.zeros(len(b)), b, size <= tolerance)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import scipy.integrate
 from support import lockdown
 
 import stochepi as se
@@ -68,6 +69,38 @@ def test_an_infection_that_is_pushed_down_comes_back():
     assert se.solve(quiet, method="hjb", grid=65).cost == pytest.approx(se.solve(quiet).cost, rel=2e-3)
 
 
+def test_a_trough_of_a_few_people_among_millions_is_not_taken_for_the_exit():
+    def slope(t, x):
+        s, i = x[0], np.exp(x[1])
+        return [0.003 * (5e7 - s - i) - 0.9 * s * i / 5e7, 0.9 * s / 5e7 - 0.27, np.exp(-0.002 * t) * i]
+
+    path = scipy.integrate.solve_ivp(slope, (0, 8000), [4.9e7, np.log(1e6), 0], rtol=1e-10, atol=1e-10)
+    assert 3 < np.exp(path.y[1].min()) < 100
+    flows = ["S -> I: 0.9*S*I/5e7", "I -> R: 0.27*I", "R -> S: 0.003*R"]
+    model = se.Model({"S": 4.9e7, "I": 1e6, "R": 0}, flows=flows)
+    solution = se.solve(se.Problem(model, cost="I", discount=0.002, domain={"I": (1, np.inf)}), method="hjb", tol=3e-3)
+    assert solution.converged and abs(solution.cost - path.y[2, -1]) < solution.error
+
+
+@pytest.mark.slow
+def test_a_cycle_that_diverges_never_reaches_the_value(monkeypatch):
+    """One noise, which the control scales, makes the V-cycle overshoot in a corner of this box."""
+    flows = ["S -> I: 0.39*(1 - u)*S*I/23", "I ->: 0.11*I", "-> S: 0.02*max(23 - S - I, 0)", "S ->: 0.002*S"]
+    noise = {"W": {"S": "-0.3*(1 - u)*S*I/23", "I": "0.3*(1 - u)*S*I/23"}}
+    model = se.Model({"S": 21, "I": 2}, controls={"u": (0, 0.9)}, flows=flows, noise=noise)
+    problem = se.Problem(model, cost="I**2/2.3 + 0.1*I + 15*u**2", discount=0.005, domain={"I": (1, np.inf)})
+    improve, largest = GridEquation.improve, []
+
+    def watched(equation, *arguments, **keywords):
+        if max(equation.grid.shape) == 257:
+            largest.append(abs(equation.v).max())
+        improve(equation, *arguments, **keywords)
+
+    monkeypatch.setattr(GridEquation, "improve", watched)
+    solution = se.solve(problem, grid=257)
+    assert max(largest) < 30 * solution.data.value.max()
+
+
 def test_a_disease_that_is_endemic_under_every_policy_has_no_time_to_end():
     flows = ["-> S: 0.02", "S ->: 0.02*S", "S -> I: 0.6*(1 - u)*S*I", "I ->: 0.2*I"]
     model = se.Model({"S": 0.5, "I": 0.01}, controls={"u": (0, 0.1)}, flows=flows)
@@ -96,3 +129,11 @@ def test_gmres_solves_a_system_on_which_plain_iteration_diverges():
     assert solved.converged
     np.testing.assert_allclose(solved.x, np.linalg.solve(matrix, b), atol=1e-6)
     np.testing.assert_allclose(solved.residual, b - matrix @ solved.x, atol=1e-12)
+
+
+def test_gmres_restarts_while_it_gains_and_gives_up_when_it_does_not():
+    b, easy, hard = np.ones(400), np.linspace(1, 100, 400), np.geomspace(1e-8, 1, 400)
+    solved = gmres(lambda x: easy * x, b, 1e-10)
+    assert solved.converged
+    np.testing.assert_allclose(solved.x, b / easy, atol=1e-8)
+    assert not gmres(lambda x: hard * x, b, 1e-10).converged
