@@ -97,7 +97,7 @@ class Lattice:
             return sign * scipy.integrate.solve_ivp(slope, span, last, t_eval=[0], rtol=1e-8, atol=1e-10).y[:, 0]
         count, parabola = len(self.states), self.parabola()
         u, v = np.full(count, self.bounds[1]), np.zeros(count)
-        for _ in range(100):
+        for _ in range(10_000):  # a switch of the control may move by only a few states each time
             cost, rates = self.terms(u)
             rows = np.tile(np.arange(count), len(rates))
             jumps = scipy.sparse.csc_array((rates.ravel(), (rows, self.targets.ravel())), (count, count))
