@@ -15,7 +15,7 @@ from stochepi.native.jit import inner
 from stochepi.numerics.arrays import Array
 from stochepi.pde.grid import COLUMNS, SIZE, STRIDE, Grid
 from stochepi.pde.smoothing import LinearSystem
-from stochepi.pde.stencils import CUBIC, LINEAR, TAPS, Stencil, lagrange, packed
+from stochepi.pde.stencils import CUBIC, LINEAR, TAPS, Stencil, after_step, packed
 
 Change = tuple[int, ...]  # what a jump does to each axis
 
@@ -37,9 +37,7 @@ def _landing(grid: Grid, changes: Sequence[Change], taps: int) -> Stencil:
     first = np.zeros((len(changes), COLUMNS, length), np.int64)
     weights = np.zeros((*first.shape, TAPS))
     for k, change in enumerate(changes):
-        stencils = []
-        for axis, step in zip(grid.axes, change, strict=True):
-            stencils.append(lagrange(axis.nodes, np.clip(axis.nodes + step, axis.low, axis.high), taps))
+        stencils = [after_step(axis.nodes, step, taps) for axis, step in zip(grid.axes, change, strict=True)]
         first[k], weights[k] = packed(stencils, length)
     return Stencil(first, weights)
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import WholeAxis
 from stochepi.pde.grid import Grid
-from stochepi.pde.stencils import CUBIC, LINEAR, TAPS, lagrange
+from stochepi.pde.stencils import CUBIC, LINEAR, TAPS, after_step
 
 
 class OpposedJumps:
@@ -64,7 +64,7 @@ def _both_ways(nodes: Array, taps: int) -> scipy.sparse.csr_array:
     size = len(nodes)
     matrix = -2 * scipy.sparse.eye_array(size, format="csr")
     for step in (-1, 1):
-        first, weights = lagrange(nodes, np.clip(nodes + step, nodes[0], nodes[-1]), taps)
+        first, weights = after_step(nodes, step, taps)
         columns = np.minimum(first[:, None] + np.arange(TAPS), size - 1)
         matrix += scipy.sparse.csr_array(
             (weights.ravel(), (np.arange(size).repeat(TAPS), columns.ravel())), (size, size)

@@ -34,6 +34,18 @@ def lagrange(nodes: Array, points: Array, taps: int) -> Stencil:
     return Stencil(first, weights)
 
 
+def after_step(nodes: Array, step: int, taps: int) -> Stencil:
+    """Reads where a jump by `step` lands from each node. One that would pass an end lands on it.
+
+    In the cell before that end a cubic could only lean against the jump, which is unstable, so there it is a line.
+    """
+    points = np.clip(nodes + step, nodes[0], nodes[-1])
+    stencil, line = lagrange(nodes, points, taps), lagrange(nodes, points, LINEAR)
+    last_cell = points > nodes[-2] if step > 0 else points < nodes[1]
+    stencil.first[last_cell], stencil.weights[last_cell] = line.first[last_cell], line.weights[last_cell]
+    return stencil
+
+
 def packed(stencils: Sequence[Stencil], length: int) -> Stencil:
     """One stencil per axis as kernels take them, over (column of a layout, point)."""
     first, weights = np.zeros((COLUMNS, length), np.int64), np.zeros((COLUMNS, length, TAPS))

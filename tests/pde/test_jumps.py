@@ -224,3 +224,14 @@ def test_a_policy_of_whole_people_is_saved_and_simulated_as_it_is(tmp_path):
 def test_threads_change_no_bit_of_a_jump_process():
     one, two = (se.solve(lockdown(1e5, 10, SQUARE), grid=385, workers=n) for n in (1, 2))
     assert one == two
+
+
+@pytest.mark.slow
+def test_a_wall_that_infections_press_on_does_not_spoil_fine_grids():
+    flows = ["S -> I: 0.256*(1 - u)*S*I/N", "I ->: 0.1236*I", "-> S: 0.0106*max(N - S - I, 0)", "S ->: 0.00106*S"]
+    births = model({"S": 342_116, "I": 1935}, flows, top=0.847, parameters={"N": 344_051})
+    walls = {"domain": {"S": (0, "1.5*N"), "I": (1, "1.5*N")}, "reflect": ["S", "I.high"]}
+    problem = se.Problem(births, cost="I + 0.0421*N*u**2", discount=0.01, **walls)
+    solution = se.solve(problem, grid=513, tol=0.01)
+    check = se.evaluate(problem, solution.policy, paths=1000, seed=1)
+    assert solution.converged and abs(check.mean - solution.cost) < 3 * check.sem + solution.error
