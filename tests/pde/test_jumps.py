@@ -43,6 +43,7 @@ def test_an_edge_stops_the_process_on_reaching_it(people):
     assert_covers(se.solve(problem), exact_cost(problem), 2e-6)
 
 
+@pytest.mark.slow
 def test_the_value_and_the_policy_are_right_everywhere_on_a_graded_grid():
     problem = lockdown(300, 10, "I + N/2*u**2")
     lattice, solution = Lattice(problem), se.solve(problem, grid=129)
@@ -212,6 +213,7 @@ def test_a_diffusion_of_few_people_is_warned_of():
         se.solve(lockdown(50, 2, SQUARE, noise="diffusion"))
 
 
+@pytest.mark.slow
 def test_a_policy_of_whole_people_is_saved_and_simulated_as_it_is(tmp_path):
     solution = se.solve(lockdown(5000, 10, "I + N/2*u**2"))
     solution.save(tmp_path / "s.nc")
