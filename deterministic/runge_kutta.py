@@ -1,32 +1,50 @@
 """The Runge-Kutta kernel: adaptive Dormand-Prince 5(4), or classical RK4 from stop to stop.
 
-Each step leaves a polynomial behind. Delays read those polynomials, and so does all output, so recording
-never changes a step. scipy has no delay solver, and fitting and shooting need thousands of runs a second.
+Errors are relative to each unknown's own size, so a compartment comes back from any trough. scipy has no delay
+solver, and fitting and shooting need thousands of runs a second.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.native.inputs import FIRST_STATE, TOWARDS_PHASE, Inputs, cell_of, look_up
+from stochepi.deterministic.crossings import evaluate_at, move_to_end, outside
+from stochepi.deterministic.ode_run import (
+    CHATTER,
+    HOLD_LOW,
+    MIXING,
+    NEXT,
+    NEXT_EVENT,
+    NEXT_STOP,
+    ROUGH_STEPS,
+    ROUNDING,
+    SMALLEST,
+    STEPS,
+    Run,
+    fill_inputs,
+    held,
+    phase_at,
+    piece,
+    step_at,
+)
+from stochepi.deterministic.sliding import MODE, SHARE, Switching, choose_modes, copy_rows, mix_sides, report_shares
+from stochepi.deterministic.switches import AS_WRITTEN
+from stochepi.native.inputs import FIRST_STATE, TOWARDS_PHASE
 from stochepi.native.instructions import address_of, call
-from stochepi.native.jit import inline, inner, kernel
+from stochepi.native.jit import inline, inner, kernel, part
 from stochepi.numerics.arrays import Array
 
-DONE, EXITED, FULL, NOT_FINITE = range(4)
-HOLD_LOW, HOLD_HIGH, EXIT_LOW, EXIT_HIGH = range(4)  # the columns of `Ode.limits`
-COEFFICIENTS = 5  # of a step's polynomial, of which the last is that of the quartic term
+DONE, EXITED, PAUSED, NOT_FINITE = range(4)
 
 # The usual control of a fifth-order step (Hairer, Nørsett and Wanner): aim under the tolerance, and change the
 # step by a bounded factor.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 5.0
 _LEAST_ERROR = 1e-9  # as a share of the tolerance; it keeps an exact step from dividing by zero
 _STRETCH = 0.999  # a step that covers this share of the way to a stop goes all of it, and leaves no sliver
-# While a path slides along a switch, the shortest step grows by this factor each time, to so many times its own.
-_SLIDING_GROWTH, _SLIDING_REACH = 1.05, 1e7
-_OF_PEAK = 1e-6  # under this share of its peak so far, an unknown's error is held absolutely
-_BISECTIONS = 60  # enough to place an exit to rounding
+_SHORTEST_STEP = 1e-13  # of the time: a shorter one would be lost in its rounding
+# The noise in the slopes is measured after so many steps, in which no size changes by much, by moving the unknowns
+# by a few times this share. Multiples of the golden ratio give each another amount, so that no difference hides it.
+_STEPS_PER_MEASUREMENT, _LAST_DIGITS, _GOLDEN_RATIO = 64, 4e-16, 0.618034
 _PHASE_REACH = 1 / TOWARDS_PHASE
 
 
@@ -57,146 +75,76 @@ DORMAND_PRINCE = _tableau(
 CLASSICAL = _tableau([], [1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [], [])
 
 
-class Ode(NamedTuple):
-    """What to integrate. The unknowns are the states and then the integrals."""
-
-    slopes: int  # address
-    events: Array  # addresses, in order of time
-    event_stops: Array  # the stop at which each is due
-    stops: Array
-    limits: Array  # per unknown: where it is held, and where it exits
-    switches: bool  # whether the slopes can jump with the state
-    inputs: Inputs
-
-
-class StepControl(NamedTuple):
-    """How to step."""
-
-    tableau: Array
-    tolerance: float
-    longest: float
-    shortest: float
-
-
-class Workspace(NamedTuple):
-    """The state of an integration, and its scratch."""
-
-    y: Array
-    least_size: Array  # per unknown, below which its error is absolute
-    k: Array  # the slopes at each stage
-    w: Array  # one column: scratch, the unknowns from row FIRST_STATE, their slopes, the inputs
-    p: Array  # the time, the phase and the constants
-
-
-class DenseOutput(NamedTuple):
-    """The polynomials that the steps leave behind."""
-
-    times: Array  # per step: where it starts, and last of all where the run ends
-    widths: Array
-    pieces: Array  # over (step, coefficient, unknown)
-
-
-class Run(NamedTuple):
-    """An integration, and the record that it leaves."""
-
-    ode: Ode
-    control: StepControl
-    work: Workspace
-    dense: DenseOutput
+@inline
+def _combined(tableau: Array, row: int, k: Array, stages: int, i: int) -> float:
+    """The slopes of unknown `i` at the first `stages`, weighed by a row of the tableau."""
+    result = 0.0
+    for j in range(stages):
+        result += tableau[row, j] * k[j, i]
+    return result
 
 
 @inner
-def _piece(dense: DenseOutput, step: int, i: int, t: float) -> float:
-    s, c = (t - dense.times[step]) / dense.widths[step], dense.pieces[step]
-    value: float = c[0, i] + s * (c[1, i] + (1 - s) * (c[2, i] + s * (c[3, i] + (1 - s) * c[4, i])))
-    return value
-
-
-@inline
-def _fill_inputs(run: Run, steps: int, t: float, phase: float) -> None:
-    inputs, w, p = run.ode.inputs, run.work.w, run.work.p
-    p[0], p[1] = t, phase
-    for j in range(len(inputs.lags)):
-        row, then = inputs.lags[j, 0], max(t - inputs.lag_delays[j], 0.0)
-        value = w[row, 0]
-        if steps and inputs.lag_delays[j] > 0:
-            step = cell_of(run.dense.times, steps, then + TOWARDS_PHASE * (phase - t))
-            value = _piece(run.dense, step, row - FIRST_STATE, then)
-        w[inputs.lags[j, 1], 0] = value
-    if len(inputs.lookups):
-        look_up(inputs, w, 0, 1, t, phase)
-
-
-@inline
-def _stage(run: Run, steps: int, stage: int, t: float, h: float) -> bool:
-    """Computes one stage's slopes, and says whether they are finite."""
-    y, k, w, tableau, limits = run.work.y, run.work.k, run.work.w, run.control.tableau, run.ode.limits
-    n, share, finite = len(y), 0.0, True
-    for i in range(n):
-        change, share = 0.0, 0.0
-        for j in range(stage):
-            change += tableau[stage, j] * k[j, i]
-            share += tableau[stage, j]
-        w[FIRST_STATE + i, 0] = min(max(y[i] + h * change, limits[i, HOLD_LOW]), limits[i, HOLD_HIGH])
-    _fill_inputs(run, steps, t + share * h, t + h / 2)
-    call(run.ode.slopes, address_of(w), 0, address_of(run.work.p), 1)
-    for i in range(n):
-        k[stage, i] = w[FIRST_STATE + n + i, 0]
-        finite &= math.isfinite(k[stage, i] + w[FIRST_STATE + i, 0])
-    return finite
-
-
-@inner
-def _try_step(run: Run, steps: int, t: float, h: float, first_stage: int) -> float:
+def _try_step(run: Run, switching: Switching | None, t: float, h: float, first_stage: int) -> float:
     """Writes the step's polynomial, and returns its error as a share of the tolerance."""
-    y, k, tableau, c = run.work.y, run.work.k, run.control.tableau, run.dense.pieces[steps]
-    last, worst = len(k) - 1, 0.0
+    ode, work, tableau, steps = run.ode, run.work, run.control.tableau, run.work.counts[STEPS]
+    y, k, w, c = work.y, work.k, work.w, run.dense.pieces[steps]
+    n, last, worst = len(y), len(k) - 1, 0.0
     for stage in range(first_stage, last + 1):
-        if not _stage(run, steps, stage, t, h):
-            return math.inf
-    run.dense.times[steps], run.dense.widths[steps] = t, h
-    for i in range(len(y)):
-        error, quartic, new = 0.0, 0.0, run.work.w[FIRST_STATE + i, 0]
-        for j in range(last + 1):
-            error += tableau[last + 1, j] * k[j, i]
-            quartic += tableau[last + 2, j] * k[j, i]
-        c[0, i], c[1, i], c[4, i] = y[i], new - y[i], h * quartic
+        for i in range(n):
+            w[FIRST_STATE + i, 0] = held(ode.limits, i, y[i] + h * _combined(tableau, stage, k, stage, i))
+        time = t
+        for j in range(stage):
+            time += h * tableau[stage, j]
+        fill_inputs(run, time, phase_at(ode.stops, work.counts[NEXT_STOP], time))
+        if switching is None:
+            call(ode.slopes, address_of(w), 0, address_of(work.p), 1)
+        else:
+            mix_sides(switching)
+        for i in range(n):
+            k[stage, i] = w[FIRST_STATE + n + i, 0]
+            if not math.isfinite(k[stage, i] + w[FIRST_STATE + i, 0]):
+                return math.inf
+    run.dense.widths[steps] = h
+    for i in range(n):
+        c[0, i], c[1, i] = y[i], h * _combined(tableau, last, k, last, i)
         c[2, i] = h * k[0, i] - c[1, i]
         c[3, i] = c[1, i] - h * k[last, i] - c[2, i]
-        worst = max(worst, abs(h * error) / (max(abs(new), abs(y[i])) + run.work.least_size[i]))
-    return worst / run.control.tolerance
+        c[4, i] = h * _combined(tableau, last + 2, k, last + 1, i)
+        # What leaves zero in a straight line can be followed from the start.
+        if abs(y[i]) > work.least_size[i] or (y[i] == 0 and k[0, i] != 0):
+            work.least_size[i] = SMALLEST
+        size = max(abs(y[i]), abs(y[i] + c[1, i])) + work.least_size[i]
+        allowed = run.control.tolerance * size + h * (work.noise[ROUNDING, i] + work.noise[MIXING, i])
+        worst = max(worst, abs(h * _combined(tableau, last + 1, k, last + 1, i)) / allowed)
+    return worst
 
 
-@inner
-def _outside(limits: Array, y: Array) -> bool:
-    outside = False
-    for i in range(len(y)):
-        outside |= not limits[i, EXIT_LOW] < y[i] < limits[i, EXIT_HIGH]
-    return outside
+@part
+def _measure_rounding(run: Run, switching: Switching | None, t: float) -> None:
+    """How much the slopes change with the last digits of the state, as that of `N - S - I` does where it is tiny.
+
+    The smaller change of two directions counts, since one may cross a jump.
+    """
+    y, k, n = run.work.y, run.work.k, len(run.work.y)
+    for side in range(3):
+        for i in range(n):
+            k[side, i] = y[i] * (1 + (side - 1) * _LAST_DIGITS * (2 + 8 * (i * _GOLDEN_RATIO % 1)))
+        evaluate_at(run, switching, t * (1 + (side - 1) * _LAST_DIGITS), k[side])
+        for i in range(n):
+            k[side, i] = run.work.w[FIRST_STATE + n + i, 0]
+    for i in range(n):
+        change = min(abs(k[0, i] - k[1, i]), abs(k[2, i] - k[1, i]))
+        run.work.noise[ROUNDING, i] = change if math.isfinite(change) else 0.0
 
 
-@inner
-def _end_at_exit(run: Run, step: int) -> None:
-    """Cuts the last step short at the time when it left the domain."""
-    dense, y = run.dense, run.work.y
-    inside, outside = dense.times[step], dense.times[step + 1]
-    for _ in range(_BISECTIONS):
-        middle = (inside + outside) / 2
-        for i in range(len(y)):
-            y[i] = _piece(dense, step, i, middle)
-        inside, outside = (inside, middle) if _outside(run.ode.limits, y) else (middle, outside)
-    for i in range(len(y)):
-        y[i] = _piece(dense, step, i, outside)
-    dense.times[step + 1] = outside
-
-
-@inner
-def _apply_event(run: Run, event: int, steps: int, t: float) -> bool:
+@part
+def _apply_event(run: Run, event: int, t: float) -> bool:
     """Says whether the new state is finite. If it is not, `w` keeps the state from before."""
     y, w = run.work.y, run.work.w
     for i in range(len(y)):
         w[FIRST_STATE + i, 0] = y[i]
-    _fill_inputs(run, steps, t, t)
+    fill_inputs(run, t, t)
     call(event, address_of(w), 0, address_of(run.work.p), 1)
     finite = True
     for i in range(len(y)):
@@ -209,62 +157,88 @@ def _apply_event(run: Run, event: int, steps: int, t: float) -> bool:
     return finite
 
 
+@inline
+def _find_step(run: Run, switching: Switching | None, t: float, first_stage: int) -> float:
+    """The end of a step from `t` that meets the tolerance or is the shortest; NaN if none is finite."""
+    control, work = run.control, run.work
+    stop = run.ode.stops[work.counts[NEXT_STOP]]
+    shortest = max(control.shortest, _SHORTEST_STEP * t, work.widths[CHATTER])
+    h, tries = max(work.widths[NEXT], shortest), 0
+    while True:
+        end = stop if h > _STRETCH * (stop - t) else t + h
+        width = end - t
+        error = _try_step(run, switching, t, width, first_stage)
+        tries += 1
+        if switching is not None and error == math.inf:
+            switching.now[MODE].fill(AS_WRITTEN)  # a guard such as `where(x > 0, sqrt(x), 0)` has to be able to act
+        if error <= 1 or (min(h, width) <= shortest and (error < math.inf or tries > 1)):
+            break
+        h = max(width * max(_SAFETY * error ** (-1 / 5), _MOST_SHRINKING), shortest)
+    work.counts[ROUGH_STEPS] += tries > 1
+    grown = width * min(_SAFETY * max(error, _LEAST_ERROR) ** (-1 / 5), _MOST_GROWTH)
+    work.widths[NEXT] = min(max(grown, h if end == stop else 0.0), control.longest)
+    for i in range(len(work.y)):
+        work.k[0, i] = work.k[len(work.k) - 1, i]
+    return end if error < math.inf else math.nan
+
+
 @kernel
-def integrate(run: Run) -> tuple[int, int, int]:
-    """Runs from the first stop to the last. Returns how it ended, its steps, and how many were forced."""
-    ode, control, work, dense = run
+def integrate(run: Run, switching: Switching | None, pause: int, given_end: float) -> int:
+    """Goes on until the last stop, or until it has taken `pause` steps in all. Returns how it ended.
+
+    Unless `given_end` is NaN, the caller has written the polynomial of the first step, which ends there.
+    """
+    ode, work, counts = run.ode, run.work, run.work.counts
     zero = int(np.int64(0))  # numba would compile each callee a second time for a literal 0
-    steps, forced, event = zero, 0, 0
-    h, shortest = control.longest, control.shortest
-    for stop in range(len(ode.stops)):
-        t = dense.times[steps] = ode.stops[stop]
-        while event < len(ode.events) and ode.event_stops[event] == stop:
-            if not _apply_event(run, ode.events[event], steps, t):
-                return NOT_FINITE, steps, forced
-            event += 1
-        if _outside(ode.limits, work.y):
-            return EXITED, steps, forced
-        end = ode.stops[min(stop + 1, len(ode.stops) - 1)]
-        first_stage = zero  # after a step, its last stage serves as the first of the next
-        while t < end:
-            if steps + 1 >= len(dense.widths):
-                return FULL, steps, forced
-            width = end - t if h > _STRETCH * (end - t) else h
-            error = _try_step(run, steps, t, width, first_stage)
-            if error == math.inf and min(h, width) <= shortest:
-                return NOT_FINITE, steps, forced
-            if error > 1 and min(h, width) > shortest:
-                h = max(width * max(_SAFETY * error ** (-1 / 5), _MOST_SHRINKING), shortest)
-                continue
-            if error > 1 and ode.switches:
-                # Sliding along a switch, no step meets the tolerance; longer ones average the two sides.
-                forced += 1
-                shortest = min(shortest * _SLIDING_GROWTH, control.shortest * _SLIDING_REACH)
-            grown = width * min(_SAFETY * max(error, _LEAST_ERROR) ** (-1 / 5), _MOST_GROWTH)
-            h = min(max(grown, shortest, h if width < h else 0.0), control.longest)
-            for i in range(len(work.y)):
-                work.y[i], work.k[0, i] = work.w[FIRST_STATE + i, 0], work.k[len(work.k) - 1, i]
-                work.least_size[i] = max(work.least_size[i], _OF_PEAK * abs(work.y[i]))
-            t = end if width == end - t else t + width
-            first_stage = 1
-            steps += 1
-            dense.times[steps] = t
-            if _outside(ode.limits, work.y):
-                _end_at_exit(run, steps - 1)
-                return EXITED, steps, forced
-    return DONE, steps, forced
+    first_stage, end = zero, given_end  # after a step, its last stage serves as the first of the next
+    while True:
+        if not math.isnan(end):
+            reached = move_to_end(run, switching, run.dense.times[counts[STEPS]], end)
+            counts[ROUGH_STEPS] += reached < end
+            counts[STEPS] += 1
+            run.dense.times[counts[STEPS]] = reached
+        steps, stop = counts[STEPS], counts[NEXT_STOP]
+        t = run.dense.times[steps]
+        if t == ode.stops[stop]:
+            while counts[NEXT_EVENT] < len(ode.events) and ode.event_stops[counts[NEXT_EVENT]] == stop:
+                if not _apply_event(run, ode.events[counts[NEXT_EVENT]], t):
+                    return NOT_FINITE
+                counts[NEXT_EVENT] += 1
+                work.noise.fill(0.0)
+            counts[NEXT_STOP], first_stage = min(stop + 1, len(ode.stops) - 1), zero
+        if switching is not None:
+            evaluate_at(run, switching, t, work.y)
+            choose_modes(switching, work.widths[NEXT])
+            if work.widths[CHATTER]:
+                switching.now[MODE].fill(AS_WRITTEN)
+                switching.state[SHARE].fill(0.0)
+            copy_rows(switching.state, run.dense.sliding[steps])
+            first_stage = zero
+        if outside(ode.limits, work.y):
+            return EXITED
+        if t == ode.stops[-1]:
+            return DONE
+        if steps % _STEPS_PER_MEASUREMENT == _STEPS_PER_MEASUREMENT - 1:
+            _measure_rounding(run, switching, t)
+            first_stage = zero
+        if steps >= pause:
+            return PAUSED
+        end, first_stage = _find_step(run, switching, t, first_stage), zero + 1
+        if math.isnan(end):
+            return NOT_FINITE
 
 
 @kernel
-def sample(run: Run, steps: int, times: Array, phases: Array, out: Array) -> None:
+def sample(run: Run, switching: Switching | None, times: Array, phases: Array, out: Array) -> None:
     """The column of `w` at each time, taken from the side on which its phase lies."""
-    y, w, limits = run.work.y, run.work.w, run.ode.limits
+    y, w, steps = run.work.y, run.work.w, run.work.counts[STEPS]
     for j in range(len(times)):
-        step = cell_of(run.dense.times, steps + 1, phases[j])
+        step, t = step_at(run.ode.stops, run.dense.times, steps, times[j], phases[j])
         for i in range(len(y)):
-            value = y[i] if step == steps else _piece(run.dense, step, i, times[j])
-            w[FIRST_STATE + i, 0] = min(max(value, limits[i, HOLD_LOW]), limits[i, HOLD_HIGH])
+            w[FIRST_STATE + i, 0] = held(run.ode.limits, i, y[i] if step == steps else piece(run.dense, step, i, t))
         # Inputs are read only TOWARDS_PHASE of the way to a phase, so this one is put as much further out.
-        _fill_inputs(run, steps, times[j], times[j] + _PHASE_REACH * (phases[j] - times[j]))
+        fill_inputs(run, times[j], times[j] + _PHASE_REACH * (phases[j] - times[j]))
+        if switching is not None:
+            report_shares(switching, run.dense.sliding[step])
         for row in range(len(out)):
             out[row, j] = w[row, 0]

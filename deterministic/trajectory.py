@@ -1,12 +1,16 @@
 """The solution of an ODE as a function of time, and the statistics of that one path."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stochepi.deterministic import runge_kutta as rk
+from stochepi.deterministic.ode_run import STEPS, Run
+from stochepi.deterministic.sliding import Switching
+from stochepi.deterministic.switches import AS_WRITTEN, Switch, with_modes
 from stochepi.expressions.path_statistics import FirstTime, PathStatistic, Peak
 from stochepi.expressions.tree import Expr, Point, evaluate
 from stochepi.expressions.variables import PHASE, TIME
@@ -27,9 +31,15 @@ class Trajectory:
 
     rows: Mapping[str, int]
     constants: Point
-    run: rk.Run
-    steps: int
+    run: Run
+    switches: Sequence[Switch]
+    switching: Switching | None
     exited: bool
+
+    @property
+    def steps(self) -> int:
+        """How many the integrator took."""
+        return int(self.run.work.counts[STEPS])
 
     @property
     def times(self) -> Array:
@@ -51,13 +61,27 @@ class Trajectory:
         moments, end = np.array(times, float, ndmin=1), self.end
         phases = np.maximum(moments + side * 2 * SAME_TIME * end, 0)
         out = np.empty((len(self.rows), len(moments)))
-        rk.sample(self.run, self.steps, moments, phases, out)
+        rk.sample(self.run, self.switching, moments, phases, out)
         clock = {TIME.name: moments, PHASE.name: np.where(moments < end, phases, np.minimum(phases, moments))}
         return {**self.constants, **dict(zip(self.rows, out, strict=True)), **clock}
 
     def values(self, tree: Expr, times: Array, side: Numbers = AFTER) -> Array:
         """A closed expression at some times."""
         return np.broadcast_to(evaluate(tree, self.at(times, side)), times.shape)
+
+    def mean(self, tree: Expr, point: Point) -> Numbers:
+        """A closed expression at a point from `at`. Where the path slides, it is the mean over the sides."""
+        shares = {switch.mode.name: point[switch.mode.name] for switch in self.switches}
+        sliding = [share for share in shares.values() if np.any(share != AS_WRITTEN)]
+        if not sliding:
+            return np.asarray(evaluate(tree, point))
+        tree, result = with_modes(tree, self.switches), 0.0
+        # As in the integrator, switches with greater shares are above whenever those with lesser ones are.
+        levels = np.sort(np.clip([0 * sliding[0], *sliding, 0 * sliding[0] + 1], 0, 1), axis=0)
+        for low, high in itertools.pairwise(levels):
+            modes = {name: np.where(share == AS_WRITTEN, share, share > low) for name, share in shares.items()}
+            result += np.where(high > low, (high - low) * evaluate(tree, {**point, **modes}), 0)
+        return result
 
     def scan(self, pieces: int = _SCAN_PIECES) -> tuple[Array, Array]:
         """Times and sides that cover every step closely, both of its ends included."""
@@ -97,7 +121,7 @@ class Trajectory:
             return self.peak(statistic.operand)[0]
         if isinstance(statistic, FirstTime):
             return self.first_time(statistic.operand)
-        return scalar(statistic.at_end(), self.at(self.end))
+        return float(np.ravel(self.mean(statistic.at_end(), self.at(self.end)))[-1])
 
 
 def scalar(tree: Expr, point: Point) -> float:

@@ -147,27 +147,46 @@ class Equations:
         unstopped = frozenset(name for name, loss in losses if substitute(loss, {name: 0}) is not ZERO)
         return unstopped - self.signed
 
-    @functools.cached_property
+    @property
     def limited_rates(self) -> tuple[Expr, ...]:
         """The flows' rates, cut so that an empty compartment passes on only what it receives."""
-        rates = self.rates
-        for name in self.states:
-            if name in self.draining:
-                rates = self._limited_by(name, rates)
-        return tuple(rates)
+        return self._limits[0]
 
-    def _limited_by(self, name: str, rates: list[Expr]) -> list[Expr]:
-        changes = [flow.change.get(name, 0) for flow in self.flows]
-        inflow = outflow = ZERO
-        for rate, change in zip(rates, changes, strict=True):
-            if change > 0:
-                inflow += rate * change
-            elif change < 0:
-                outflow += rate * -change
-        available = maximum(inflow + self.drift.get(name, ZERO), 0)
-        short = apply("<=", var(name), 0) * apply(">", outflow, available)
-        share = where(short, available / outflow, 1)
-        return [rate * share if change < 0 else rate for rate, change in zip(rates, changes, strict=True)]
+    @property
+    def limited_velocity(self) -> dict[str, Expr]:
+        """The whole drift of each state at those rates. That of a compartment which stays empty is exactly zero."""
+        rates, short = self._limits
+        return {name: where(short.get(name, ZERO), 0, tree) for name, tree in self.velocity_at(rates).items()}
+
+    @functools.cached_property
+    def _limits(self) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
+        """The limited rates, and for each draining compartment whether they keep it empty."""
+        rates, short = self.rates, {}
+        waiting = [name for name in self.states if name in self.draining]
+        while waiting:
+            # What a compartment receives is known once those upstream are cut. Only a loop has no first.
+            name = min(waiting, key=lambda name: any((other, name) in self._routes for other in waiting))
+            waiting.remove(name)
+            changes = [flow.change.get(name, 0) for flow in self.flows]
+            inflow = outflow = ZERO
+            for flow, rate, change in zip(self.flows, rates, changes, strict=True):
+                if change > 0:
+                    certain = math.prod((apply(">", var(s), 0) for s in flow.sources if s in waiting), start=ONE)
+                    inflow += rate * certain * change
+                elif change < 0:
+                    outflow += rate * -change
+            available = maximum(inflow + self.drift.get(name, ZERO), 0)
+            runs_short = apply("<=", var(name), 0) * apply(">", outflow, available)
+            if not any((other, name) in self._routes for other in waiting):
+                short[name] = runs_short
+            share = where(runs_short, available / outflow, 1)
+            rates = [rate * share if change < 0 else rate for rate, change in zip(rates, changes, strict=True)]
+        return tuple(rates), short
+
+    @functools.cached_property
+    def _routes(self) -> set[tuple[str, str]]:
+        """The pairs of a source and a target that some flow joins."""
+        return {(s, name) for flow in self.flows for s in flow.sources for name, n in flow.change.items() if n > 0}
 
     @functools.cached_property
     def diffusion(self) -> tuple[Mapping[str, Expr], ...]:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from stochepi import checks
 from stochepi.deterministic.assessment import Assessor
+from stochepi.deterministic.reservations import breaches, reservations
 from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.files import PathLike
 from stochepi.io.progress import progress
@@ -299,7 +300,10 @@ def _paired_means(run: _Run, options: _Options) -> NamedArrays:
 
 def _without_noise(problem: Problem, policy: PolicyLike, seed: int) -> Evaluation:
     objective = objective_of(problem)
-    assessment = Assessor(system_of(problem.model, policy), objective).assess()
+    assessor = Assessor(system_of(problem.model, policy), objective)
+    assessment = assessor.assess()
+    for message in [*reservations(assessor.integrator.system, assessment.trajectory), *breaches(assessment)]:
+        warn(message)
     return Evaluation(
         mean=assessment.cost,
         sem=0.0,

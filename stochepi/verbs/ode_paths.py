@@ -5,9 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from stochepi.deterministic.integration import Integrator
+from stochepi.deterministic.reservations import reservations
 from stochepi.deterministic.trajectory import Trajectory, scalar
+from stochepi.errors import warn
 from stochepi.expressions.path_statistics import Integral, split_statistics
-from stochepi.expressions.tree import Expr, evaluate
+from stochepi.expressions.tree import Expr
 from stochepi.montecarlo.histogram import Histograms, add_series
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.sampling import Sampler
@@ -32,6 +34,7 @@ class OdePaths:
         self.reported = list(self.variables)
         self.finals: list[FinalKey] = list(outcomes)
         self.integers: list[str] = []
+        self.warned = False  # one path's warnings stand for those of the rest
 
     def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]:
         """As `Simulator.run`."""
@@ -42,6 +45,10 @@ class OdePaths:
         for i in range(count if drawn else 1):
             check_cancelled()
             trajectory = integrator.run(self.end, {name: values[i] for name, values in drawn.items()})
+            if not self.warned:
+                for message in reservations(integrator.system, trajectory):
+                    self.warned = True
+                    warn(message)
             columns = slice(i, i + 1) if drawn else slice(None)  # with nothing drawn, all paths are this one
             records[:, :, columns] = self._records(trajectory)[:, :, None]
             finals[:, columns] = self._finals(trajectory)[:, None]
@@ -53,7 +60,7 @@ class OdePaths:
     def _records(self, trajectory: Trajectory) -> Array:
         point, records = trajectory.at(self.times), np.empty((len(self.times), len(self.reported)))
         for k, tree in enumerate(self.variables.values()):
-            records[:, k] = evaluate(tree, point)
+            records[:, k] = trajectory.mean(tree, point)
         if not np.isfinite(records).all():
             bad = int(np.argmin(np.isfinite(records).all(axis=1)))
             values = {name: np.broadcast_to(value, self.times.shape)[bad] for name, value in point.items()}

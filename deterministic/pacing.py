@@ -1,0 +1,66 @@
+"""Running an integration to its end: finding room for its steps, and another way to step where it crawls."""
+
+import math
+
+import numpy as np
+
+from stochepi import limits
+from stochepi.deterministic import runge_kutta as rk
+from stochepi.deterministic.ode_run import CHATTER, COEFFICIENTS, ROUGH_STEPS, STEPS, DenseOutput, Run
+from stochepi.deterministic.sliding import Switching
+from stochepi.deterministic.stiff import Stiffness
+from stochepi.errors import SolveError
+
+_FIRST_ROOM = 2000  # steps, beside two per stop; it doubles when it is full
+_PAUSES_PER_DOUBLING = 4  # of the number of steps: how often the pace is looked at
+# A run crawls if it would take this many more steps at its present pace. Fewer explicit steps than that cost less
+# than implicit ones, which go through Python.
+_CRAWL = 200_000
+_IMPLICIT_STEPS = 300  # after which Radau starts again, with tolerances that suit the state
+_IMPLICIT_COST = 300  # explicit steps that take as long as an implicit one
+# A run chatters if it crawls after this many rough steps. It then takes steps of this share of its span, which
+# average the sides of the switch.
+_CHATTERING_STEPS, _CHATTER_STEP = 50_000, 1e-5
+
+
+def empty_record(stops: int, unknowns: int, switching: Switching | None) -> DenseOutput:
+    """Room for the steps of a run that has not begun."""
+    room = 2 * stops + _FIRST_ROOM
+    pieces = np.empty((room, COEFFICIENTS, unknowns))
+    sliding = np.empty((room + 1, *(switching.state.shape if switching else (0, 0))))
+    return DenseOutput(np.zeros(room + 1), np.empty(room), pieces, sliding)
+
+
+def run_to_end(run: Run, switching: Switching | None, span: float, most_steps: int, jumps: bool) -> tuple[Run, int]:
+    """The finished run, and how the kernel ended. `jumps` says whether its slopes can jump with the state."""
+    counts, end = run.work.counts, run.ode.stops[-1]
+    swinging = np.count_nonzero(switching.orders == 2) if switching else 0
+    crawl, patience = min(_CRAWL, most_steps), min(_CHATTERING_STEPS * (1 + swinging), most_steps / 2)
+    begun, implicit = 0, False
+    status = rk.integrate(run, switching, len(run.dense.widths), math.nan)
+    while status == rk.PAUSED:
+        steps, times = int(counts[STEPS]), run.dense.times
+        if steps > most_steps or run.dense.pieces.nbytes > limits.RESULT_BYTES / 2:
+            raise SolveError(
+                f"The model changes too fast to follow: {steps:,} steps reached only t = {times[steps]:.6g}. "
+                "Shorten the run, or replace its fastest oscillations and shortest delays by their averages."
+            )
+        if steps + _FIRST_ROOM > len(run.dense.widths):
+            run = run._replace(dense=DenseOutput(*(np.concatenate([part, part]) for part in run.dense)))
+        recent = (steps - begun + 1) // 2
+        step = (times[steps] - times[steps - recent]) / max(recent, 1)
+        crawls = end - times[steps] > crawl * step or steps > crawl
+        stiffness = Stiffness(run, switching)
+        if implicit:
+            implicit = stiffness.holds_back(step / _IMPLICIT_COST)
+        elif crawls and not run.work.widths[CHATTER]:
+            implicit = stiffness.holds_back(step)
+            if jumps and not implicit and counts[ROUGH_STEPS] > patience:
+                run.work.widths[CHATTER] = _CHATTER_STEP * span
+        if implicit:
+            status = stiffness.take_steps(step, steps + _IMPLICIT_STEPS)
+        else:
+            pause = steps + max(_FIRST_ROOM, steps // _PAUSES_PER_DOUBLING)
+            status = rk.integrate(run, switching, min(pause, len(run.dense.widths)), math.nan)
+        begun = steps
+    return run, status

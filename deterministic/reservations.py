@@ -1,0 +1,111 @@
+"""What the reader of an ODE's path has to be told: a flow that ran backwards, a lost wave, a broken constraint."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from stochepi.deterministic.assessment import Assessment
+from stochepi.deterministic.ode_run import CHATTER, SMALLEST
+from stochepi.deterministic.trajectory import Trajectory
+from stochepi.expressions.intervals import Interval, interval_of
+from stochepi.expressions.tree import Point, evaluate
+from stochepi.expressions.variables import CLOCK, TIME
+from stochepi.numerics.arrays import Array, Numbers
+from stochepi.system.equations import Flow
+from stochepi.system.system import System
+
+# A rate that changes sign if what it reads moves by this share is a zero, within the error of the integration.
+_UNCERTAINTY = 1e-8
+_BROKEN = 1e-4  # of a constraint's size: what the methods for plans may leave
+_NEARLY_EMPTY = 1e-9  # of a compartment: where a limit to its growth no longer acts
+_SEED = 1e-100  # so small that a model is linear in it, and yet its products do not underflow
+_COMES_BACK = 1e-30  # a compartment that would grow to this from under SMALLEST is on its way to a wave
+_TRIED_TIMES = 400  # a growth rate need only be known roughly
+
+
+def reservations(system: System, path: Trajectory) -> Iterator[str]:
+    """The warnings that are due on a path of a system."""
+    if path.run.work.widths[CHATTER]:
+        yield "The path chatters about a threshold in a rate or rule, so it is accurate to about 1e-4 only."
+    ranges = {name: Interval(float(value), float(value)) for name, value in path.constants.items()}
+    ranges |= {name: Interval(0, math.inf) for name in system.equations.states.keys() - system.equations.signed}
+    for flow in system.equations.flows:
+        if interval_of(system.close(flow.rate), ranges).low < 0 and (time := _reversal(system, flow, path)) is not None:
+            yield (
+                f"{flow.place}: its rate turned negative at t = {time:.4g}, where the flow ran backwards. "
+                "If it should stop there, write the rate as max(..., 0). If not, write each direction as a flow."
+            )
+    yield from _lost_waves(system, path)
+
+
+def breaches(assessment: Assessment) -> Iterator[str]:
+    """A warning for each constraint that a policy breaks."""
+    path = assessment.trajectory
+    for violation in assessment.violations:
+        constraint, time = violation.constraint, violation.time
+        point = path.at(path.times)
+        sides = (constraint.small, constraint.large)
+        fixed = [side for side in sides if side.names <= path.constants.keys() and evaluate(side, point) != 0]
+        size = max(float(np.nanmax(np.abs(evaluate(side, point)))) for side in fixed or sides)
+        if violation.amount > _BROKEN * size:
+            when = "" if time is None else f" at t = {time:.4g}"
+            yield (
+                f'This policy breaks "{constraint.text}" by {violation.amount:.4g}{when}, so its cost cannot be set '
+                "beside that of one which keeps it. `.violations` has every constraint."
+            )
+
+
+def _reversal(system: System, flow: Flow, path: Trajectory) -> float | None:
+    """When a flow first ran backwards. Births that turn to deaths as their compartment fills do not count."""
+    times, sides = path.scan(pieces=1)
+    point, tree = path.at(times, sides), system.close(flow.rate)
+    rate = evaluate(tree, point) + 0 * times
+    backwards = rate < 0
+    for name in tree.names - CLOCK if backwards.any() else ():
+        backwards &= -rate > abs(evaluate(tree, point | {name: point[name] * (1 + _UNCERTAINTY)}) - rate)
+    if not flow.sources:
+        backwards &= evaluate(tree, point | {name: _NEARLY_EMPTY * point[name] for name in flow.change}) < 0
+    if not backwards.any():
+        return None
+    # Steps may be long, so the change of sign before that is placed between the two points around it.
+    forwards = np.flatnonzero(rate[: np.argmax(backwards)] >= 0)
+    if not len(forwards):
+        return 0.0
+    k = forwards[-1]
+    return float(np.interp(0, [rate[k + 1], rate[k]], [times[k + 1], times[k]]))
+
+
+def _lost_waves(system: System, path: Trajectory) -> Iterator[str]:
+    """Warns if compartments fell under the smallest number that is followed, and would have grown again."""
+    equations, starts = system.equations, abs(path.run.dense.pieces[: path.steps, 0])
+    fading = ((starts > 0) & (starts < SMALLEST))[:, : len(equations.states)]
+    if not fading.any():
+        return
+    names = [name for name, faded in zip(equations.states, fading.any(axis=0), strict=True) if faded]
+    times = np.linspace(path.times[np.argmax(fading.any(axis=1))], path.end, _TRIED_TIMES)
+    point = path.at(times)
+    growth = _growth_rate(system, names, point) * (times[1] - times[0])
+    size = np.zeros(len(times))  # the logarithm of what is lost, in units of SMALLEST
+    for k in range(1, len(times)):
+        if any(abs(np.ravel(point[name])[k]) < _SEED for name in names) or size[k - 1] > 0:
+            size[k] = size[k - 1] + growth[k]
+    if (back := size > math.log(_COMES_BACK / SMALLEST)).any():
+        yield (
+            f"{' and '.join(names)} fell below {SMALLEST:g} at t = {times[0]:.4g}, and could not be followed. The wave "
+            f"that would grow from there after t = {times[np.argmax(back)]:.4g} is missing or mistimed. Add a flow of "
+            'imported cases, or use noise="demographic", under which an infection dies out.'
+        )
+
+
+def _growth_rate(system: System, names: list[str], point: Point) -> Array:
+    """At each time, that of a trace of these compartments, with their delayed values taken as the present ones."""
+    velocity = [system.close(system.equations.velocity[name]) for name in names]
+
+    def slopes(seeded: str | None) -> Array:
+        values: dict[str, Numbers] = {**point, **{name: _SEED * (name == seeded) for name in names}}
+        values |= {lag.variable.name: values[lag.name] for lag in system.lags if lag.name in names}
+        return np.array([evaluate(tree, values) + 0 * point[TIME.name] for tree in velocity])
+
+    jacobians = np.array([slopes(name) - slopes(None) for name in names]).T / _SEED
+    return np.asarray(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0)).real.max(axis=1))

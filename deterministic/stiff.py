@@ -1,0 +1,87 @@
+"""Telling that an ODE has turned stiff, and scipy's implicit Radau method for the stretches on which it is.
+
+Its steps leave the same polynomials as explicit ones, so delays, switches, exits and output work as they do there.
+"""
+
+import numpy as np
+
+from stochepi.deterministic import runge_kutta as rk
+from stochepi.deterministic.crossings import evaluate_at
+from stochepi.deterministic.ode_run import COEFFICIENTS, HOLD_LOW, NEXT, NEXT_STOP, SMALLEST, STEPS, Run
+from stochepi.deterministic.sliding import Switching
+from stochepi.native.inputs import FIRST_STATE
+from stochepi.numerics.arrays import Array
+
+# Radau's estimate of its error is of third order and its steps of fifth, so this gives errors of about 1e-9.
+_TOLERANCE = 1e-8
+_NUDGE = 1e-5  # of an unknown, for the differences of the Jacobian
+# Accuracy alone keeps a step near 0.04 of the fastest time scale. One that is held at more than this share of that
+# scale follows something slower, and is held back by stability.
+_STIFF_STEP = 0.3
+_SHARES = np.linspace(0, 1, COEFFICIENTS)
+_TO_COEFFICIENTS = np.linalg.inv(
+    np.cumprod([np.ones(COEFFICIENTS), _SHARES, 1 - _SHARES, _SHARES, 1 - _SHARES], axis=0).T
+)
+
+
+class Stiffness:
+    """The implicit side of one run, which the kernel has paused."""
+
+    def __init__(self, run: Run, switching: Switching | None) -> None:
+        self.run, self.switching = run, switching
+
+    def holds_back(self, step: float) -> bool:
+        """Whether explicit steps of this length are held back by a decay that has long settled."""
+        jacobian = self._jacobian(self.run.dense.times[self.run.work.counts[STEPS]], self.run.work.y)
+        return bool(-np.linalg.eigvals(jacobian).real.min() * step > _STIFF_STEP)
+
+    @np.errstate(all="ignore")
+    def take_steps(self, first_step: float, pause: int) -> int:
+        """Goes on until the next stop, a crossing or `pause` steps in all, or until Radau gives up.
+
+        It returns what the kernel last did.
+        """
+        from scipy.integrate import Radau
+
+        run, work, dense = self.run, self.run.work, self.run.dense
+        start, stop = dense.times[work.counts[STEPS]], run.ode.stops[work.counts[NEXT_STOP]]
+        solver = Radau(
+            self._slopes,
+            start,
+            work.y.copy(),
+            stop,
+            first_step=min(first_step, stop - start),
+            max_step=run.control.longest,
+            rtol=_TOLERANCE,
+            atol=np.maximum(_TOLERANCE * work.least_size + work.widths[NEXT] * work.noise.sum(axis=0), SMALLEST),
+            jac=self._jacobian,
+        )
+        status = rk.PAUSED
+        while status == rk.PAUSED and solver.status == "running" and (step := work.counts[STEPS]) < pause:
+            solver.step()
+            if solver.status == "failed":
+                break
+            dense.widths[step] = width = solver.t - solver.t_old
+            values = solver.dense_output()(solver.t_old + width * _SHARES).T
+            dense.pieces[step] = _TO_COEFFICIENTS @ (values - values[0])
+            dense.pieces[step, 0] = values[0]
+            status = rk.integrate(run, self.switching, int(step) + 1, float(solver.t))
+            if dense.times[step + 1] < solver.t or (solver.y < run.ode.limits[:, HOLD_LOW] - SMALLEST).any():
+                break
+        return status
+
+    def _slopes(self, t: float, y: Array) -> Array:
+        evaluate_at(self.run, self.switching, float(t), np.ascontiguousarray(y))
+        return self.run.work.w[FIRST_STATE + len(y) : FIRST_STATE + 2 * len(y), 0].copy()
+
+    def _jacobian(self, t: float, y: Array) -> Array:
+        """By central differences; but by the smaller of the two sides where they disagree, as across a jump."""
+        jacobian, here = np.zeros((len(y), len(y))), self._slopes(t, y)
+        for j in np.flatnonzero(abs(y) > SMALLEST):
+            nudge = np.zeros(len(y))
+            nudge[j] = _NUDGE * y[j]
+            forward, backward = self._slopes(t, y + nudge) - here, here - self._slopes(t, y - nudge)
+            smaller = np.where(abs(forward) < abs(backward), forward, backward)
+            agree = abs(forward - backward) < abs(smaller)
+            jacobian[:, j] = np.where(agree, (forward + backward) / 2, smaller) / nudge[j]
+        return np.nan_to_num(jacobian, posinf=0, neginf=0)
