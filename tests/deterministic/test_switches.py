@@ -55,7 +55,8 @@ def test_thresholds_that_are_one_by_chance_part_when_a_value_is_drawn():
 
 
 def test_sliding_follows_a_moving_threshold_through_breakpoints_and_events():
-    model = SIR.replace(events=[{"at": 40, "set": {"I": "2*I"}}, {"at": 20, "set": {"S": "S - 0.01"}}])
+    events = [{"at": 40, "set": {"I": "2*I"}}, {"at": 20, "set": {"S": "S - 0.01"}}]
+    model = se.Model(SIR.states, controls=SIR.controls, flows=SIR.flows, events=events)
     result = se.simulate(model, 80, policy={"u": "(0.8 + 0.1*(t > 30))*(I > 0.05 + t/4000)"}).sel(
         time=[20, 30.4, 80], method="nearest"
     )
@@ -79,7 +80,7 @@ def test_a_rule_that_acts_through_a_latent_stage_settles_on_its_threshold():
         new = 0.4 * (1 - 0.9 * (i > 0.03)) * s * i
         s, e, i = s - dt * new, e + dt * (new - 0.3 * e), i + dt * (0.3 * e - 0.1 * i)
     end = se.simulate(model, 100, policy={"u": rule}).isel(time=-1)
-    assert [end.E, end.I, end.u] == pytest.approx([0.01, 0.03, 1 - 0.25 / end.S], rel=1e-7)
+    assert [end.E, end.I, end.u] == pytest.approx([0.01, 0.03, 1 - 0.25 / float(end.S)], rel=1e-7)
     assert pytest.approx(s, rel=1e-4) == end.S
 
 
