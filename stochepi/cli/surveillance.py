@@ -46,12 +46,15 @@ def read(
     """Print a table as it is understood, as CSV. Notes on the reading go to standard error."""
     from stochepi.data.counts import absent_times
     from stochepi.data.dates import spell
+    from stochepi.data.periods import in_words, period_of
     from stochepi.io.csv_export import print_csv
 
     series = _series(locals())
     print_csv(series, sys.stdout)
     notes = {key.replace("_", " "): series.attrs.get(key) for key in ("encoding", "decimal", "text_columns")}
-    notes["no row for"] = spell(absent_times(series["time"].values))
+    period = period_of(series)
+    notes["each row covers"] = period and f"the {in_words(period)} that begins on its date"
+    notes["no row for"] = spell(absent_times(series["time"].values, period))
     print("; ".join(f"{key}: {value}" for key, value in notes.items() if value), file=sys.stderr)
 
 
@@ -75,6 +78,7 @@ def fit(
     repeats: Repeats = None,
     missing: Missing = None,
     encoding: Encoding = None,
+    interval: Annotated[float | None, Option(help="The time that a report of incidence covers.")] = None,
 ) -> None:
     """Fit a scenario to data. With --out it writes fitted.toml, ready to solve."""
     series, problem = _series(locals()), options.problem_of(scenario, settings)
@@ -87,7 +91,7 @@ def fit(
             raise se.ModelError(f"--free {name}={text}: write two numbers, as in {name}=0:5.") from None
     observed = options.pairs(observe, "--observe")
     result = se.fit(
-        problem.model, series, observe=observed, free=ranges, start=start, end=end, loss=loss, starts=starts
+        problem.model, series, observe=observed, free=ranges, start=start, end=end, interval=interval, loss=loss, starts=starts
     )
     written: list[Path] = []
     if out:

@@ -13,12 +13,13 @@ import zipfile
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import pandas as pd
+
 from stochepi import checks, limits
 from stochepi.errors import DataError
 from stochepi.io import files
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 Cell = str | float | datetime.datetime
@@ -27,6 +28,13 @@ _XML_BYTES_PER_CELL = 50  # about what a workbook spends on a cell, to judge its
 _SAMPLED_CHARACTERS, _SAMPLED_LINES = 500_000, 200  # enough to get past titles and notes, and quick on any file
 _NEARLY_AS_REGULAR = 0.8  # a likelier delimiter wins with this share of the lines, since titles may lack it
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+class PeriodLabel(str):
+    """A pandas Period: its text, with pandas' name for its kind and its first moment."""
+
+    period: str
+    start: datetime.datetime
 
 
 @dataclass(frozen=True)
@@ -74,7 +82,8 @@ def _refuse_large(cells: int, place: str) -> None:
         raise DataError(f"{place}: over the limit of {limits.DATA_CELLS:,} cells. Keep only what you need.")
 
 
-def _cell(value: Any) -> Cell:
+def as_cell(value: Any) -> Cell:
+    """Any value of a table as text, a number or a date."""
     if isinstance(value, str):
         return value.strip().strip("\u200b\ufeff")
     if isinstance(value, datetime.datetime):
@@ -83,6 +92,11 @@ def _cell(value: Any) -> Cell:
         return datetime.datetime(value.year, value.month, value.day)
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
         return float(value)
+    if isinstance(value, pd.Period):
+        label, first = PeriodLabel(value), value.asfreq("s", "start")
+        label.period = value.freqstr
+        label.start = datetime.datetime(first.year, first.month, first.day, first.hour, first.minute, first.second)
+        return label
     return "" if value is None else str(value)
 
 
@@ -95,7 +109,7 @@ def _from_text(text: str, encoding: str, place: str) -> Sheet:
     lines = [1]
     try:
         for row in reader:
-            rows.append([_cell(cell) for cell in row])
+            rows.append([as_cell(cell) for cell in row])
             lines.append(reader.line_num + 1)
     except csv.Error:
         rows.append([])
@@ -137,7 +151,7 @@ def _from_workbook(content: bytes, place: str, sheet: str | int | None) -> list[
         for name in names if sheet is None else [find(sheet, names, place, "sheet")]:
             page = book.get_sheet_by_name(name)
             _refuse_large((page.total_height + 1) * (page.total_width + 1), place)
-            rows = [list(map(_cell, row)) for row in page.to_python(skip_empty_area=False)]
+            rows = [list(map(as_cell, row)) for row in page.to_python(skip_empty_area=False)]
             sheets.append(Sheet(f"{place}, sheet {name!r}", rows, list(range(1, len(rows) + 1))))
     except (CalamineError, zipfile.BadZipFile) as error:
         raise DataError(f"{place}: not a workbook that can be read ({error}). Save it as xlsx or CSV.") from None
@@ -145,16 +159,12 @@ def _from_workbook(content: bytes, place: str, sheet: str | int | None) -> list[
 
 
 def _from_frame(source: Table) -> Sheet:
-    import pandas as pd
-
     frame = source.to_dataframe() if hasattr(source, "to_dataframe") else source
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if not isinstance(frame, pd.DataFrame):
         raise DataError(f"data: expected a file's path, a DataFrame or a Dataset, got a {type(source).__name__}.")
     _refuse_large(frame.size, "data")
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame = frame.to_timestamp()
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns), allow_duplicates=True)
     table = [list(frame.columns), *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()]
-    return Sheet("data", [list(map(_cell, row)) for row in table], list(range(-1, len(table))))
+    return Sheet("data", [list(map(as_cell, row)) for row in table], list(range(-1, len(table))))

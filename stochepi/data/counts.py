@@ -8,6 +8,7 @@ import xarray as xr
 from stochepi import checks
 from stochepi.data.cells import Table, find, folded
 from stochepi.data.dates import elapsed, spell
+from stochepi.data.periods import PERIOD, every_period, period_of
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
 from stochepi.expressions.parser import Scope, Source, mentioned
@@ -20,10 +21,12 @@ from stochepi.numerics.arrays import Array, Numbers
 _ROUNDING, _MOST_TYPICAL_GAP, _MOST_MEAN_GAP = 1e-6, 2.5, 100
 
 
-def calendar(times: Array) -> Array | None:
+def calendar(times: Array, period: str = "") -> Array | None:
     """Every time that a regular series should have, the absent ones too; None if it is not regular."""
     if len(times) < 2:
         return None
+    if period:
+        return every_period(times, period)
     gaps = np.diff(times)
     steps = gaps / gaps.min()
     if abs(steps - steps.round()).max() > _ROUNDING:
@@ -36,19 +39,24 @@ def calendar(times: Array) -> Array | None:
     return whole
 
 
-def absent_times(times: Array) -> Array:
+def absent_times(times: Array, period: str = "") -> Array:
     """The times for which a regular series has no row."""
-    whole = calendar(times)
+    whole = calendar(times, period)
     return times[:0] if whole is None else np.setdiff1d(whole, times)
 
 
 def _completed(data: Table, columns: Iterable[str] | None) -> tuple[xr.Dataset, list[str]]:
     """The series with a row of NaN for each absent time, and the columns meant."""
     series = read_series(data)
-    if (times := calendar(series["time"].values)) is not None:
-        series = series.reindex(time=times)
+    if (times := calendar(series["time"].values, period_of(series))) is not None:
+        series = series.reindex(time=xr.DataArray(times, dims="time", attrs=series["time"].attrs))
     names = list(map(str, series))
     return series, [find(name, names, "columns") for name in checks.items(columns, "columns")] or names
+
+
+def _refilled(column: xr.DataArray, values: Array, **attrs: str) -> tuple[str, Array, dict[str, str]]:
+    """A column with other values, which cover the same periods."""
+    return "time", values, attrs | ({PERIOD: column.attrs[PERIOD]} if PERIOD in column.attrs else {})
 
 
 def to_daily(data: Table, columns: Iterable[str] | None = None, *, falls: str | None = None) -> xr.Dataset:
@@ -77,7 +85,7 @@ def to_daily(data: Table, columns: Iterable[str] | None = None, *, falls: str | 
         spanned = np.arange(known[0] + 1, known[-1] + 1) if len(known) else known
         if len(lost := spanned[np.isnan(counts[spanned])]):
             warn(f"{name!r}: gaps leave no count for {spell(times[lost])}. Use fill_gaps() first to fill them.")
-        series[name] = ("time", np.where(counts < 0, np.nan, counts) if falls == "missing" else counts)
+        series[name] = _refilled(series[name], np.where(counts < 0, np.nan, counts) if falls == "missing" else counts)
         if len(fallen):
             series[name].attrs["falls"] = spell(times[fallen], len(fallen))
     return series
@@ -103,7 +111,7 @@ def to_cumulative(data: Table, columns: Iterable[str] | None = None, *, initial:
                 f"{name!r}: it has no count for {spell(series['time'].values[np.isnan(counts)])}, so later totals "
                 'are unknown. Use fill_gaps() first, with "zero" if there were none.'
             )
-        series[name] = ("time", before + np.cumsum(counts))
+        series[name] = _refilled(series[name], before + np.cumsum(counts))
     return series
 
 
@@ -126,7 +134,7 @@ def fill_gaps(data: Table, method: str, columns: Iterable[str] | None = None) ->
             filled = values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
         else:
             filled = np.interp(days, days[known], values[known], left=np.nan, right=np.nan)
-        series[name] = ("time", filled, {"filled": spell(times[~known & ~np.isnan(filled)], len(times))})
+        series[name] = _refilled(series[name], filled, filled=spell(times[~known & ~np.isnan(filled)], len(times)))
     return series
 
 
@@ -139,8 +147,17 @@ def derive(data: Table, expressions: Mapping[str, str | float] | None = None, /,
     for name, source in (checks.table(expressions, "derive") | more).items():
         if name == "time":
             raise DataError("derive: 'time' names the dates. Choose another name.")
-        series[name] = ("time", column_values(series, source, f"column {name!r}"))
+        values = column_values(series, source, f"column {name!r}")
+        periods = {period_of(column) for column in columns_in(series, source)} - {period_of(series)}
+        series[name] = ("time", values, {PERIOD: periods.pop()} if len(periods) == 1 else {})
     return series
+
+
+def columns_in(series: xr.Dataset, source: Source) -> list[xr.DataArray]:
+    """The columns that a name or an expression reads."""
+    whole = [column for name, column in series.items() if folded(name) == folded(source)]
+    words = {folded(word.strip("`")) for word in mentioned(source)}
+    return whole or [column for name, column in series.items() if folded(name) in words]
 
 
 def column_values(
@@ -176,4 +193,9 @@ def join(*tables: Table) -> xr.Dataset:
     if len({part["time"].dtype.kind == "M" for part in parts}) != 1:
         raise DataError("join: give tables that all have dates, or all have plain numbers as times.")
     joined: xr.Dataset = xr.merge(parts, join="outer", combine_attrs="drop_conflicts")
+    periods = {name: period_of(column) for part in parts for name, column in part.items()}
+    joined["time"].attrs.pop(PERIOD, None)
+    for name, period in periods.items():
+        if period:
+            joined["time" if len(set(periods.values())) == 1 else name].attrs[PERIOD] = period
     return joined

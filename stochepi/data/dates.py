@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from stochepi.data.cells import Cell
-from stochepi.errors import DataError
+from stochepi.data.cells import Cell, PeriodLabel, as_cell
+from stochepi.errors import DataError, warn
 from stochepi.numerics.arrays import Array
 
 _MONTHS = (
@@ -30,6 +30,7 @@ _MONTHS = (
 _HOUR = re.compile(r"(?:t|,? +)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *([ap]m)? *(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _CUT, _YEAR = r"[-/.,] ?", r"(\d{4}|\d\d)"
+_WEEK, _MONTH = "W-SUN", "M"  # pandas' names for an ISO week and a month
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 SECONDS_PER_DAY = 86_400
 _SHORTEST, _LONGEST = 6, 50  # characters, from "1/1/20" to a date with its weekday, hour and zone
@@ -43,42 +44,57 @@ Moment = str | float | datetime.date | np.datetime64  # a time as a user gives i
 Readings = dict[bool, datetime.datetime]  # by whether the day comes first
 
 
-@functools.lru_cache(_KEPT_READINGS)
 def readings(cell: Cell) -> Readings:
-    """A cell's date under each order with which it is one."""
-    if not isinstance(cell, str):
-        return dict.fromkeys((True, False), cell) if isinstance(cell, datetime.datetime) else {}
-    if not _SHORTEST <= len(cell) <= _LONGEST:
-        return {}
+    """A cell's date under each order with which it is one. That of a week or month is its first day."""
+    return _read(cell)[0]
+
+
+def label_period(cell: Cell) -> str:
+    """The kind of period that a cell names, or "" if it names a day or a moment."""
+    return _read(cell)[1]
+
+
+def _read(cell: Cell) -> tuple[Readings, str]:
+    if isinstance(cell, PeriodLabel):
+        return dict.fromkeys((True, False), cell.start), cell.period
+    if isinstance(cell, datetime.datetime):
+        return dict.fromkeys((True, False), cell), ""
+    return _read_text(cell) if isinstance(cell, str) and _SHORTEST <= len(cell) <= _LONGEST else ({}, "")
+
+
+@functools.lru_cache(_KEPT_READINGS)
+def _read_text(cell: str) -> tuple[Readings, str]:
     text = _WEEKDAY.sub("", unicodedata.normalize("NFKC", cell).casefold().replace("–", "-"))
     clock = datetime.timedelta()
     if hour := _HOUR.search(text):
         hours = int(hour[1]) % 12 + 12 * (hour[4] == "pm") if hour[4] else int(hour[1])
         text = text[: hour.start()]
         clock = datetime.timedelta(hours=hours, minutes=int(hour[2]), seconds=int(hour[3] or 0))
-    found = {}
+    found, period = {}, ""
     for dayfirst in (True, False):
         with contextlib.suppress(ValueError, OverflowError):
             if day := _day(text, dayfirst):
-                found[dayfirst] = day + clock
-    return found
+                found[dayfirst], period = day[0] + clock, day[1]
+    return found, period
 
 
-def _day(text: str, dayfirst: bool) -> datetime.datetime | None:
+def _day(text: str, dayfirst: bool) -> tuple[datetime.datetime, str] | None:
+    """The first day that a text names, and its period if it names more than one."""
     if m := re.fullmatch(rf"(\d{{4}}){_CUT}(\d\d?){_CUT}(\d\d?)\.?", text):
-        return datetime.datetime(int(m[1]), int(m[2]), int(m[3]))
+        return datetime.datetime(int(m[1]), int(m[2]), int(m[3])), ""
     if m := re.fullmatch(rf"(\d\d?){_CUT}(\d\d?){_CUT}{_YEAR}\.?", text):
-        return datetime.datetime(_year(m[3]), int(m[1 + dayfirst]), int(m[2 - dayfirst]))
+        return datetime.datetime(_year(m[3]), int(m[1 + dayfirst]), int(m[2 - dayfirst])), ""
     if m := re.fullmatch(r"(\d{4})[- /]?k?w ?(\d\d?)(?:-?([1-7]))?", text):
-        return datetime.datetime.fromisocalendar(int(m[1]), int(m[2]), int(m[3] or 1))
+        return datetime.datetime.fromisocalendar(int(m[1]), int(m[2]), int(m[3] or 1)), "" if m[3] else _WEEK
     if m := re.fullmatch(r"(\d{4})-(\d\d)", text):
-        return datetime.datetime(int(m[1]), int(m[2]), 1)
+        return datetime.datetime(int(m[1]), int(m[2]), 1), _MONTH
     day, word, cut = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<word>[^\W\d]{3,10})", r"(?:[-/., ]+|\sde\s)?"
     for order in (day + cut + word + cut, word + cut + day + "[-/., ]+", word + "[-/., ]+(?=\\d{4})"):
         if m := re.fullmatch(order + r"(?P<year>\d{4}|\d\d)(?: ?г\.?)?", text):
             for month, starts in enumerate(_MONTHS, 1):
                 if m["word"].startswith(tuple(starts.split())):
-                    return datetime.datetime(_year(m["year"]), month, int(m.groupdict().get("day", 1)))
+                    named = m.groupdict().get("day")
+                    return datetime.datetime(_year(m["year"]), month, int(named or 1)), "" if named else _MONTH
     return None
 
 
@@ -112,6 +128,19 @@ def parse_dates(cells: Sequence[Cell], dayfirst: bool | None, place: Callable[[i
     return _without_hours(np.array([option[dayfirst] for option in options], "datetime64[s]"))
 
 
+def common_period(cells: Sequence[Cell], place: str) -> str:
+    """The kind of period that all these dates name, or "" if they are days or moments."""
+    examples = {label_period(cell): cell for cell in cells}
+    if len(examples) > 1:
+        one, other, *_ = examples.values()
+        warn(
+            f"{place}: '{one}' and '{other}' name periods of different kinds, so each row counts as a report "
+            "on its first day. Write all dates one way."
+        )
+        return ""
+    return next(iter(examples), "")
+
+
 def _without_hours(times: Array) -> Array:
     days = times.astype("datetime64[D]")
     return days.astype(times.dtype) if len(np.unique(days)) == len(np.unique(times)) else times
@@ -138,7 +167,7 @@ def moment(value: Moment, times: Array, place: str) -> float | np.datetime64:
     if isinstance(value, datetime.date | np.datetime64):
         exact: np.datetime64 = np.array(value, "datetime64[s]").flat[0]
         return exact
-    if len(options := set(readings(str(value).strip()).values())) != 1:
+    if len(options := set(readings(cell if isinstance(cell := as_cell(value), str) else str(value)).values())) != 1:
         raise DataError(f'{place}: {value!r} is not clearly a date. Write it as "2020-03-31".')
     return np.datetime64(options.pop(), "s")
 

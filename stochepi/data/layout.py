@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from stochepi import checks
 from stochepi.data import dates, numbers
-from stochepi.data.cells import Cell, Sheet, find, folded
+from stochepi.data.cells import Cell, PeriodLabel, Sheet, find, folded
 from stochepi.errors import DataError, warn
 
 # The header and the kind of table are judged from the first filled rows, which are sought among the first of all.
@@ -104,7 +104,7 @@ def _long(sheet: Sheet, time: str | None, top: list[int], down: list[int]) -> La
     if time is not None:
         column = names.index(find(time, names, f"{sheet.place}: time"))
     else:
-        options = stamped or [j for j, name in enumerate(names) if _named_time(name)]
+        options = _finest(rows[header + 1 :], stamped) or [j for j, name in enumerate(names) if _named_time(name)]
         if len(options) > 1:
             listed = " or ".join(repr(names[j]) for j in options)
             raise DataError(f"{sheet.place}: time may be {listed}. Choose with time= (--time).")
@@ -117,6 +117,15 @@ def _long(sheet: Sheet, time: str | None, top: list[int], down: list[int]) -> La
     dated = any(dates.readings(rows[k][column]) for k in top if k > header)
     body = _body(sheet, header, column, dates.readings if dated else numbers.readings)
     return Layout(header, names, body, column, dated)
+
+
+def _finest(rows: list[list[Cell]], columns: list[int]) -> list[int]:
+    """The columns of dates, without those of pandas Periods that only group the dates of another."""
+    if len(columns) < 2:
+        return columns
+    different = {j: {row[j] for row in rows} for j in columns}
+    most = max(map(len, different.values()))
+    return [j for j, cells in different.items() if len(cells) == most or PeriodLabel not in map(type, cells)]
 
 
 def _body(sheet: Sheet, header: int, column: int, is_time: Callable[[Cell], object]) -> list[int]:

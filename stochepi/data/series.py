@@ -12,6 +12,7 @@ from stochepi.data.cells import Cell, Sheet, Table, find, folded, read_sheets
 from stochepi.data.columns import NumberReader
 from stochepi.data.layout import DATE_NAMES, Layout, NoTable, find_layout
 from stochepi.data.numbers import MISSING, Column, readings
+from stochepi.data.periods import PERIOD, period_of
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 from stochepi.version import VERSION
@@ -34,7 +35,8 @@ def read_series(
     """A Dataset over `time`, with a variable per numeric column, or `value` where dates are the columns.
 
     Missing values are NaN. Every argument after the first is needed only where the file leaves a doubt, and
-    the error then asks for it. Names and values match in any letter case.
+    the error then asks for it. Names and values match in any letter case. The time of a week or month is its
+    first day, and `time.attrs["period"]` then records that each row covers such a period.
 
     Args:
         path: a CSV, TSV or workbook; or a DataFrame or Dataset.
@@ -67,15 +69,17 @@ def read_series(
         spots = [j for j, cell in enumerate(page.rows[layout.header]) if dates.readings(cell)]
         labels = [page.rows[layout.header][j] for j in spots]
         times = np.tile(dates.parse_dates(labels, dayfirst, lambda _: page.where(layout.header)), len(kept))
+        period = dates.common_period(labels, page.where(layout.header))
         all_values = Column(itertools.chain(*(columns[j].cells for j in spots)), marks)
         table = {"value": np.array([reader.values(j, kept, all_values) for j in spots]).T.ravel()}
         owners, others = np.repeat(kept, len(spots)), [j for j in range(len(columns)) if j not in spots]
     else:
         if layout.dated:
             times = dates.parse_dates(columns[at].cells, dayfirst, lambda k: page.where(layout.body[k]))[kept]
+            period = dates.common_period([columns[at].cells[k] for k in kept], page.place)
         else:
             named_date = bool(DATE_NAMES.fullmatch(folded(layout.names[at])))
-            times = dates.numbered_dates(reader.values(at, kept), named_date)
+            times, period = dates.numbered_dates(reader.values(at, kept), named_date), ""
         chosen = {_column(name, layout, page) for name in where or {}}
         others = [j for j, column in enumerate(columns) if j != at and not column.numeric]
         table = {}
@@ -104,7 +108,20 @@ def read_series(
         "text_columns": ", ".join(layout.names[j] for j in others),
         "version": VERSION,
     }
-    return xr.Dataset(variables, {"time": unique}, {key: value for key, value in attrs.items() if value})
+    coordinate = ("time", unique, {PERIOD: period} if period else {})
+    series = xr.Dataset(variables, {"time": coordinate}, {key: value for key, value in attrs.items() if value})
+    if isinstance(path, xr.Dataset | xr.DataArray) and "time" in path.coords:
+        _copy_periods(path, series)
+    return series
+
+
+def _copy_periods(source: xr.Dataset | xr.DataArray, series: xr.Dataset) -> None:
+    """Gives a series the periods that were lost when its source was laid out as rows."""
+    if period := period_of(source):
+        series["time"].attrs[PERIOD] = period
+    for name, column in source.items() if isinstance(source, xr.Dataset) else ():
+        if PERIOD in column.attrs and name in series:
+            series[name].attrs[PERIOD] = column.attrs[PERIOD]
 
 
 def _is_series(data: xr.Dataset) -> bool:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import scipy.optimize
 import scipy.stats
-import xarray as xr
 
 from stochepi import checks
 from stochepi.data.cells import Table
@@ -94,8 +93,6 @@ def fit(
     if loss == "poisson":
         _warn_if_overdispersed(float(np.sum(search.residuals(x) ** 2)), spare)
     fitted = fixed.replace(**parameters)
-    variables = dict(zip(seen.names, seen.values, strict=True))
-    variables |= {f"{name}_fitted": row for name, row in zip(seen.names, predicted, strict=True)}
     attrs = attributes(
         fitted,
         loss=loss,
@@ -115,7 +112,7 @@ def fit(
         unidentified=unidentified,
         dispersion={seen.names[j]: float(k) for j, k in zip(search.series, search.k, strict=True) if k < np.inf},
         model=fitted,
-        data=xr.Dataset({k: ("time", v) for k, v in variables.items()}, {"time": seen.times}, attrs),
+        data=seen.beside(predicted).assign_attrs(attrs),
         _uncertainty=uncertainty,
     )
 

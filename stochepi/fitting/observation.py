@@ -1,22 +1,19 @@
-"""Data beside the model's account of them: stocks at each report, or incidence since the one before."""
+"""Data beside the model's account of them: stocks at each report, or incidence over its interval."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
-from stochepi import checks
-from stochepi.data.counts import absent_times, calendar, column_values
 from stochepi.data.dates import SECONDS_PER_DAY, Moment, elapsed, extent, moment, spell
+from stochepi.data.periods import PERIOD, last_moment
 from stochepi.deterministic.integration import Integrator
-from stochepi.errors import DataError, ModelError, warn
-from stochepi.expressions.parser import Scope
+from stochepi.errors import DataError, warn
 from stochepi.expressions.path_statistics import Incidence, Integral, split_statistics
-from stochepi.expressions.tree import Expr, evaluate, total
-from stochepi.model.parse_model import parse_route
+from stochepi.expressions.tree import evaluate
+from stochepi.fitting.counting import parse_observed
+from stochepi.fitting.reports import Reports, reports_of
 from stochepi.numerics.arrays import Array
-from stochepi.system.equations import Equations
 from stochepi.system.system import System
 
 _ROUNDING = 1e-9  # in days, by which the first report's interval may start before time 0
@@ -37,67 +34,74 @@ class Observations:
         interval: float | None,
     ) -> None:
         self.names = list(observe)
-        parsed = [_parse(system.equations, text, f"observe {name!r}") for name, text in observe.items()]
+        parsed = [parse_observed(system.equations, text, f"observe {name!r}") for name, text in observe.items()]
         statistics, trees = split_statistics(parsed)
         system = system.including(*trees, *(statistic.operand for statistic in statistics), place="observe")
-        self.trees = [system.close(tree) for tree in trees]
+        self.system, self.trees = system, [system.close(tree) for tree in trees]
         self.incidences = [s.variable.name for s in statistics if isinstance(s, Incidence)]
         self.integrator = Integrator(system, [Integral(s.variable, system.close(s.operand)) for s in statistics])
 
         times = series["time"].values
-        dated, regular = times.dtype.kind == "M", calendar(times)
-        widths = _intervals(times, regular, interval) if self.incidences else np.zeros(len(times))
+        reports = [reports_of(series, name, counts=bool(self.incidences), interval=interval) for name in observe]
+        self.periods = [report.period for report in reports]
         if start is not None:
             self.start = moment(start, times, "start")
+        elif times.dtype.kind == "M":
+            self.start = min(_beginning(report, times, summed=bool(statistics)) for report in reports)
         else:
-            self.start = times[0] - np.timedelta64(round(widths[0] * SECONDS_PER_DAY), "s") if dated else 0.0
-        days = elapsed(times, self.start)
-        used = (days - widths > -_ROUNDING) & (times <= (times[-1] if end is None else moment(end, times, "end")))
-        if not (days[used] > 0).any():
+            self.start = 0.0
+        ends = np.array([elapsed(report.ends, self.start) for report in reports])
+        beginnings = ends - np.array([report.widths for report in reports])
+        used = np.array([report.own for report in reports]) & (beginnings > -_ROUNDING)
+        if end is not None:
+            used &= times <= last_moment(end, times, "end")
+        if not (ends[used] > 0).any():
             raise DataError(f"start, end: no report lies between them; the data run {extent(times)}.")
-        self.times, self.days, self.widths = times[used], days[used], widths[used]
-        self.values = np.array([column_values(series, name, "observe")[used] for name in observe])
+        rows = used.any(axis=0)
+        self.times, self.used, self.span = times[rows], used[:, rows], float(ends[used].max())
+        self.values = np.where(used, [report.values for report in reports], np.nan)[:, rows]
         self.known = ~np.isnan(self.values)
-        absent = absent_times(times) if dated or self.incidences else times[:0]
-        absent = absent[(absent > self.times[0]) & (absent < self.times[-1])]
-        self.missing = {k: np.union1d(self.times[~row], absent) for k, row in zip(observe, self.known, strict=True)}
-        for name, known in zip(observe, self.known, strict=True):
+        # A run is read once, at `days`. Each report then finds its end and its beginning among them.
+        edges = np.clip([ends[:, rows], beginnings[:, rows]], 0, self.span)
+        self.days = np.unique(edges)
+        self.ends, self.beginnings = np.searchsorted(self.days, edges)
+
+        self.missing = {}
+        for name, report, wanted, known in zip(observe, reports, self.used, self.known, strict=True):
             if not known.any():
                 raise DataError(f"observe {name!r}: it has no value between start and end. Leave it out.")
+            first, last = self.times[wanted][[0, -1]]
+            absent = report.absent[(report.absent > first) & (report.absent < last)]
+            self.missing[name] = np.union1d(self.times[wanted & ~known], absent)
             if len(self.missing[name]):
                 warn(f"{name!r} is missing on {spell(self.missing[name])}; the fit leaves those out.")
 
     def predict(self, changes: Mapping[str, float]) -> Array:
         """The model's values over (series, time), with some constants changed."""
-        path = self.integrator.run(float(self.days[-1]), changes, most_steps=_MOST_STEPS)
-        point = path.at(self.days)
-        if self.incidences:
-            before = path.at(np.maximum(self.days - self.widths, 0))
-            point |= {name: point[name] - before[name] for name in self.incidences}
-        return np.array([evaluate(tree, point) + 0 * self.days for tree in self.trees])
+        path = self.integrator.run(self.span, changes, most_steps=_MOST_STEPS).at(self.days)
+        predicted = np.empty(self.values.shape)
+        for k, (tree, ends, beginnings) in enumerate(zip(self.trees, self.ends, self.beginnings, strict=True)):
+            point = {}
+            for name in tree.names:
+                value = np.asarray(path[name])
+                point[name] = value[ends] if value.ndim else value
+                if name in self.incidences:
+                    point[name] = point[name] - value[beginnings]
+            predicted[k] = evaluate(tree, point)
+        return np.where(self.used, predicted, np.nan)
+
+    def beside(self, predicted: Array) -> xr.Dataset:
+        """Each series, and its prediction as `<name>_fitted`."""
+        data = xr.Dataset(coords={"time": self.times})
+        for suffix, table in (("", self.values), ("_fitted", predicted)):
+            for name, row, period in zip(self.names, table, self.periods, strict=True):
+                data[name + suffix] = ("time", row, {PERIOD: period} if period else {})
+        return data
 
 
-def _intervals(times: Array, regular: Array | None, interval: float | None) -> Array:
-    """The time that each report covers. In a regular series an absent report is lost, not added to the next."""
-    if interval is not None:
-        return np.full(len(times), checks.positive(interval, "interval"))
-    if len(times) < 2:
-        raise DataError("interval: one report does not show how long it covers. Give interval=.")
-    gaps = np.diff(elapsed(times, times[0]))
-    return np.append(gaps[0], gaps) if regular is None else np.full(len(times), gaps.min())
-
-
-def _parse(equations: Equations, text: str, place: str) -> Expr:
-    """An observed expression, in which "incidence(S -> I)" stands for the flows on that route."""
-    meanings = dict(equations.scope.meanings)
-
-    def flows(route: re.Match[str]) -> str:
-        change = parse_route(route[1], equations.states, place)
-        rates = [flow.rate for flow in equations.flows if flow.change == change]
-        if not rates:
-            raise ModelError(f"{place}: the model has no flow {route[1].strip()}. Name one, or write its rate.")
-        meanings[route[1]] = total(rates)  # with its arrow, a route is no name that the model could declare
-        return f"incidence(`{route[1]}`)"
-
-    source = re.sub(r"incidence\(([^()`]*->[^()`]*)\)", flows, text) if isinstance(text, str) else text
-    return Scope(meanings, equations.scope.varying).parse(source, place, ("incidence", "integral"))
+def _beginning(reports: Reports, times: Array, *, summed: bool) -> np.datetime64:
+    """The date of the first report, or the start of its interval. A running total takes in the first period."""
+    k = int(np.argmax(reports.own))
+    if reports.widths[k]:
+        return np.datetime64(reports.ends[k] - np.timedelta64(round(reports.widths[k] * SECONDS_PER_DAY), "s"))
+    return np.datetime64(times[k] if summed else reports.ends[k])

@@ -13,6 +13,7 @@ from stochepi import checks
 from stochepi.data.cells import Table, folded
 from stochepi.data.counts import column_values
 from stochepi.data.dates import Moment, elapsed, extent, moment, spell
+from stochepi.data.periods import last_moment, period_ends, period_of
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
 from stochepi.expressions.parser import Source
@@ -60,10 +61,10 @@ def estimate_rates(
     mapping = checks.table(states, "states") or {k: k for k in model.states if folded(k) in map(folded, series)}
     given = compartments(series, mapping, model)
     times = series["time"].values
-    daily = daily_rates(model, names, times, given, policy)
+    daily = daily_rates(model, names, period_ends(times, period_of(series)), given, policy)
 
     def between(first: Moment, last: Moment) -> Array:
-        return np.flatnonzero((times >= moment(first, times, "start")) & (times <= moment(last, times, "end")))
+        return np.flatnonzero((times >= moment(first, times, "start")) & (times <= last_moment(last, times, "end")))
 
     if len(times) < 3:
         raise DataError("estimate_rates: central differences need three reports or more.")

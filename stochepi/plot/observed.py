@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from stochepi import checks
+from stochepi.data.periods import in_words, period_of
 from stochepi.errors import ModelError
 from stochepi.fitting.result import Fit
 from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, escaped, label, one, time_axis
@@ -26,10 +27,11 @@ def fit(result: Fit, series: str | None = None, *, ax: Axes | None = None) -> Ax
     names = [checks.known(series, observed, "plot.fit", "series")] if series else list(observed)
     for k, name in enumerate(names):
         colour = COLOURS[k % len(COLOURS)]
-        ax.plot(
-            times, result.data[name], "os^vD"[k % 5], color=colour, markersize=4, label=escaped(f"{name}, observed")
-        )
-        ax.plot(times, result.data[f"{name}_fitted"], color=colour, label=escaped(f"{observed[name]}, fitted"))
+        period = period_of(result.data[name])
+        words = f"{name}, observed" + (f" by {in_words(period)}, at its first day" if period else "")
+        ax.plot(times, result.data[name], "os^vD"[k % 5], color=colour, markersize=4, label=escaped(words))
+        fitted = result.data[f"{name}_fitted"].dropna("time")
+        ax.plot(fitted["time"].values, fitted, color=colour, label=escaped(f"{observed[name]}, fitted"))
     ax.legend(frameon=False, fontsize="small")
     return label(ax, time_axis(ax, times), checks.shorten(", ".join(names), 50))
 

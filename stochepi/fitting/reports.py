@@ -1,0 +1,53 @@
+"""One observed series: its values, and the stretch of time that each of them covers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from stochepi import checks
+from stochepi.data.counts import absent_times, calendar, column_values, columns_in
+from stochepi.data.dates import elapsed
+from stochepi.data.periods import period_ends, period_of, shared_period
+from stochepi.errors import DataError
+from stochepi.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Reports:
+    """Arrays over the rows of a table. A report is complete at its end, and a stock is read there."""
+
+    period: str
+    values: Array
+    own: Array  # whether the row is one of this series' own, and not there for a column with another period
+    ends: Array
+    widths: Array  # in days, if the times are dates
+    absent: Array  # the times for which there is no row
+
+
+def reports_of(series: xr.Dataset, column: str, *, counts: bool, interval: float | None) -> Reports:
+    """Those of a column, or an expression of columns. They have widths if the fit takes `counts` over intervals."""
+    times, values = series["time"].values, column_values(series, column, "observe")
+    period = shared_period(columns_in(series, column), f"observe {column!r}")
+    mixed = len({period_of(other) for other in series.values()}) > 1
+    own = ~np.isnan(values) if mixed else np.ones(len(times), bool)
+    if np.isnan(values).all():
+        raise DataError(f"observe {column!r}: it has no value. Leave it out.")
+    widths = np.zeros(len(times))
+    if counts:
+        widths[own] = _widths(times[own], period, interval)
+    absent = absent_times(times[own], period) if counts or times.dtype.kind == "M" else times[:0]
+    return Reports(period, values, own, period_ends(times, period), widths, absent)
+
+
+def _widths(times: Array, period: str, interval: float | None) -> Array:
+    """The time that each report covers. In a regular series an absent report is lost, not added to the next."""
+    if interval is not None:
+        return np.full(len(times), checks.positive(interval, "interval"))
+    days = elapsed(times, times[0])
+    if period:
+        return np.asarray(elapsed(period_ends(times, period), times[0]) - days)
+    if len(times) < 2:
+        raise DataError("interval: one report does not show how long it covers. Give interval=.")
+    gaps = np.diff(days)
+    return np.append(gaps[0], gaps) if calendar(times) is None else np.full(len(times), gaps.min())
