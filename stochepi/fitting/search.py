@@ -1,119 +1,169 @@
-"""The search for the free values with the least loss, from several starts."""
+"""The search for the free values with the least loss: descents from many starts, until enough of them agree."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 import scipy.stats
 
-from stochepi import checks
-from stochepi.data.dates import spell
-from stochepi.deterministic.integration import TOLERANCE
-from stochepi.errors import DataError, SolveError, StochepiError
+from stochepi.errors import SolveError
 from stochepi.fitting import losses
-from stochepi.fitting.observation import Observations
-from stochepi.fitting.uncertainty import assess
+from stochepi.fitting.descent import End, descend
+from stochepi.fitting.misfit import Misfit
+from stochepi.fitting.uncertainty import Uncertainty
 from stochepi.numerics.arrays import Array
 
-_FIRST_DISPERSION = 10.0  # moderate scatter, so that the first descent follows neither the large counts nor the small
-# Slopes are differences over this share of a value, or of this share of its size where it is near zero. The
-# integrator's error is then far below the change.
-_DIFFERENCE, _LEAST_VALUE = 1e-4, 1e-3
-# scipy's tests of convergence, set near the integrator's own error, since sums of squares are flat at the optimum.
-_TOLERANCES = {"ftol": 1e-11, "xtol": 1e-10, "gtol": 1e-13}
-_RUNS_PER_VALUE = 200  # twice scipy's default, for the long curved valleys of epidemic fits
-_REACH = 10  # times the declared value, to which starts go where a bound is infinite
-_POINTS_PER_START = 16  # a point costs one run and a descent hundreds, so starts are picked from many
-_LOWEST_SHARE = 1e-4  # of a range, down to which half of those points are even in the logarithm
+_POINTS_PER_START = 16  # a point costs one run and a descent a hundred, so starts are picked from many
+_MOST_ROUNDS = 8  # of `starts` descents each, while they disagree
+_ENOUGH = 3  # of the descents that agree must have started afresh
+# A time is tried at so many places across its range, and so many gaps between reports to each side of the best.
+_PLACES, _NUDGES = 8, (-2, -1, -0.5, 0.5, 1, 2)
+_MOST_MOVES = 10  # rounds of that; each is made only after a gain, and three are rarely needed
+_GAIN = 0.01  # of a residual's variance: a smaller fall of the cost is no better optimum
+_AS_GOOD = 3.84  # variances, within which two costs cannot be told apart at 95 %
+_SAME = 1e-3  # values within this share of each other are one optimum, whatever rough descents left of their costs
+# The dispersions and the other values are estimated in turns, until the variances change by under this share.
+_MOST_TURNS, _SETTLED = 20, 1e-3
 
 
-class Search:
-    """The loss as residuals of the free values, and its descent."""
+@dataclass(frozen=True)
+class Found:
+    """The best values, and what the other descents say of them."""
 
-    def __init__(self, seen: Observations, keys: list[str], bounds: Array, loss: str) -> None:
-        self.seen, self.keys, self.bounds, self.counts = seen, keys, bounds, loss != "least_squares"
-        self.y, self.series = seen.values[seen.known], np.nonzero(seen.known)[0]
-        self.k = np.full(len(self.y), _FIRST_DISPERSION if loss == "negative_binomial" else np.inf)
-        self.sizes = np.ones(len(keys))
-        if len(self.y) <= len(keys):
-            raise DataError(f"fit: {len(self.y)} observations cannot fix {len(keys)} values. Free fewer, or add data.")
-        for name, values in zip(seen.names, seen.values, strict=True):
-            if self.counts and (values < 0).any():
-                raise DataError(
-                    f"observe {name!r}: negative on {spell(seen.times[values < 0])}, so it is no count. "
-                    'Make those missing, as to_daily(falls="missing") does, or use loss="least_squares".'
-                )
+    best: End
+    uncertainty: Uncertainty
+    agree: tuple[bool, ...]  # whether each descent ended at the best
+    rival: Array | None  # other values that fit about as well
 
-    def predict(self, x: Array) -> Array:
-        """The model's value for every report, the missing ones too."""
-        return self.seen.predict(dict(zip(self.keys, x, strict=True)))
 
-    def mean(self, x: Array) -> Array:
-        return np.asarray(self.predict(x)[self.seen.known])
+def search(misfit: Misfit, starts: int, seed: int) -> Found:
+    """Descends until `starts` descents have ended at the best values. One start is the model's own values alone."""
+    fresh: list[End] = []  # from starts that know nothing of each other
+    moved: list[End] = []  # from the best so far, with a time moved
+    best = None
+    for more in _rounds(misfit, starts, seed):
+        fresh += more
+        if not fresh:
+            continue
+        if best is None or _gains(misfit, _least(misfit, fresh), best):
+            best = _settled(misfit, _least(misfit, fresh))
+            if starts > 1:
+                best, ends = _with_times_moved(misfit, best)
+                moved += ends
+        found = _judged(misfit, best, fresh + moved)
+        best = found.best
+        # Where the data do not move some value, descents may agree only because they lie on one plateau.
+        is_clear = found.rival is None and not found.uncertainty.unidentified.any()
+        if is_clear and sum(found.agree[: len(fresh)]) >= min(starts, _ENOUGH) and sum(found.agree) >= starts:
+            break
+    if best is None:
+        misfit.predict(misfit.free.declared)  # raises the model's own reason, if it has one
+        raise SolveError("observe: the model's value is not finite at any start. Guard it with max().")
+    if not best.converged:
+        raise SolveError("fit: the best start did not converge. Narrow the bounds, or free fewer values.")
+    return found
 
-    def residuals(self, x: Array) -> Array:
-        try:
-            mean = self.mean(x)
-        except StochepiError:  # the solver steps back from values with which the model cannot run
-            return np.full(len(self.y), np.inf)
-        return losses.deviance_residuals(self.y, mean, self.k) if self.counts else mean - self.y
 
-    def slopes(self, x: Array) -> Array:
-        """Of the predictions in their standard deviations, by central differences."""
-        columns = []
-        for shift in np.diag(_DIFFERENCE * np.maximum(abs(x), _LEAST_VALUE * self.sizes)):
-            above, below = np.minimum(x + shift, self.bounds[:, 1]), np.maximum(x - shift, self.bounds[:, 0])
-            high, low = self.mean(above), self.mean(below)
-            # A change within the integrator's own error is none.
-            change = (high - low) * (abs(high - low).max() > TOLERANCE * abs(high).max())
-            columns.append(change / (above - below).sum())
-        weights = losses.variance(self.mean(x), self.k) ** -0.5 if self.counts else np.ones(len(self.y))
-        return np.asarray(np.column_stack(columns) * weights[:, None])
+def _rounds(misfit: Misfit, starts: int, seed: int) -> Iterator[list[End]]:
+    """The ends of `starts` descents at a time: from the model's own values, and from the best of many points.
 
-    def descend(self, x: Array) -> scipy.optimize.OptimizeResult:
-        """scipy's result, in units of each value's own size."""
-        unit, scale = np.where(x != 0, abs(x), self.sizes), 1.0 if self.counts else abs(self.y).max() or 1.0
-        result = scipy.optimize.least_squares(
-            lambda z: self.residuals(z * unit) / scale,
-            x / unit,
-            jac="3-point",
-            bounds=self.bounds.T / unit,
-            x_scale="jac",
-            max_nfev=_RUNS_PER_VALUE * len(x),
-            **_TOLERANCES,
-        )
-        result.x = np.clip(result.x * unit, *self.bounds.T)
-        return result
+    Every other descent first follows the logarithms of the data, which lead out of places where the loss is flat.
+    """
+    free = misfit.free
+    own = End(free.declared, misfit.mean(free.declared), converged=False)
+    ends = [descend(misfit, own.x, misfit.residuals)] if misfit.cost(own.mean) < np.inf else []
+    if starts == 1:
+        yield ends
+        return
+    halton, points = scipy.stats.qmc.Halton(len(own.x), rng=seed), [own]
+    for _ in range(_MOST_ROUNDS):
+        points += [End(x, misfit.mean(x), False) for x in free.points(halton.random(_POINTS_PER_START * starts))]
+        points = [point for point in points if misfit.cost(point.mean) < np.inf]
+        while points and len(ends) < starts:
+            guided = len(ends) % 2 == 1
+            costs = [misfit.cost(point.mean, misfit.log_ratios if guided else None) for point in points]
+            x = points.pop(int(np.argmin(costs))).x
+            ends.append(_guided(misfit, x) if guided else descend(misfit, x, misfit.residuals))
+        yield ends
+        ends = []
 
-    def best(self, declared: Array, starts: int, seed: int) -> Array:
-        """Descends from the model's own values and from the best of many points, half even in the logarithm."""
-        first = np.clip(declared, *self.bounds.T)
-        reach = _REACH * np.where(first != 0, abs(first), 1)
-        low, high = np.where(np.isfinite(self.bounds), self.bounds, first[:, None] + reach[:, None] * [-1, 1]).T
-        self.sizes = np.where(first != 0, abs(first), high - low)
-        shares = scipy.stats.qmc.Halton(len(first), rng=checks.count(seed, "seed", least=0)).random(
-            _POINTS_PER_START * starts
-        )
-        shares[::2] = _LOWEST_SHARE ** shares[::2]
-        points = [first, *(low + shares * (high - low))] if starts > 1 else [first]
-        with np.errstate(over="ignore"):
-            scores = [float(np.sum(self.residuals(point) ** 2)) for point in points]
-        ranked = [k for k in [0, *(1 + np.argsort(scores[1:]))] if np.isfinite(scores[k])]
-        if not ranked:
-            self.mean(first)
-            raise SolveError("observe: the model's value is not finite at any start. Guard it with max().")
-        results = []
-        for k in ranked[:starts]:
-            try:
-                results.append(self.descend(points[k]))
-            except (ValueError, np.linalg.LinAlgError):  # a slope was not finite
-                continue
-        if not (settled := [result for result in results if result.success]):
-            raise SolveError("fit: no start converged. Narrow the bounds, free fewer values or give more starts.")
-        return np.asarray(min(settled, key=lambda result: result.cost).x)
 
-    def update_dispersion(self, x: Array) -> None:
-        """Estimates each series' k, given the other values."""
-        slopes, mean = self.slopes(x), self.mean(x)
-        leverage = np.sum((slopes @ assess(x, self.bounds, slopes, 1.0).root) ** 2, axis=1)
-        for series in np.unique(self.series):
-            own = self.series == series
-            self.k[own] = losses.dispersion(self.y[own], mean[own], leverage[own])
+def _guided(misfit: Misfit, x: Array) -> End:
+    return descend(misfit, descend(misfit, x, misfit.log_ratios).x, misfit.residuals)
+
+
+def _least(misfit: Misfit, ends: list[End]) -> End:
+    """The first of the best, so that the model's own values decide between equal optima."""
+    least = min(ends, key=lambda end: misfit.cost(end.mean))
+    return next(end for end in ends if not _gains(misfit, least, end))
+
+
+def _gains(misfit: Misfit, new: End, old: End) -> bool:
+    return misfit.cost(new.mean) < misfit.cost(old.mean) - _GAIN * misfit.scatter(new.mean)
+
+
+def _settled(misfit: Misfit, end: End) -> End:
+    """The optimum near an end, with the negative binomial's dispersions estimated too."""
+    end = descend(misfit, end.x, misfit.residuals, fine=True)
+    for _ in range(_MOST_TURNS if misfit.loss == "negative_binomial" else 0):
+        before = losses.variance(misfit.y, misfit.k)
+        misfit.update_dispersion(end.x, end.mean)
+        end = descend(misfit, end.x, misfit.residuals, fine=True)
+        if np.allclose(before, losses.variance(misfit.y, misfit.k), rtol=_SETTLED):
+            break
+    return end
+
+
+def _with_times_moved(misfit: Misfit, best: End) -> tuple[End, list[End]]:
+    """The best optimum when each free time in turn starts again across its range, and the ends of those descents."""
+    free, ends = misfit.free, []
+    for _ in range(_MOST_MOVES):
+        before = best
+        for j in free.times:
+            places = free.ranges[j, 0] + free.widths[j] * (np.arange(_PLACES) + 0.5) / _PLACES
+            ends += [_guided(misfit, free.with_value(best.x, j, place)) for place in places]
+            if _gains(misfit, least := _least(misfit, ends), best):
+                best = _settled(misfit, least)
+        if misfit.cost(before.mean) <= _limit(misfit, best):
+            break
+    return _with_times_nudged(misfit, best), ends
+
+
+def _with_times_nudged(misfit: Misfit, best: End) -> End:
+    """The loss bends or jumps wherever a switch passes a report, so a better optimum may lie just beyond one."""
+    free, gap = misfit.free, misfit.seen.span / len(misfit.seen.times)
+    for _ in range(_MOST_MOVES):
+        before = best
+        for j in free.times:
+            points = [free.with_value(best.x, j, best.x[j] + nudge * gap) for nudge in _NUDGES]
+            if _gains(misfit, least := _least(misfit, [descend(misfit, x, misfit.residuals) for x in points]), best):
+                best = _settled(misfit, least)
+        if best is before:
+            break
+    return best
+
+
+def _limit(misfit: Misfit, best: End) -> float:
+    """The highest cost that cannot be told from that of the best."""
+    return misfit.cost(best.mean) + _AS_GOOD * misfit.scatter(best.mean)
+
+
+def _judged(misfit: Misfit, best: End, ends: list[End]) -> Found:
+    """Sorts the ends that fit as well as the best into those that agree with it and those that do not."""
+    uncertainty, limit = misfit.uncertainty(best.x, best.mean), _limit(misfit, best)
+    rival = None
+    for end in sorted(ends, key=lambda end: misfit.cost(end.mean)):
+        if misfit.cost(end.mean) <= limit and uncertainty.outside(end.x).any():
+            # A rough descent may have stopped on its way along a valley.
+            other = descend(misfit, end.x, misfit.residuals, fine=True)
+            if _gains(misfit, other, best):
+                return _judged(misfit, _settled(misfit, other), ends)
+            if uncertainty.outside(other.x).any():
+                rival = other.x
+                break
+
+    def agrees(end: End) -> bool:
+        as_good = misfit.cost(end.mean) <= limit and not uncertainty.outside(end.x).any()
+        return as_good or np.allclose(end.x, best.x, rtol=_SAME, atol=0)
+
+    return Found(best, uncertainty, tuple(map(agrees, ends)), rival)

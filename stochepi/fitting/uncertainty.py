@@ -16,6 +16,9 @@ _NEARLY_TANGLED = 0.02  # nor is one within this share, if its error is also lar
 _LOST = _TANGLED / 10  # a singular value below this is the error of the differences
 _LOST_PART = 0.01  # a value with more than this part in the lost directions is lost with them
 _NO_EFFECT = 1e-150  # the size of slopes that are all zero; its square is still a number
+# Another value is a different answer if it is this many standard errors off, and by this share. Wald's intervals are
+# rough, so that is well outside them.
+_OTHER_ERRORS, _OTHER_SHARE = 4, 1e-3
 _LEAST_BATCH, _MOST_BATCHES = 1000, 200  # draws outside the bounds are rejected, until under 1 in 200 would be kept
 
 
@@ -50,6 +53,11 @@ class Uncertainty:
         """Over (value, 2), so many standard errors to each side."""
         ends = np.clip(self.moved(np.outer([-quantile, quantile], self.errors)), *self.bounds.T).T
         return np.where(self.unidentified[:, None], self.bounds, ends)
+
+    def outside(self, other: Array) -> Array:
+        """Which of some other values are clearly not these."""
+        (low, high), margin = self.intervals(_OTHER_ERRORS).T, _OTHER_SHARE * abs(self.values)
+        return np.asarray((other < low - margin) | (other > high + margin))
 
     def draw(self, size: int, random: np.random.Generator) -> Array:
         """Joint draws over (draw, value)."""
