@@ -1,10 +1,11 @@
-"""One descent to the nearest least value of a sum of squared residuals."""
+"""Descents to the nearest least value of a sum of squared residuals."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
 
+from stochepi.fitting import losses
 from stochepi.fitting.misfit import Misfit, Residuals
 from stochepi.numerics.arrays import Array
 
@@ -16,6 +17,9 @@ _ROUGH = {"ftol": 1e-4, "xtol": 1e-6, "gtol": 1e-13}
 _FINE_STEPS, _ROUGH_STEPS = 200, 20
 _LINEAR_BELOW = 1e-2  # of its size at the start, a value moves by steps and not by factors, so that it can reach zero
 _TIME_STEP = 0.1  # of its range, below which a time moves by steps
+_GAIN = 0.01  # of a residual's variance: a smaller fall of the cost is no better optimum
+# The dispersions and the other values are estimated in turns, until the variances change by under this share.
+_MOST_TURNS, _SETTLED = 20, 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,3 +77,31 @@ def _unit(misfit: Misfit, start: End, j: int) -> float:
     size = misfit.size(start.x, j, start.mean)
     low, high = free.bounds[j]
     return size if low < 0 < high else size * _LINEAR_BELOW
+
+
+def guided(misfit: Misfit, x: Array, guide: Residuals | None) -> End:
+    """A descent of the loss, after one of other residuals."""
+    return descend(misfit, descend(misfit, x, guide).x if guide else x, misfit.residuals)
+
+
+def settled(misfit: Misfit, end: End) -> End:
+    """The optimum near an end, with the negative binomial's dispersions estimated too."""
+    end = descend(misfit, end.x, misfit.residuals, fine=True)
+    for _ in range(_MOST_TURNS if misfit.loss == "negative_binomial" else 0):
+        before = losses.variance(misfit.y, misfit.k)
+        misfit.update_dispersion(end.x, end.mean)
+        end = descend(misfit, end.x, misfit.residuals, fine=True)
+        if np.allclose(before, losses.variance(misfit.y, misfit.k), rtol=_SETTLED):
+            break
+    return end
+
+
+def gains(misfit: Misfit, new: End, old: End) -> bool:
+    """Whether one end is better than another by more than descents leave undone."""
+    return misfit.cost(new.mean) < misfit.cost(old.mean) - _GAIN * misfit.scatter(new.mean)
+
+
+def least(misfit: Misfit, ends: list[End]) -> End:
+    """The first of the best, so that the model's own values decide between equal optima."""
+    lowest = min(ends, key=lambda end: misfit.cost(end.mean))
+    return next(end for end in ends if not gains(misfit, lowest, end))

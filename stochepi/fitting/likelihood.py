@@ -44,17 +44,20 @@ def fit(
 
     Args:
         model: its own values are the first start.
-        data: a file, DataFrame or Dataset, as `read_series` takes them.
+        data: a file, DataFrame or Dataset, as `read_series` takes them. In a row that is labelled by a week or
+            month, incidence covers that period, and a stock is read at its end.
         observe: for each column (or expression of columns), what the model says it is: a stock such as "I",
             or "incidence(S -> I)" or "p*incidence(beta*S*I)" over the interval up to each report.
         free: (low, high) for each parameter or initial value to fit.
         start: the date of time 0; model time is then in days. Default: the first report, or the start of
             its interval; 0 where times are plain numbers. Earlier rows are not used.
         loss: "least_squares", "poisson" or "negative_binomial".
-        end: the last date to use.
-        interval: the time that a report of incidence covers. Default: the spacing of the reports.
+        end: the last date to use. A week or month that has begun by then is used.
+        interval: the time that a report of incidence covers. Default: its week or month, or else the spacing of
+            the reports.
         policy: the controls that were in force.
-        starts: how many starting points to descend from.
+        starts: how many descents should end at the best values; up to eight times as many are made. With 1 it
+            descends from the model's own values alone.
         level: that of the confidence intervals.
         seed: places the starting points.
     """
@@ -75,7 +78,7 @@ def fit(
 
     if misfit.counts:
         reservations.check_counts(misfit, mean)
-    reservations.warn_if_starts_disagree(list(ranges), found)
+    reservations.warn_if_starts_disagree(list(ranges), found, misfit)
     unidentified = reservations.warn_of_open_values(list(ranges), uncertainty)
     value = -losses.log_likelihood(misfit.y, mean, misfit.k) if misfit.counts else float(np.sum((mean - misfit.y) ** 2))
     ends = uncertainty.intervals(scipy.stats.t.ppf((1 + level) / 2, np.inf if loss == "poisson" else misfit.spare))

@@ -1,5 +1,6 @@
 """How far the model lies from the data, as residuals of the free values, and how that changes with them."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -23,7 +24,10 @@ _LEAST_GROWTH, _MOST_GROWTH = 10, 1e4  # of that step in one try
 _LEAST_VALUE = 1e-20  # of a value's range: the step starts from there for a value of zero
 _JUMP = 100  # a difference this many times that on the other side has crossed a jump, and is no slope
 _SMALL_REPORT = 1e-3  # of a series' largest: the ratios of smaller reports are mostly noise
+_TINY_TOTAL = 1e-15  # of that size: down to there, a model with far too few cases still has a slope
+_POOR_FIT = 0.5  # of the cost of a flat line: a model that misses the wave has about all of it
 _EXACT = 1e-7  # of the largest report: a misfit below this is the integrator's error
+_AS_GOOD = 3.84  # variances, within which two costs cannot be told apart at 95 %
 
 
 class Misfit:
@@ -48,6 +52,15 @@ class Misfit:
         self.small = np.array([_small_report(row[~np.isnan(row)]) for row in seen.values])[self.series]
         self._firsts = np.unique(self.series, return_index=True)[1]
 
+    @functools.cached_property
+    def _totals(self) -> Array:
+        return self._running(self.y)
+
+    @functools.cached_property
+    def _total_is_clear(self) -> Array:
+        """Whether each running total stands out from the noise that it has gathered."""
+        return np.asarray(abs(self._totals) > self.small * self._running(np.ones(len(self.y))) ** 0.5)
+
     def predict(self, x: Array) -> Array:
         """The model's value for every report, the missing ones too."""
         return self.seen.predict(dict(zip(self.free.keys, x, strict=True)))
@@ -67,6 +80,12 @@ class Misfit:
         """Residuals that still show the way when the model is decades off, or its wave comes at the wrong time."""
         return np.asarray(np.arcsinh(mean / self.small) - np.arcsinh(self.y / self.small))
 
+    def total_ratios(self, mean: Array) -> Array:
+        """As `log_ratios`, of the running totals. They tell an early wave from a late one, however far off it is."""
+        tiny = _TINY_TOTAL * self.small
+        ratios = np.arcsinh(self._running(mean) / tiny) - np.arcsinh(self._totals / tiny)
+        return np.asarray(ratios * self._total_is_clear)
+
     def cost(self, mean: Array, residuals: Residuals | None = None) -> float:
         """The sum of squared residuals; infinite if the model did not run."""
         with np.errstate(all="ignore"):
@@ -76,6 +95,15 @@ class Misfit:
     def scatter(self, mean: Array) -> float:
         """The variance of a residual. A rise of the cost by less than a few of these may be chance."""
         return max(self.cost(mean) / self.spare, 1.0 if self.counts else _EXACT**2)
+
+    def fits_as_well(self, mean: Array, best: Array) -> bool:
+        """Whether the data cannot tell some predictions from the best."""
+        return self.cost(mean) <= self.cost(best) + _AS_GOOD * self.scatter(best)
+
+    def explains_little(self, mean: Array) -> bool:
+        """Whether the predictions are hardly closer to the data than each series' average is."""
+        averages = np.bincount(self.series, self.y) / np.bincount(self.series)
+        return self.cost(mean) > _POOR_FIT * self.cost(averages[self.series])
 
     def step(self, x: Array, j: int, mean: Array) -> tuple[float, Array]:
         """A small change of value j that clearly moves the predictions, if any does, and where it moves them."""
@@ -128,6 +156,9 @@ class Misfit:
         """Those of the predictions in their standard deviations."""
         weights = losses.variance(mean, self.k) ** -0.5 if self.counts else 1.0
         return self.slopes(x, mean, lambda there: there * weights, central=True)
+
+    def _running(self, values: Array) -> Array:
+        return np.concatenate([np.cumsum(part) for part in np.split(values, self._firsts[1:])])
 
     def _change(self, moved: Array, mean: Array) -> float:
         """The largest change of a series, as a share of its size; NaN if the model did not run."""

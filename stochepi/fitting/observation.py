@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from stochepi.data.counts import columns_in
 from stochepi.data.dates import SECONDS_PER_DAY, Moment, elapsed, extent, moment, spell
-from stochepi.data.periods import PERIOD, last_moment
+from stochepi.data.periods import PERIOD, last_moment, shared_period
 from stochepi.deterministic.integration import Integrator
 from stochepi.errors import DataError, warn
 from stochepi.expressions.path_statistics import Incidence, Integral, split_statistics
@@ -42,8 +43,12 @@ class Observations:
         self.integrator = Integrator(system, [Integral(s.variable, system.close(s.operand)) for s in statistics])
 
         times = series["time"].values
-        reports = [reports_of(series, name, counts=bool(self.incidences), interval=interval) for name in observe]
-        self.periods = [report.period for report in reports]
+        self.periods = [shared_period(columns_in(series, name), f"observe {name!r}") for name in observe]
+        counted = {period for period, tree in zip(self.periods, trees, strict=True) if tree.names & {*self.incidences}}
+        reports = [
+            reports_of(series, name, period, counts=period in counted, interval=interval)
+            for name, period in zip(observe, self.periods, strict=True)
+        ]
         if start is not None:
             self.start = moment(start, times, "start")
         elif times.dtype.kind == "M":
@@ -75,6 +80,11 @@ class Observations:
             self.missing[name] = np.union1d(self.times[wanted & ~known], absent)
             if len(self.missing[name]):
                 warn(f"{name!r} is missing on {spell(self.missing[name])}; the fit leaves those out.")
+
+    @property
+    def gap(self) -> float:
+        """The usual time between reports."""
+        return float(np.median(np.diff(self.days))) if len(self.days) > 1 else self.span
 
     def predict(self, changes: Mapping[str, float]) -> Array:
         """The model's values over (series, time), with some constants changed."""

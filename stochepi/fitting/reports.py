@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from stochepi import checks
-from stochepi.data.counts import absent_times, calendar, column_values, columns_in
+from stochepi.data.counts import absent_times, calendar, column_values
 from stochepi.data.dates import elapsed
-from stochepi.data.periods import period_ends, period_of, shared_period
+from stochepi.data.periods import period_ends, period_of
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
@@ -17,7 +17,6 @@ from stochepi.numerics.arrays import Array
 class Reports:
     """Arrays over the rows of a table. A report is complete at its end, and a stock is read there."""
 
-    period: str
     values: Array
     own: Array  # whether the row is one of this series' own, and not there for a column with another period
     ends: Array
@@ -25,10 +24,9 @@ class Reports:
     absent: Array  # the times for which there is no row
 
 
-def reports_of(series: xr.Dataset, column: str, *, counts: bool, interval: float | None) -> Reports:
-    """Those of a column, or an expression of columns. They have widths if the fit takes `counts` over intervals."""
+def reports_of(series: xr.Dataset, column: str, period: str, *, counts: bool, interval: float | None) -> Reports:
+    """Those of a column, or an expression of columns. They have widths if their rows hold `counts` over intervals."""
     times, values = series["time"].values, column_values(series, column, "observe")
-    period = shared_period(columns_in(series, column), f"observe {column!r}")
     mixed = len({period_of(other) for other in series.values()}) > 1
     own = ~np.isnan(values) if mixed else np.ones(len(times), bool)
     if np.isnan(values).all():
@@ -37,7 +35,7 @@ def reports_of(series: xr.Dataset, column: str, *, counts: bool, interval: float
     if counts:
         widths[own] = _widths(times[own], period, interval)
     absent = absent_times(times[own], period) if counts or times.dtype.kind == "M" else times[:0]
-    return Reports(period, values, own, period_ends(times, period), widths, absent)
+    return Reports(values, own, period_ends(times, period), widths, absent)
 
 
 def _widths(times: Array, period: str, interval: float | None) -> Array:

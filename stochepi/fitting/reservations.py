@@ -5,9 +5,9 @@ import scipy.stats
 
 from stochepi.data.dates import spell
 from stochepi.errors import DataError, warn
+from stochepi.fitting.agreement import Found
 from stochepi.fitting.losses import LEAST_MEAN
 from stochepi.fitting.misfit import Misfit
-from stochepi.fitting.search import Found
 from stochepi.fitting.uncertainty import Uncertainty
 from stochepi.numerics.arrays import Array
 
@@ -16,6 +16,9 @@ _NEXT_TO_NOBODY = 1e-5  # with a smaller mean, one case turns up by chance in un
 # Counts are too scattered for Poisson if their deviance is this many times its expectation, and beyond this chance.
 _OVERDISPERSED, _BY_CHANCE = 2, 1e-4
 _ON_BOUND = 1e-4  # of a standard error: the search keeps just inside a bound on which it rests
+_EXACT = 1e-5  # of the largest report: a smaller misfit is that of data which were computed
+# Residuals have a pattern if their correlations over so many reports are beyond this chance. It takes so many to tell.
+_LAGS, _PATTERN, _LEAST_TO_TEST = 5, 0.01, 20
 _WAYS_TO_A_CASE = (
     "Give the model a way to those cases (somebody infected at the start, an earlier start, an inflow, or a "
     'background as in "incidence(S -> I) + b"), or make those reports missing.'
@@ -55,8 +58,8 @@ def _reports(misfit: Misfit, chosen: Array) -> str:
     return "observe " + ", and ".join(places)
 
 
-def warn_if_starts_disagree(names: list[str], found: Found) -> None:
-    """Warns of a second optimum that fits as well, or of a best one that no other start confirms."""
+def warn_if_starts_disagree(names: list[str], found: Found, misfit: Misfit) -> None:
+    """Warns of a second optimum that fits as well, or of a best one that too few starts confirm."""
     if found.rival is not None:
         apart = found.uncertainty.outside(found.rival)
 
@@ -67,11 +70,22 @@ def warn_if_starts_disagree(names: list[str], found: Found) -> None:
             f"The starts disagree: {listed(found.rival)} fits about as well as {listed(found.best.x)}, and the "
             "intervals leave it out. Narrow the bounds to the values that you mean, or observe more."
         )
-    elif sum(found.agree) <= 1 < len(found.agree):
+    elif not found.is_confirmed and not _leaves_only_noise(misfit, found.best.mean):
         warn(
-            f"The starts disagree: only one of {len(found.agree)} reached the best fit, so there may be a better one. "
-            "Narrow the bounds, give the model values nearer the truth, or raise starts= (--starts)."
+            f"The starts disagree: only {max(sum(found.agree), 1)} of {len(found.agree)} reached the best fit, so "
+            "there may be a better one. Narrow the bounds, give the model values nearer the truth, or raise starts=."
         )
+
+
+def _leaves_only_noise(misfit: Misfit, mean: Array) -> bool:
+    """Whether the residuals show no pattern that other values could explain, by Box and Pierce's test."""
+    if abs(mean - misfit.y).max() <= _EXACT * misfit.largest:
+        return True
+    residuals = misfit.residuals(mean)
+    if misfit.spare < _LEAST_TO_TEST or misfit.explains_little(mean):
+        return False
+    correlations = [residuals[lag:] @ residuals[:-lag] / (residuals @ residuals) for lag in range(1, _LAGS + 1)]
+    return bool(len(residuals) * np.sum(np.square(correlations)) < scipy.stats.chi2.isf(_PATTERN, _LAGS))
 
 
 def warn_of_open_values(names: list[str], uncertainty: Uncertainty) -> tuple[str, ...]:

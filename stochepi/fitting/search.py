@@ -1,60 +1,48 @@
 """The search for the free values with the least loss: descents from many starts, until enough of them agree."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.stats
 
 from stochepi.errors import SolveError
-from stochepi.fitting import losses
-from stochepi.fitting.descent import End, descend
-from stochepi.fitting.misfit import Misfit
-from stochepi.fitting.uncertainty import Uncertainty
+from stochepi.fitting.agreement import ENOUGH, Found, judged
+from stochepi.fitting.descent import End, descend, gains, guided, least, settled
+from stochepi.fitting.misfit import Misfit, Residuals
 from stochepi.numerics.arrays import Array
 
 _POINTS_PER_START = 16  # a point costs one run and a descent a hundred, so starts are picked from many
 _MOST_ROUNDS = 8  # of `starts` descents each, while they disagree
-_ENOUGH = 3  # of the descents that agree must have started afresh
-# A time is tried at so many places across its range, and so many gaps between reports to each side of the best.
+_LEVEL = 1e-5  # costs within this share of each other are the same
+_TOO_EARLY = 1.0  # in the logarithm: a running total so far ahead of the data may be a wave that is already over
+# A time is tried at so many places across its range, and so many gaps between reports from the best.
 _PLACES, _NUDGES = 8, (-2, -1, -0.5, 0.5, 1, 2)
-_MOST_MOVES = 10  # rounds of that; each is made only after a gain, and three are rarely needed
-_GAIN = 0.01  # of a residual's variance: a smaller fall of the cost is no better optimum
-_AS_GOOD = 3.84  # variances, within which two costs cannot be told apart at 95 %
-_SAME = 1e-3  # values within this share of each other are one optimum, whatever rough descents left of their costs
-# The dispersions and the other values are estimated in turns, until the variances change by under this share.
-_MOST_TURNS, _SETTLED = 20, 1e-3
-
-
-@dataclass(frozen=True)
-class Found:
-    """The best values, and what the other descents say of them."""
-
-    best: End
-    uncertainty: Uncertainty
-    agree: tuple[bool, ...]  # whether each descent ended at the best
-    rival: Array | None  # other values that fit about as well
+_MOST_MOVES = 10  # rounds of either; another is made only after a gain
 
 
 def search(misfit: Misfit, starts: int, seed: int) -> Found:
     """Descends until `starts` descents have ended at the best values. One start is the model's own values alone."""
     fresh: list[End] = []  # from starts that know nothing of each other
-    moved: list[End] = []  # from the best so far, with a time moved
+    moved: list[End] = []  # from the best so far, with a time moved far
+    nudged: list[End] = []  # or a little
     best = None
-    for more in _rounds(misfit, starts, seed):
-        fresh += more
+    for ends in _rounds(misfit, starts, seed):
+        fresh += ends
         if not fresh:
             continue
-        if best is None or _gains(misfit, _least(misfit, fresh), best):
-            best = _settled(misfit, _least(misfit, fresh))
+        if best is None or gains(misfit, least(misfit, fresh), best):
+            best = settled(misfit, least(misfit, fresh))
             if starts > 1:
-                best, ends = _with_times_moved(misfit, best)
-                moved += ends
-        found = _judged(misfit, best, fresh + moved)
+                best, more = _with_times_moved(misfit, best)
+                best, nudged = _with_times_nudged(misfit, best)
+                moved += more
+        found = judged(misfit, best, fresh + moved, nudged)
         best = found.best
-        # Where the data do not move some value, descents may agree only because they lie on one plateau.
-        is_clear = found.rival is None and not found.uncertainty.unidentified.any()
-        if is_clear and sum(found.agree[: len(fresh)]) >= min(starts, _ENOUGH) and sum(found.agree) >= starts:
+        confirmed = sum(found.agree) >= starts and sum(found.agree[: len(fresh)]) >= min(ENOUGH, len(fresh))
+        # Descents also agree on a plateau, where the data do not move some value or the model misses them.
+        may_be_plateau = found.uncertainty.unidentified.any() or misfit.explains_little(best.mean)
+        if confirmed and found.rival is None and not may_be_plateau:
             break
     if best is None:
         misfit.predict(misfit.free.declared)  # raises the model's own reason, if it has one
@@ -67,7 +55,7 @@ def search(misfit: Misfit, starts: int, seed: int) -> Found:
 def _rounds(misfit: Misfit, starts: int, seed: int) -> Iterator[list[End]]:
     """The ends of `starts` descents at a time: from the model's own values, and from the best of many points.
 
-    Every other descent first follows the logarithms of the data, which lead out of places where the loss is flat.
+    Two in three first follow a guide, which leads out of places where the loss itself is flat.
     """
     free = misfit.free
     own = End(free.declared, misfit.mean(free.declared), converged=False)
@@ -76,42 +64,32 @@ def _rounds(misfit: Misfit, starts: int, seed: int) -> Iterator[list[End]]:
         yield ends
         return
     halton, points = scipy.stats.qmc.Halton(len(own.x), rng=seed), [own]
+    guides = itertools.cycle([misfit.total_ratios, misfit.log_ratios, None])
     for _ in range(_MOST_ROUNDS):
-        points += [End(x, misfit.mean(x), False) for x in free.points(halton.random(_POINTS_PER_START * starts))]
+        for x in free.points(halton.random(_POINTS_PER_START * starts)):
+            points.append(End(x, misfit.mean(x), converged=False))
         points = [point for point in points if misfit.cost(point.mean) < np.inf]
         while points and len(ends) < starts:
-            guided = len(ends) % 2 == 1
-            costs = [misfit.cost(point.mean, misfit.log_ratios if guided else None) for point in points]
-            x = points.pop(int(np.argmin(costs))).x
-            ends.append(_guided(misfit, x) if guided else descend(misfit, x, misfit.residuals))
+            guide = next(guides)
+            ends.append(guided(misfit, points.pop(_most_promising(misfit, points, guide)).x, guide))
         yield ends
         ends = []
 
 
-def _guided(misfit: Misfit, x: Array) -> End:
-    return descend(misfit, descend(misfit, x, misfit.log_ratios).x, misfit.residuals)
+def _most_promising(misfit: Misfit, points: list[End], guide: Residuals | None) -> int:
+    """The point with the least cost. Those that seem to lie on a plateau come last."""
+    costs = np.array([misfit.cost(point.mean, guide) for point in points])
+    flat = _shared(costs)
+    if guide == misfit.total_ratios:
+        flat |= [misfit.total_ratios(point.mean).max() > _TOO_EARLY for point in points]
+    return int(np.lexsort([costs, flat])[0])
 
 
-def _least(misfit: Misfit, ends: list[End]) -> End:
-    """The first of the best, so that the model's own values decide between equal optima."""
-    least = min(ends, key=lambda end: misfit.cost(end.mean))
-    return next(end for end in ends if not _gains(misfit, least, end))
-
-
-def _gains(misfit: Misfit, new: End, old: End) -> bool:
-    return misfit.cost(new.mean) < misfit.cost(old.mean) - _GAIN * misfit.scatter(new.mean)
-
-
-def _settled(misfit: Misfit, end: End) -> End:
-    """The optimum near an end, with the negative binomial's dispersions estimated too."""
-    end = descend(misfit, end.x, misfit.residuals, fine=True)
-    for _ in range(_MOST_TURNS if misfit.loss == "negative_binomial" else 0):
-        before = losses.variance(misfit.y, misfit.k)
-        misfit.update_dispersion(end.x, end.mean)
-        end = descend(misfit, end.x, misfit.residuals, fine=True)
-        if np.allclose(before, losses.variance(misfit.y, misfit.k), rtol=_SETTLED):
-            break
-    return end
+def _shared(costs: Array) -> Array:
+    """Whether each cost is also that of another point."""
+    order = np.argsort(costs)
+    level = np.isclose(costs[order][1:], costs[order][:-1], rtol=_LEVEL, atol=0)
+    return np.asarray((np.append(level, False) | np.append(False, level))[np.argsort(order)])
 
 
 def _with_times_moved(misfit: Misfit, best: End) -> tuple[End, list[End]]:
@@ -121,49 +99,24 @@ def _with_times_moved(misfit: Misfit, best: End) -> tuple[End, list[End]]:
         before = best
         for j in free.times:
             places = free.ranges[j, 0] + free.widths[j] * (np.arange(_PLACES) + 0.5) / _PLACES
-            ends += [_guided(misfit, free.with_value(best.x, j, place)) for place in places]
-            if _gains(misfit, least := _least(misfit, ends), best):
-                best = _settled(misfit, least)
-        if misfit.cost(before.mean) <= _limit(misfit, best):
+            ends += [guided(misfit, free.with_value(best.x, j, place), misfit.log_ratios) for place in places]
+            if gains(misfit, least(misfit, ends), best):
+                best = settled(misfit, least(misfit, ends))
+        if misfit.fits_as_well(before.mean, best.mean):
             break
-    return _with_times_nudged(misfit, best), ends
+    return best, ends
 
 
-def _with_times_nudged(misfit: Misfit, best: End) -> End:
+def _with_times_nudged(misfit: Misfit, best: End) -> tuple[End, list[End]]:
     """The loss bends or jumps wherever a switch passes a report, so a better optimum may lie just beyond one."""
-    free, gap = misfit.free, misfit.seen.span / len(misfit.seen.times)
+    free, gap = misfit.free, misfit.seen.gap
     for _ in range(_MOST_MOVES):
-        before = best
+        before, ends = best, []
         for j in free.times:
-            points = [free.with_value(best.x, j, best.x[j] + nudge * gap) for nudge in _NUDGES]
-            if _gains(misfit, least := _least(misfit, [descend(misfit, x, misfit.residuals) for x in points]), best):
-                best = _settled(misfit, least)
+            for nudge in _NUDGES:
+                ends.append(descend(misfit, free.with_value(best.x, j, best.x[j] + nudge * gap), misfit.residuals))
+            if gains(misfit, least(misfit, ends), best):
+                best = settled(misfit, least(misfit, ends))
         if best is before:
             break
-    return best
-
-
-def _limit(misfit: Misfit, best: End) -> float:
-    """The highest cost that cannot be told from that of the best."""
-    return misfit.cost(best.mean) + _AS_GOOD * misfit.scatter(best.mean)
-
-
-def _judged(misfit: Misfit, best: End, ends: list[End]) -> Found:
-    """Sorts the ends that fit as well as the best into those that agree with it and those that do not."""
-    uncertainty, limit = misfit.uncertainty(best.x, best.mean), _limit(misfit, best)
-    rival = None
-    for end in sorted(ends, key=lambda end: misfit.cost(end.mean)):
-        if misfit.cost(end.mean) <= limit and uncertainty.outside(end.x).any():
-            # A rough descent may have stopped on its way along a valley.
-            other = descend(misfit, end.x, misfit.residuals, fine=True)
-            if _gains(misfit, other, best):
-                return _judged(misfit, _settled(misfit, other), ends)
-            if uncertainty.outside(other.x).any():
-                rival = other.x
-                break
-
-    def agrees(end: End) -> bool:
-        as_good = misfit.cost(end.mean) <= limit and not uncertainty.outside(end.x).any()
-        return as_good or np.allclose(end.x, best.x, rtol=_SAME, atol=0)
-
-    return Found(best, uncertainty, tuple(map(agrees, ends)), rival)
+    return best, ends

@@ -4,6 +4,7 @@ A positive value that is well away from zero is taken to be normal in its logari
 skew of a rate's likelihood and keeps intervals above zero.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ _NO_EFFECT = 1e-150  # the size of slopes that are all zero; its square is still
 # Another value is a different answer if it is this many standard errors off, and by this share. Wald's intervals are
 # rough, so that is well outside them.
 _OTHER_ERRORS, _OTHER_SHARE = 4, 1e-3
+_REACHED_ERRORS = 1.5  # the most by which values that fit as well then lie off, which is inside a 95 % interval
 _LEAST_BATCH, _MOST_BATCHES = 1000, 200  # draws outside the bounds are rejected, until under 1 in 200 would be kept
 
 
@@ -53,6 +55,11 @@ class Uncertainty:
         """Over (value, 2), so many standard errors to each side."""
         ends = np.clip(self.moved(np.outer([-quantile, quantile], self.errors)), *self.bounds.T).T
         return np.where(self.unidentified[:, None], self.bounds, ends)
+
+    def reaching(self, other: Array) -> "Uncertainty":
+        """This one, widened towards other values that fit as well, so that the intervals hold those too."""
+        wider = np.column_stack([self.root, (other - self.values) / _REACHED_ERRORS])
+        return dataclasses.replace(self, root=np.linalg.qr(wider.T, mode="r").T)
 
     def outside(self, other: Array) -> Array:
         """Which of some other values are clearly not these."""
