@@ -91,7 +91,15 @@ def fit(
             raise se.ModelError(f"--free {name}={text}: write two numbers, as in {name}=0:5.") from None
     observed = options.pairs(observe, "--observe")
     result = se.fit(
-        problem.model, series, observe=observed, free=ranges, start=start, end=end, interval=interval, loss=loss, starts=starts
+        problem.model,
+        series,
+        observe=observed,
+        free=ranges,
+        start=start,
+        end=end,
+        interval=interval,
+        loss=loss,
+        starts=starts,
     )
     written: list[Path] = []
     if out:

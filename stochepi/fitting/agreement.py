@@ -11,7 +11,7 @@ from stochepi.numerics.arrays import Array
 
 ENOUGH = 3  # descents that end at one place: two may have begun at the model's own values
 _SAME = 1e-3  # values within this share of each other are one optimum, whatever rough descents left of their costs
-_NEIGHBOURING = 3  # gaps between reports, within which the optima of a time are ripples on one valley
+_NEIGHBOURING = 5  # gaps between reports, within which the optima of a time are ripples on one valley
 
 
 @dataclass(frozen=True)

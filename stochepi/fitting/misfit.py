@@ -25,6 +25,7 @@ _LEAST_VALUE = 1e-20  # of a value's range: the step starts from there for a val
 _JUMP = 100  # a difference this many times that on the other side has crossed a jump, and is no slope
 _SMALL_REPORT = 1e-3  # of a series' largest: the ratios of smaller reports are mostly noise
 _TINY_TOTAL = 1e-15  # of that size: down to there, a model with far too few cases still has a slope
+_CLEAR_TOTAL = 2  # times that size, by the root of the number of reports: noise alone hardly ever adds up to it
 _POOR_FIT = 0.5  # of the cost of a flat line: a model that misses the wave has about all of it
 _EXACT = 1e-7  # of the largest report: a misfit below this is the integrator's error
 _AS_GOOD = 3.84  # variances, within which two costs cannot be told apart at 95 %
@@ -59,7 +60,8 @@ class Misfit:
     @functools.cached_property
     def _total_is_clear(self) -> Array:
         """Whether each running total stands out from the noise that it has gathered."""
-        return np.asarray(abs(self._totals) > self.small * self._running(np.ones(len(self.y))) ** 0.5)
+        noise = self.small * self._running(np.ones(len(self.y))) ** 0.5
+        return np.asarray(abs(self._totals) > _CLEAR_TOTAL * noise)
 
     def predict(self, x: Array) -> Array:
         """The model's value for every report, the missing ones too."""

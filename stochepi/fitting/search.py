@@ -17,7 +17,7 @@ _MOST_ROUNDS = 8  # of `starts` descents each, while they disagree
 _LEVEL = 1e-5  # costs within this share of each other are the same
 _TOO_EARLY = 1.0  # in the logarithm: a running total so far ahead of the data may be a wave that is already over
 # A time is tried at so many places across its range, and so many gaps between reports from the best.
-_PLACES, _NUDGES = 8, (-2, -1, -0.5, 0.5, 1, 2)
+_PLACES, _NUDGES = 8, (-4, -2, -1, -0.5, 0.5, 1, 2, 4)
 _MOST_MOVES = 10  # rounds of either; another is made only after a gain
 
 

@@ -59,7 +59,7 @@ class Uncertainty:
     def reaching(self, other: Array) -> "Uncertainty":
         """This one, widened towards other values that fit as well, so that the intervals hold those too."""
         wider = np.column_stack([self.root, (other - self.values) / _REACHED_ERRORS])
-        return dataclasses.replace(self, root=np.linalg.qr(wider.T, mode="r").T)
+        return dataclasses.replace(self, root=np.linalg.qr(wider.T).R.T)
 
     def outside(self, other: Array) -> Array:
         """Which of some other values are clearly not these."""

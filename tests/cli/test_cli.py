@@ -4,6 +4,7 @@ import json
 import sys
 import warnings
 
+import outbreaks
 import pandas as pd
 import pytest
 from support import python
@@ -109,6 +110,15 @@ def test_read_fit_and_forecast(run, tmp_path):
     simulated().to_dataframe().to_csv("town.csv")
     assert "last trend" in run("forecast", "town.csv", "--population", 1e6, "--backtest", 1, "--out", ".")
     assert len(pd.read_csv("forecast.csv")) == 4 * 8 and len(pd.read_csv("backtest.csv")) == 12
+
+
+def test_fit_takes_a_weekly_count_to_cover_its_week(run, tmp_path):
+    totals = outbreaks.sir(range(0, 85, 7), [0.2])[2]
+    pd.DataFrame({"week": [f"2021-W{k:02}" for k in range(1, 13)], "n": totals[1:] - totals[:-1]}).to_csv("weeks.csv")
+    (tmp_path / "town.toml").write_text(se.dumps(outbreaks.model(beta=0.5)))
+    settings = ("--observe", "n=incidence(S -> I)", "--free", "beta=0:1", "--start", "2021-01-04", "--json")
+    report = json.loads(run("fit", "town.toml", "weeks.csv", *settings, "--out", "."))
+    assert report["parameters"]["beta"] == pytest.approx(0.2, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -117,7 +117,9 @@ def test_a_rugged_loss_gets_a_warning_until_the_bounds_are_narrowed():
 
 def test_a_count_is_named_as_impossible_if_nobody_is_infected():
     with pytest.raises(se.DataError, match=r"'cases': the count of 3 at time 14 is impossible.*somebody infected"):
-        se.fit(model(beta=0.3, seed=0), daily([0] * 13 + [3, 0]), observe=NEW_CASES, free={"beta": (0, 1)}, loss="poisson")
+        se.fit(
+            model(beta=0.3, seed=0), daily([0] * 13 + [3, 0]), observe=NEW_CASES, free={"beta": (0, 1)}, loss="poisson"
+        )
 
 
 def test_a_count_before_the_first_case_can_arrive_is_named_by_its_date():
