@@ -28,6 +28,7 @@ _TINY_TOTAL = 1e-15  # of that size: down to there, a model with far too few cas
 _CLEAR_TOTAL = 2  # times that size, by the root of the number of reports: noise alone hardly ever adds up to it
 _POOR_FIT = 0.5  # of the cost of a flat line: a model that misses the wave has about all of it
 _EXACT = 1e-7  # of the largest report: a misfit below this is the integrator's error
+_LEAST_SPREAD = 100 * TOLERANCE  # of that report: intervals claim no more than the integrator's accuracy
 _AS_GOOD = 3.84  # variances, within which two costs cannot be told apart at 95 %
 
 
@@ -143,7 +144,7 @@ class Misfit:
 
     def uncertainty(self, x: Array, mean: Array) -> Uncertainty:
         """What the data say of the values near an optimum."""
-        spread = 1.0 if self.counts else self.largest * (self.cost(mean) / self.spare) ** 0.5
+        spread = 1.0 if self.counts else self.largest * max((self.cost(mean) / self.spare) ** 0.5, _LEAST_SPREAD)
         return assess(x, self.free.bounds, self._standard_slopes(x, mean), spread)
 
     def update_dispersion(self, x: Array, mean: Array) -> None:

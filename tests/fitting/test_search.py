@@ -27,11 +27,13 @@ def assert_covered(result, truth):
         assert low <= truth[name] <= high < 3 * low, name
 
 
+@pytest.mark.slow
 def test_a_change_point_is_found_with_both_rates():
     result = se.fit(STEP, daily(STEP_CASES), observe=NEW_CASES, free=STEP_FREE)
     assert result.parameters == pytest.approx(STEP_TRUTH, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_change_point_is_found_in_noisy_counts_under_infinite_bounds(loss):
     free = dict.fromkeys(STEP_FREE, (0, np.inf))
@@ -113,6 +115,12 @@ def test_a_rugged_loss_gets_a_warning_until_the_bounds_are_narrowed():
     with pytest.warns(se.StochepiWarning, match="The starts disagree.*Narrow the bounds"):
         se.fit(seasonal, cases, observe=NEW_CASES, free={"P": (0.01, 1e4)}, starts=2)
     assert se.fit(seasonal, cases, observe=NEW_CASES, free={"P": (6, 9)}).parameters["P"] == pytest.approx(7.3)
+
+
+def test_starts_that_differ_only_by_rounding_do_not_disagree():
+    with pytest.warns(se.StochepiWarning, match="beta ended on its bound 0") as caught:
+        se.fit(model(beta=0.3), daily([0] * 20), observe=NEW_CASES, free={"beta": (0, 1)})
+    assert len(caught) == 1
 
 
 def test_a_count_is_named_as_impossible_if_nobody_is_infected():
