@@ -110,11 +110,11 @@ def test_two_optima_that_fit_equally_are_both_named():
 
 
 def test_a_rugged_loss_gets_a_warning_until_the_bounds_are_narrowed():
-    cases = daily(np.diff(sir(range(201), [lambda t: 0.13 * (1 + 0.4 * np.sin(2 * np.pi * t / 7.3))])[2]))
+    cases = daily(np.diff(sir(range(201), [lambda t: 0.13 * (1 + 0.4 * np.sin(2 * np.pi * t / 3.3))])[2]))
     seasonal = model("0.13*(1 + 0.4*sin(2*pi*t/P))", P=30)
     with pytest.warns(se.StochepiWarning, match="The starts disagree.*Narrow the bounds"):
-        se.fit(seasonal, cases, observe=NEW_CASES, free={"P": (0.01, 1e4)}, starts=2)
-    assert se.fit(seasonal, cases, observe=NEW_CASES, free={"P": (6, 9)}).parameters["P"] == pytest.approx(7.3)
+        se.fit(seasonal, cases, observe=NEW_CASES, free={"P": (1, 1000)}, starts=2)
+    assert se.fit(seasonal, cases, observe=NEW_CASES, free={"P": (3, 3.6)}).parameters["P"] == pytest.approx(3.3)
 
 
 def test_starts_that_differ_only_by_rounding_do_not_disagree():
