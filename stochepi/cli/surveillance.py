@@ -89,17 +89,9 @@ def fit(
             ranges[name] = [float(bound) for bound in text.split(":" if ":" in text else ",")]
         except ValueError:
             raise se.ModelError(f"--free {name}={text}: write two numbers, as in {name}=0:5.") from None
-    observed = options.pairs(observe, "--observe")
+    model, observed = problem.model, options.pairs(observe, "--observe")
     result = se.fit(
-        problem.model,
-        series,
-        observe=observed,
-        free=ranges,
-        start=start,
-        end=end,
-        interval=interval,
-        loss=loss,
-        starts=starts,
+        model, series, observe=observed, free=ranges, start=start, end=end, interval=interval, loss=loss, starts=starts
     )
     written: list[Path] = []
     if out:

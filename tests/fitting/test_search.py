@@ -50,6 +50,7 @@ def test_two_change_points_are_found():
     assert result.parameters == pytest.approx({"b1": 0.33, "b2": 0.06, "b3": 0.19, "t1": 24.6, "t2": 71.2}, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_time_of_an_event_is_found_though_the_stock_jumps():
     campaign = model(beta=0.5, p=0.2, tau=5, events=[{"at": "tau", "set": {"S": "S*(1 - p)"}}])
     left = sir(range(1, 81), [0.3, 0.3], [41.3], vaccinated=0.6)[0]
@@ -109,6 +110,7 @@ def test_two_optima_that_fit_equally_are_both_named():
         se.fit(chain, daily(arrived), observe={"cases": "C"}, free={"a": (0, 1), "b": (0, 1)})
 
 
+@pytest.mark.slow
 def test_a_rugged_loss_gets_a_warning_until_the_bounds_are_narrowed():
     cases = daily(np.diff(sir(range(201), [lambda t: 0.13 * (1 + 0.4 * np.sin(2 * np.pi * t / 3.3))])[2]))
     seasonal = model("0.13*(1 + 0.4*sin(2*pi*t/P))", P=30)
