@@ -65,7 +65,7 @@ def by_hand(cells, steps):
 
 def afresh():
     """Ours, with its programmes forgotten, so that both sides pay for building theirs."""
-    from stochepi.deterministic.transcription import forget_programmes
+    from stochepi.deterministic.programme import forget_programmes
 
     forget_programmes()
     return ours()

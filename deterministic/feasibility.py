@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
+from stochepi.deterministic.open_loop import ROUNDING, Candidate, OpenLoopProblem
 from stochepi.deterministic.trajectory import scalar
 from stochepi.errors import InfeasibleError, SolveError, warn
 from stochepi.expressions.tree import Point, evaluate, names_in
 
-ROUNDING = 1e-9  # a violation, as a share of its constraint's size, that is no more than rounding
 _LEAD_UP = 0.9  # controls are read at this share of the time of the worst violation, when they could still prevent it
 _AT_BOUND = 1e-3  # of a control's size: an interior-point method stops just short of a bound
 _ALSO_BROKEN = 0.5  # of the worst violation: a constraint that is broken by more is named beside it

@@ -1,5 +1,6 @@
 """Meshes in time, the controls that live on them, and where to put more cells."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -26,6 +27,7 @@ class Mesh:
     nodes: Array
     ends: Array  # per cell: which of a control's values hold at its left and its right end
     at_breakpoint: Array  # per cell: whether it starts at one, where things may jump
+    cells: int = 0  # the number that was asked for, which breakpoints may have raised
 
     @property
     def widths(self) -> Array:
@@ -79,7 +81,7 @@ def adapted_mesh(problem: OpenLoopProblem, plan: Candidate, cells: int) -> Mesh:
         count = max(round(cells * (marks[k] - marks[k - 1])), 1)
         inner = np.linspace(marks[k - 1], marks[k], count + 1)[1:-1]
         nodes += [np.interp(inner, measure, times), breakpoints[k : k + 1]]
-    return mesh_on(problem, np.concatenate(nodes))
+    return dataclasses.replace(mesh_on(problem, np.concatenate(nodes)), cells=cells)
 
 
 def _share_of_cells(problem: OpenLoopProblem, plan: Candidate, times: Array) -> Array:

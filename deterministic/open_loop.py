@@ -4,6 +4,8 @@ Sizes come from simulating those plans, so that people and roubles solve as well
 """
 
 import contextlib
+import dataclasses
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,20 +18,27 @@ from stochepi.deterministic.cost_terms import cost_terms
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError
 from stochepi.expressions.polynomials import polynomial
-from stochepi.expressions.tree import Expr, evaluate, substitute, values_of, var
+from stochepi.expressions.tree import COMPARISONS, NUMPY, Expr, evaluate, substitute, values_of, var, walk
+from stochepi.expressions.variables import CLOCK
 from stochepi.numerics.arrays import TINY, Array
 from stochepi.system.equations import Equations
+from stochepi.system.infection import infected_classes
 from stochepi.system.objective import Constraint, Objective, is_fixed
 from stochepi.system.policy import Policy
 from stochepi.system.schedule import distinct, interior
 from stochepi.system.system import closed_loop, open_loop
 
+ROUNDING = 1e-9  # a violation, as a share of its constraint's size, that is no more than rounding
 NEARLY_FEASIBLE = 1e-3  # a violation, as a share of its constraint's size, that tightening can remove
 _LEAST_COST_SIZE = 1e-3  # of the constant plans' cost: scaling by an optimum near zero would magnify rounding
 _PLANS_PER_START = 12  # simulating a plan costs far less than optimising from it, so starts are picked from many
 # An unbounded control is tried at these powers of ten, from shares of a large population to national budgets. Its
 # size is the first that changes some outcome by this share.
 _PROBED_DECADES, _TELLING_CHANGE = range(-9, 19), 0.5
+_MANY_TIMES, _TROUGH = 30, 1e-15  # an outbreak that grows and falls by less is followed as well without logarithms
+# Of a control's size: a value this near a bound may be meant to lie on it, and so may a control that never leaves it.
+_TRACE, _WHOLE_TRACE = 1e-6, 1e-3
+_FADED = 1e-200  # a compartment that goes to zero from below this has only underflowed
 _PROBED_TIMES = 21  # a state's mean over time is needed only roughly
 
 
@@ -109,7 +118,7 @@ class OpenLoopProblem:
     @property
     def convex(self) -> bool:
         """Whether the Hamiltonian is strictly convex in the controls, and one start is therefore enough."""
-        if self.decisions or self.system.lags:
+        if self.decisions or self.system.lags or self._jumps:
             return False
         for name in self.controls:
             cost = polynomial(self.terms.integrands[0], name) or []
@@ -118,6 +127,71 @@ class OpenLoopProblem:
             if not (affine and curvature * self.objective.sign > 0):
                 return False
         return True
+
+    @functools.cached_property
+    def never_empty(self) -> frozenset[str]:
+        """The infected compartments, and those moved by drift alone, that stay above zero once they have left it."""
+        found = set[str]().union(*self._classes) - self.equations.signed - self.equations.draining
+        for plan in self.constant_plans:
+            sizes = plan.trajectory.sizes_at_steps
+            found = {name for name in found if sizes[name].any() and not _empties(sizes[name])}
+        return frozenset(found)
+
+    @functools.cached_property
+    def has_waves(self) -> bool:
+        """Whether the infection spans decades under a constant plan."""
+        return any(map(self.spans_decades, self.constant_plans))
+
+    def spans_decades(self, plan: Candidate) -> bool:
+        """Whether the infected among those compartments grow many times over under a plan, or fall into a trough."""
+        sizes = plan.trajectory.sizes_at_steps
+        for members in self._classes:
+            if names := sorted(members & self.never_empty):
+                cases = np.sum([sizes[name] for name in names], axis=0)
+                cases = cases[cases > 0]
+                grown, fallen = cases / np.minimum.accumulate(cases), cases / np.maximum.accumulate(cases)
+                if np.any(grown > _MANY_TIMES) or np.any(fallen < _TROUGH):
+                    return True
+        return False
+
+    @functools.cached_property
+    def _classes(self) -> list[frozenset[str]]:
+        """The groups of compartments that may grow together. One that no flow moves is a group of its own."""
+        drifting = self.equations.drift.keys() - set(self.equations.counted)
+        return [*infected_classes(self.equations), *(frozenset([name]) for name in drifting)]
+
+    @property
+    def names(self) -> frozenset[str]:
+        """Those that `values` knows."""
+        return frozenset([*self.system.varying, *self.system.constants, *CLOCK])
+
+    def size_of(self, tree: Expr) -> float:
+        """The largest that an expression closed by `system` gets under the constant plans."""
+        values = [self.values(tree, plan, *plan.trajectory.scan(pieces=1)) for plan in self.constant_plans]
+        return float(np.nan_to_num(abs(np.concatenate(values)), posinf=0).max())
+
+    @property
+    def _jumps(self) -> bool:
+        """Whether a rate or a cost jumps with the state, which makes an optimum of each side."""
+        nodes = walk(*self.velocity.values(), *self.terms.integrands, self.terms.terminal)
+        return any(node.op in COMPARISONS and not node.names.isdisjoint(self.system.varying) for node in nodes)
+
+    def on_bounds(self, plan: Candidate, worse_by: float) -> Candidate:
+        """The plan with the traces that an optimiser leaves beside a bound taken away, if that costs no more."""
+        values, sizes = plan.policy.values, self.control_sizes[:, None]
+        for trace in (_WHOLE_TRACE, _TRACE):
+            moved = values
+            for bound in (self.idle[:, None], self.low[:, None], self.high[:, None]):
+                near = abs(values - bound) / sizes
+                moved = np.where((near < _TRACE) | (near.max(axis=1, keepdims=True) < trace), bound, moved)
+            if np.array_equal(moved, values):
+                break
+            with contextlib.suppress(StochepiError):
+                tidy = self.assess(dataclasses.replace(plan.policy, values=moved))
+                keeps = self.infeasibility(tidy) <= max(self.infeasibility(plan), ROUNDING)
+                if keeps and self.objective.sign * (tidy.cost - plan.cost) <= worse_by:
+                    return tidy
+        return plan
 
     def plan(self, times: Array, values: Array, decisions: Iterable[float]) -> Policy:
         """The plan with `values` over (control, time)."""
@@ -146,6 +220,18 @@ class OpenLoopProblem:
             with contextlib.suppress(StochepiError):
                 plans.append(self.assess(self.plan(np.zeros(1), controls[:, None], decisions)))
         return sorted(plans, key=self.rank)[:count]
+
+    def plans_at_levels(self, groups: Iterable[Iterable[float]]) -> list[Candidate]:
+        """The best constant plan of each group of levels, from 0 with every control low to 1 with every one high."""
+        low, high = self.search_bounds
+        best = []
+        for levels in groups:
+            plans = []
+            for level in levels:
+                with contextlib.suppress(StochepiError):
+                    plans.append(self.assess(self.constant(low + level * (high - low))))
+            best += sorted(plans, key=self.rank)[:1]
+        return sorted(best, key=self.rank) or self.constant_plans
 
     def relative_violations(self, plan: Candidate) -> Array:
         """Each violation, as a share of its constraint's size."""
@@ -188,12 +274,13 @@ class OpenLoopProblem:
         """The fixed low and high bounds as numbers, and the others."""
         ends, moving = np.tile([-np.inf, np.inf], (len(self.controls), 1)), []
         for k, (name, bounds) in enumerate(self.equations.controls.items()):
-            for side, end in enumerate(bounds):
-                if is_fixed(end, self.equations, self.objective):
-                    ends[k, side] = evaluate(end, self.system.constants)
-                else:
-                    excess = var(name) - end if side else end - var(name)
-                    moving.append(MovingBound(k, self.system.close(excess)))
+            for side, (bound, tightest) in enumerate(zip(bounds, ("max", "min"), strict=True)):
+                for end in _operands(bound, tightest):
+                    if is_fixed(end, self.equations, self.objective):
+                        ends[k, side] = NUMPY[tightest](ends[k, side], evaluate(end, self.system.constants))
+                    else:
+                        excess = var(name) - end if side else end - var(name)
+                        moving.append(MovingBound(k, self.system.close(excess)))
         return ends[:, 0], ends[:, 1], moving
 
     def _constant_plans(self) -> list[Candidate]:
@@ -253,3 +340,12 @@ class OpenLoopProblem:
         except StochepiError:  # the last size that could be simulated
             return size / 10
         return 1.0
+
+
+def _operands(tree: Expr, op: str) -> list[Expr]:
+    """The a, b and c of `min(a, min(b, c))`, if `op` is "min"."""
+    return [part for arg in tree.args for part in _operands(arg, op)] if tree.op == op else [tree]
+
+
+def _empties(sizes: Array) -> bool:
+    return bool(np.any((sizes[:-1] > _FADED) & (sizes[1:] == 0)))

@@ -8,7 +8,7 @@ import numpy as np
 from stochepi.deterministic.forward_backward import ForwardBackward, Penalty
 from stochepi.deterministic.mesh import Mesh, mesh_on
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
-from stochepi.deterministic.plan_solver import MeshOptimum
+from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.deterministic.pontryagin import Penalised, sweep_functions
 from stochepi.numerics.arrays import Array
 from stochepi.system.schedule import distinct
@@ -26,11 +26,12 @@ _DESCENT_SHARE = 1e-2  # of the tolerance, to which each descent goes, so that t
 _SAME_NODE = 1e-9  # of the horizon: a node this near a breakpoint gives way to it
 
 
-class PenaltyMethod:
+class PenaltyMethod(PlanSolver):
     """A `PlanSolver` that also gives costates. It starts each mesh from the multipliers of the last that held."""
 
     first_cells, most_cells = 32, 256  # the fine integrator's steps are added to these
     slack = 1e-4  # penalties close the last of a violation slowly
+    takes_corners = False
 
     def __init__(self, problem: OpenLoopProblem) -> None:
         self.problem, self.penalised = problem, _penalised(problem)
@@ -43,7 +44,7 @@ class PenaltyMethod:
 
     def starts(self) -> list[Candidate]:
         ranked = sorted(self.problem.constant_plans, key=self.problem.rank)
-        return ranked[:1] if self.problem.convex or self.penalised else ranked
+        return ranked[:1] if (self.problem.convex and not self.problem.has_waves) or self.penalised else ranked
 
     def solve(self, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool = False) -> MeshOptimum:
         problem, mesh = self.problem, self._with_fine_steps(mesh)

@@ -1,6 +1,6 @@
 """What a method for plans has to bring. Refinement, the fine check and the report of infeasibility come with it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -29,6 +29,7 @@ class PlanSolver(Protocol):
     most_cells: int
     tolerance: float  # the default `tol`
     slack: float  # the violation that it may leave, as a share of a constraint's size
+    takes_corners: bool = True  # whether `gap` can be trusted where a control rests on a min, max or abs
 
     def starts(self) -> list[Candidate]:
         """The plans to start from."""
@@ -38,3 +39,7 @@ class PlanSolver(Protocol):
 
         If `elastic`, it is the plan that breaks them least instead.
         """
+
+    def other_ways(self, mesh: Mesh, guess: Candidate, margins: Array) -> Iterator[MeshOptimum]:
+        """What its other formulations make of a mesh on which `solve` has failed."""
+        return iter(())

@@ -78,12 +78,12 @@ def _reversal(system: System, flow: Flow, path: Trajectory) -> float | None:
 
 def _lost_waves(system: System, path: Trajectory) -> Iterator[str]:
     """Warns if compartments fell under the smallest number that is followed, and would have grown again."""
-    equations, starts = system.equations, abs(path.run.dense.pieces[: path.steps, 0])
-    fading = ((starts > 0) & (starts < SMALLEST))[:, : len(equations.states)]
-    if not fading.any():
+    sizes = path.sizes_at_steps
+    fading = {name: (sizes[name] > 0) & (sizes[name] < SMALLEST) for name in system.equations.states}
+    names = [name for name, steps in fading.items() if steps.any()]
+    if not names:
         return
-    names = [name for name, faded in zip(equations.states, fading.any(axis=0), strict=True) if faded]
-    times = np.linspace(path.times[np.argmax(fading.any(axis=1))], path.end, _TRIED_TIMES)
+    times = np.linspace(path.times[min(np.argmax(fading[name]) for name in names)], path.end, _TRIED_TIMES)
     point = path.at(times)
     growth = _growth_rate(system, names, point) * (times[1] - times[0])
     size = np.zeros(len(times))  # the logarithm of what is lost, in units of SMALLEST

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochepi.deterministic.mesh import Mesh
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
-from stochepi.deterministic.plan_solver import MeshOptimum
+from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.deterministic.slsqp import SmoothProgramme
 from stochepi.deterministic.trajectory import AFTER, BEFORE
 from stochepi.errors import StochepiError
@@ -24,7 +24,7 @@ _MOST_CELLS, _MOST_CELLS_WITHOUT_UNKNOWNS = 64, 256
 _SCATTERED_STARTS, _STARTS_PER_DECISION = 2, 4  # a time that can move has many local optima
 
 
-class Shooting:
+class Shooting(PlanSolver):
     """A `PlanSolver` for problems whose decisions move a breakpoint."""
 
     first_cells = 8

@@ -1,5 +1,6 @@
 """The solution of an ODE as a function of time, and the statistics of that one path."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from stochepi.deterministic.switches import AS_WRITTEN, Switch, with_modes
 from stochepi.expressions.path_statistics import FirstTime, PathStatistic, Peak
 from stochepi.expressions.tree import Expr, Point, evaluate
 from stochepi.expressions.variables import PHASE, TIME
+from stochepi.native.inputs import FIRST_STATE
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.schedule import SAME_TIME
 
@@ -55,6 +57,12 @@ class Trajectory:
     def quartic_terms(self) -> Array:
         """Over (step, unknown). They measure the fourth derivative, times the step to the fourth power."""
         return self.run.dense.pieces[: self.steps, -1]
+
+    @functools.cached_property
+    def sizes_at_steps(self) -> dict[str, Array]:
+        """The magnitude of each state and integral at the start of each step."""
+        starts = abs(self.run.dense.pieces[: self.steps, 0])
+        return dict(zip(list(self.rows)[FIRST_STATE:], starts.T, strict=False))
 
     def at(self, times: Numbers, side: Numbers = AFTER) -> dict[str, Numbers]:
         """Values for closed expressions just AFTER or BEFORE some times."""

@@ -176,6 +176,17 @@ def total(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
 
 
+def terms_of(tree: Expr) -> list[Expr]:
+    """What a tree adds and subtracts, without the signs."""
+    return [term for arg in tree.args for term in terms_of(arg)] if tree.op in ("+", "-", "neg") else [tree]
+
+
+def root_power(node: Expr) -> float:
+    """The power of a root such as `sqrt(u)` or `u**0.7`, or 0 if the node is none."""
+    power = 0.5 if node.op == "sqrt" else node.args[1].value if node.op == "**" else 0.0
+    return power if 0 < power < 1 else 0.0
+
+
 def walk(*roots: Expr, skip: Collection[Expr] = ()) -> Iterator[Expr]:
     """Each distinct node once, operands first."""
     seen: set[Expr] = set()

@@ -130,9 +130,9 @@ class Equations:
         """The whole drift of each state."""
         return FrozenDict(self.velocity_at(self.rates))
 
-    def velocity_at(self, rates: Sequence[Expr]) -> dict[str, Expr]:
-        """The whole drift of each state if the flows ran at `rates`."""
-        result = {name: self.drift.get(name, ZERO) for name in self.states}
+    def velocity_at(self, rates: Sequence[Expr], drift: Mapping[str, Expr] | None = None) -> dict[str, Expr]:
+        """The whole drift of each state if the flows ran at `rates`, beside another explicit `drift`."""
+        result = {name: (drift or self.drift).get(name, ZERO) for name in self.states}
         for flow, rate in zip(self.flows, rates, strict=True):
             for name, change in flow.change.items():
                 result[name] = moved(result[name], rate, change)

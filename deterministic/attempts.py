@@ -1,0 +1,97 @@
+"""The best that a solver can do on one mesh: from several starts, and in other ways where it fails."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stochepi.deterministic.mesh import Mesh, adapted_mesh
+from stochepi.deterministic.open_loop import NEARLY_FEASIBLE, ROUNDING, Candidate, OpenLoopProblem
+from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
+from stochepi.errors import StochepiError
+
+# A search that has to move a wave far can run out of iterations on its way. It goes on from where it was, on a mesh
+# that suits the wave's new place, up to so many times.
+_RESUMPTIONS = 3
+# Between nodes a coarse mesh may break a limit by this share of its size. A plan that breaks it by more is put
+# behind all others, by so many times the size of the cost.
+_COARSE_VIOLATION, _HANDICAP = 0.1, 1e3
+# A margin is the miss times this factor, since the new optimum will miss by a somewhat different amount.
+_TIGHTENING_FACTOR, _TIGHTENINGS = 1.5, 3
+
+
+class Attempt(NamedTuple):
+    """What became of a search on a mesh."""
+
+    mesh: Mesh
+    optimum: MeshOptimum
+    plan: Candidate  # the optimum; if the solver failed, the best plan that it met
+
+
+def best_attempt(problem: OpenLoopProblem, solver: PlanSolver, starts: Sequence[Candidate], cells: int) -> Attempt:
+    """The best optimum on about so many cells; if there is none, the failure that comes nearest to feasible."""
+    attempts = [_attempt(problem, solver, adapted_mesh(problem, start, cells), start) for start in starts]
+    leader = min(attempts, key=lambda attempt: _worth(problem, attempt))
+    for _ in range(_RESUMPTIONS):
+        if not leader.optimum.failure or leader.plan.policy is not leader.optimum.policy:
+            break  # it has ended, or made no progress
+        leader = _attempt(problem, solver, adapted_mesh(problem, leader.plan, cells), leader.plan)
+        attempts.append(leader)
+    if optima := [attempt for attempt in attempts if not attempt.optimum.failure]:
+        return min(optima, key=lambda attempt: _worth(problem, attempt))
+
+    failed = min(attempts, key=lambda attempt: problem.rank(attempt.plan))
+    if problem.infeasibility(failed.plan) < NEARLY_FEASIBLE:  # or else the constraints are the cause
+        for optimum in solver.other_ways(failed.mesh, failed.plan, np.zeros(len(problem.terms.constraints))):
+            if not (attempt := _checked(problem, failed.mesh, optimum, failed.plan)).optimum.failure:
+                return attempt
+    return failed
+
+
+def _worth(problem: OpenLoopProblem, attempt: Attempt) -> float:
+    """Orders the plans from a coarse mesh, the best first. Each is charged for the limits that it breaks."""
+    plan, optimum = attempt.plan, attempt.optimum
+    charge = 0.0 if optimum.failure else float(abs(optimum.prices) @ np.maximum(plan.assessment.amounts, 0))
+    handicap = _HANDICAP * problem.cost_size if problem.infeasibility(plan) > _COARSE_VIOLATION else 0.0
+    return problem.objective.sign * plan.cost + charge + handicap
+
+
+def _attempt(problem: OpenLoopProblem, solver: PlanSolver, mesh: Mesh, start: Candidate) -> Attempt:
+    """The optimum on a mesh. If constraints may be why it fails, it looks for a feasible start and tries again."""
+    margins = np.zeros(len(problem.terms.constraints))
+    optimum = solver.solve(mesh, start, margins)
+    if optimum.failure and problem.infeasibility(start) > ROUNDING:
+        nearest = solver.solve(mesh, start, margins, elastic=True)
+        with contextlib.suppress(StochepiError):
+            start = min(problem.assess(nearest.policy), start, key=problem.infeasibility)
+        if problem.infeasibility(start) < NEARLY_FEASIBLE:
+            optimum = solver.solve(mesh, start, margins)
+    return _checked(problem, mesh, optimum, start)
+
+
+def _checked(problem: OpenLoopProblem, mesh: Mesh, optimum: MeshOptimum, start: Candidate) -> Attempt:
+    """An optimum with its fine integration. One that cannot be integrated is a failure."""
+    try:
+        plan = problem.assess(optimum.policy)
+    except StochepiError as error:
+        failure = optimum.failure or f"the best plan could not be simulated ({error})"
+        return Attempt(mesh, dataclasses.replace(optimum, failure=failure), start)
+    return Attempt(mesh, optimum, min(start, plan, key=problem.rank) if optimum.failure else plan)
+
+
+def tightened(problem: OpenLoopProblem, solver: PlanSolver, attempt: Attempt) -> Attempt:
+    """Backs each inequality off by what fine integration found it to miss."""
+    equalities = [constraint.equality for constraint in problem.terms.constraints]
+    margins = np.zeros(len(equalities))
+    for _ in range(_TIGHTENINGS):
+        misses = np.where(equalities, 0, np.maximum(problem.relative_violations(attempt.plan), 0))
+        if misses.max() <= ROUNDING:
+            break
+        margins += _TIGHTENING_FACTOR * misses
+        again = solver.solve(attempt.mesh, attempt.plan, margins)
+        if again.failure:
+            break
+        attempt = Attempt(attempt.mesh, again, problem.assess(again.policy))
+    return attempt

@@ -1,0 +1,130 @@
+"""Running IPOPT on the programme of one mesh: its start and bounds from a plan, and a plan from its answer."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stochepi.deterministic.mesh import Mesh
+from stochepi.deterministic.open_loop import Candidate
+from stochepi.deterministic.plan_solver import MeshOptimum
+from stochepi.deterministic.programme import LEAST_AMOUNT, NO_CONSTRAINT, programme_for
+from stochepi.deterministic.radau import Points, collocation_points
+from stochepi.deterministic.transcription import Transcription
+from stochepi.numerics.arrays import Array, Numbers
+
+_FLOOR = -1e-9  # of a draining compartment's size; an interior-point method needs room around one that stays empty
+_ELASTIC_WEIGHT = 1e-7  # of the cost while the violation is minimised: only enough to settle ties
+_PHASE_SHIFT = 1e-9  # of the horizon: takes a point past rounding, to its own side of a switch
+# The weights that pin corners to their branches, tried in turn until their term is under this share of the cost.
+_PINNING_WEIGHTS, _PINNED = (1e2, 1e3, 1e4, 1e5, 1e6), 1e-5
+_IN_WORDS = {
+    "Maximum_Iterations_Exceeded": "it did not settle",
+    "Diverging_Iterates": "it ran away",
+    "Invalid_Number_Detected": "a value or a slope was not finite",
+    "Infeasible_Problem_Detected": "it could not meet the equations and constraints",
+}
+
+
+class _Unknowns(NamedTuple):
+    """Values for the programme's unknowns, or for their bounds."""
+
+    states: Numbers  # over (state, point), in units of their sizes, or the logarithms of that
+    controls: Array  # over (control, value)
+    decisions: Array
+    slack: float
+    misses: float
+    kinks: Sequence[Array]  # in units of their sizes
+
+
+def solve_programme(
+    written: Transcription, mesh: Mesh, guess: Candidate, margins: Array, rounding: float, elastic: bool
+) -> MeshOptimum:
+    """As `PlanSolver.solve`, with corners rounded over this share of their sizes."""
+    problem, sizes, points = written.problem, written.sizes, collocation_points(written.problem, mesh)
+    logarithms = written.logarithms(points)
+    solver, owners, equal, pinned_rows = programme_for(written, mesh, points, logarithms)
+    start = _start(written, mesh, points, logarithms, guess, elastic)
+    lower, upper = _bounds(written, start, elastic)
+
+    def flat(unknowns: _Unknowns) -> Array:
+        controls = np.broadcast_to(unknowns.controls / sizes.controls[:, None], start.controls.shape)
+        parts = [np.broadcast_to(unknowns.states, logarithms.shape).T.ravel(), controls.T.ravel()]
+        parts += [unknowns.decisions / sizes.decisions, np.array([unknowns.slack])]
+        parts += [np.full(np.count_nonzero(equal & (owners != NO_CONSTRAINT)), unknowns.misses), *unknowns.kinks]
+        return np.concatenate(parts)
+
+    # Per cell, since IPOPT's tolerance is on each bound and its barrier on their sum.
+    cost_size = problem.cost_size_near(guess) / len(mesh.widths)
+    weight = problem.objective.sign / cost_size * (_ELASTIC_WEIGHT if elastic else 1)
+    phases = points.times + points.sides * _PHASE_SHIFT * problem.horizon
+    constants = [*problem.system.constants.values(), *(rounding * x for x in written.smoother.scales.values())]
+    x = flat(start)
+    for pinning in _PINNING_WEIGHTS:
+        result = solver(
+            x0=x,
+            lbx=flat(lower),
+            ubx=flat(upper),
+            lbg=np.where(equal, 0, -np.inf),
+            ubg=np.where(equal, 0, -np.append(margins, 0)[owners]),  # NO_CONSTRAINT picks the margin of 0
+            p=np.concatenate([points.times, phases, mesh.widths, constants, *sizes, [weight, pinning]]),
+        )
+        x, stats = result["x"].full().ravel(), solver.stats()
+        loose = pinning * result["g"].full().ravel()[pinned_rows].prod(axis=0).sum() if pinned_rows.size else 0.0
+        if not stats["success"] or loose <= _PINNED * len(mesh.widths):
+            break
+
+    counts = [math.prod(logarithms.shape), start.controls.size, len(problem.decisions)]
+    _, controls, decisions, _ = np.split(x, np.cumsum(counts))
+    controls = controls.reshape(mesh.size, len(problem.controls)) * sizes.controls
+    decisions = np.clip(decisions * sizes.decisions, *problem.decision_bounds.T)
+    multipliers = np.bincount(owners - NO_CONSTRAINT, result["lam_g"].full().ravel(), len(margins) + 1)[1:]
+    status = stats["return_status"]
+    return MeshOptimum(
+        policy=mesh.write(problem, controls.T, decisions),
+        cost=(float(result["f"]) - loose) / weight,
+        prices=multipliers * cost_size / problem.constraint_sizes,
+        failure="" if stats["success"] else f"{_IN_WORDS.get(status, 'it could find no step')} (IPOPT's {status})",
+    )
+
+
+def _start(
+    written: Transcription, mesh: Mesh, points: Points, logarithms: Array, guess: Candidate, elastic: bool
+) -> _Unknowns:
+    along = guess.trajectory.at(np.minimum(points.times, guess.trajectory.end), points.sides)
+    kinks = []
+    for kink in written.kinks:
+        values = written.problem.values(kink.node, guess, points.times, points.sides)
+        kinks.append(values[points.of_kink(kink)] / kink.size)
+    states = np.array([along[name] for name in written.states]) / written.sizes.states[:, None]
+    states[logarithms] = np.log(states[logarithms] + LEAST_AMOUNT)
+    return _Unknowns(
+        states=states,
+        controls=mesh.read(guess.policy),
+        decisions=np.array([value for _, value in guess.policy.decisions]),
+        slack=written.problem.infeasibility(guess) if elastic else 0,
+        misses=0,
+        kinks=kinks,
+    )
+
+
+def _bounds(written: Transcription, start: _Unknowns, elastic: bool) -> tuple[_Unknowns, _Unknowns]:
+    problem, give = written.problem, np.inf if elastic else 0
+    lower = _Unknowns(
+        states=np.array([[_FLOOR if name in written.floored else -np.inf] for name in written.states]),
+        controls=problem.low[:, None],
+        decisions=problem.decision_bounds[:, 0],
+        slack=0,
+        misses=-give,
+        kinks=[z - np.inf for z in start.kinks],
+    )
+    upper = _Unknowns(
+        states=np.inf,
+        controls=problem.high[:, None],
+        decisions=problem.decision_bounds[:, 1],
+        slack=give,
+        misses=give,
+        kinks=[z + np.inf for z in start.kinks],
+    )
+    return lower, upper

@@ -1,0 +1,53 @@
+"""Rounds off the kinks and jumps that Newton's method would cycle around, each over a width that is an argument.
+
+A rounded expression differs from the written one only within a few widths of its corner. The widths shrink as the
+mesh does, and the fine integration of a plan always uses the model as written, so what rounding leaves is in `.error`.
+"""
+
+from collections.abc import Callable
+
+from stochepi.expressions.tree import ONE, Expr, apply, fold, rebuild, terms_of
+from stochepi.expressions.variables import internal
+
+_KINKS = {"min": -1, "max": 1, "abs": 1}  # the side on which the rounded corner lies
+JUMPS = {"<": -1, "<=": -1, ">": 1, ">=": 1}
+_JUMP_WIDTHS = 10  # a jump has no slope to lead the optimiser, so it is spread further
+
+
+class Smoother:
+    """Rounds trees. `scales` gives each width's variable the size that the width is to be a share of."""
+
+    def __init__(self, changing: frozenset[str], size_of: Callable[[Expr], float]) -> None:
+        """`changing` are the names that a plan can change."""
+        self.changing, self.size_of = changing, size_of
+        self.scales: dict[str, float] = {}
+        self._done: dict[Expr, Expr] = {}
+
+    def smooth(self, tree: Expr) -> Expr:
+        """`tree` with its corners rounded."""
+        return fold(tree, self._visit, self._done)
+
+    def emptying(self, state: Expr) -> Expr:
+        """A factor that stops a flow as its source empties."""
+        return apply("tanh", state / self._width(state))
+
+    def _visit(self, node: Expr, args: list[Expr]) -> Expr:
+        if node.names.isdisjoint(self.changing):
+            return node
+        if node.op in _KINKS or node.op in JUMPS:
+            gap = args[0] * 2 if node.op == "abs" else args[0] - args[1]
+            width = self._width(*node.args)
+            if node.op in JUMPS:
+                return (ONE + apply("tanh", gap * (JUMPS[node.op] / _JUMP_WIDTHS) / width)) / 2
+            corner = apply("log", ONE + apply("exp", -apply("abs", gap) / width))
+            return rebuild(node, args) + width * corner * _KINKS[node.op]
+        if node.op == "where" and args[0] is not node.args[0]:
+            return args[0] * args[1] + (ONE - args[0]) * args[2]
+        return rebuild(node, args)
+
+    def _width(self, *sides: Expr) -> Expr:
+        """A new width. Its scale is the smallest term of the sides, since no larger one can be near the corner."""
+        variable = internal(f"width{len(self.scales)}")
+        sizes = [self.size_of(term) for side in sides for term in terms_of(side)]
+        self.scales[variable.name] = min((size for size in sizes if size > 0), default=1.0)
+        return variable
