@@ -15,6 +15,7 @@ from stochepi.errors import StochepiError
 # A search that has to move a wave far can run out of iterations on its way. It goes on from where it was, on a mesh
 # that suits the wave's new place, up to so many times.
 _RESUMPTIONS = 3
+_FAR_BEHIND = 0.05  # of the cost: more than a mesh's own error explains
 # Between nodes a coarse mesh may break a limit by this share of its size. A plan that breaks it by more is put
 # behind all others, by so many times the size of the cost.
 _COARSE_VIOLATION, _HANDICAP = 0.1, 1e3
@@ -30,9 +31,17 @@ class Attempt(NamedTuple):
     plan: Candidate  # the optimum; if the solver failed, the best plan that it met
 
 
-def best_attempt(problem: OpenLoopProblem, solver: PlanSolver, starts: Sequence[Candidate], cells: int) -> Attempt:
-    """The best optimum on about so many cells; if there is none, the failure that comes nearest to feasible."""
+def best_attempt(
+    problem: OpenLoopProblem, solver: PlanSolver, starts: Sequence[Candidate], cells: int, keep_up: bool
+) -> Attempt:
+    """The best optimum on about so many cells; if there is none, the failure that comes nearest to feasible.
+
+    With `keep_up` the start is a coarser mesh's optimum, and to end far behind it is a failure.
+    """
     attempts = [_attempt(problem, solver, adapted_mesh(problem, start, cells), start) for start in starts]
+    if keep_up and _falls_behind(problem, attempts[0], starts[0]):
+        lost = dataclasses.replace(attempts[0].optimum, failure="a finer mesh lost the optimum of a coarser one")
+        return Attempt(attempts[0].mesh, lost, starts[0])
     leader = min(attempts, key=lambda attempt: _worth(problem, attempt))
     for _ in range(_RESUMPTIONS):
         if not leader.optimum.failure or leader.plan.policy is not leader.optimum.policy:
@@ -48,6 +57,12 @@ def best_attempt(problem: OpenLoopProblem, solver: PlanSolver, starts: Sequence[
             if not (attempt := _checked(problem, failed.mesh, optimum, failed.plan)).optimum.failure:
                 return attempt
     return failed
+
+
+def _falls_behind(problem: OpenLoopProblem, attempt: Attempt, start: Candidate) -> bool:
+    behind = problem.objective.sign * (attempt.plan.cost - start.cost)
+    sound = not attempt.optimum.failure and problem.infeasibility(start) <= ROUNDING
+    return sound and behind > _FAR_BEHIND * problem.cost_size_near(start)
 
 
 def _worth(problem: OpenLoopProblem, attempt: Attempt) -> float:

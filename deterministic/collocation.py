@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stochepi.deterministic.epigraph import Epigraph
-from stochepi.deterministic.formulation import Formulation, formulations
+from stochepi.deterministic.formulation import Formulation, Formulations
 from stochepi.deterministic.ipopt import solve_programme
 from stochepi.deterministic.mesh import Mesh
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
@@ -31,7 +31,7 @@ class Collocation(PlanSolver):
     tolerance, slack = 1e-4, 1e-6  # both well above what IPOPT leaves
 
     def __init__(self, problem: OpenLoopProblem) -> None:
-        self.problem, self.epigraph = problem, Epigraph(problem)
+        self.problem, self.formulations = problem, Formulations(problem, Epigraph(problem))
         self.first_cells = _cells_for_waves(problem) if problem.has_waves else _FIRST_CELLS
         self.most_cells = max(_MOST_CELLS, _LEAST_REFINEMENT * self.first_cells)
         self.transcriptions: dict[Formulation, Transcription] = {}
@@ -46,21 +46,18 @@ class Collocation(PlanSolver):
         return ranked + problem.scattered_plans(_STARTS_PER_DECISION * len(problem.decisions))
 
     def solve(self, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool = False) -> MeshOptimum:
-        return self._solve(self._formulations(guess)[0], mesh, guess, margins, elastic)
+        return self._solve(self.formulations.near(guess)[0], mesh, guess, margins, elastic)
 
     def other_ways(self, mesh: Mesh, guess: Candidate, margins: Array) -> Iterator[MeshOptimum]:
         # Choices that do not bear on a problem give the same programme.
-        distinct = {self._written(way).structure: way for way in self._formulations(guess)}
+        distinct = {self._written(way).structure: way for way in self.formulations.near(guess)}
         for formulation in list(distinct.values())[1:]:
             yield self._solve(formulation, mesh, guess, margins, elastic=False)
 
     def _written(self, formulation: Formulation) -> Transcription:
         if formulation not in self.transcriptions:
-            self.transcriptions[formulation] = Transcription(self.problem, self.epigraph, formulation)
+            self.transcriptions[formulation] = Transcription(self.formulations, formulation)
         return self.transcriptions[formulation]
-
-    def _formulations(self, guess: Candidate) -> list[Formulation]:
-        return formulations(self.problem, [integral.operand for integral in self.epigraph.integrals], guess)
 
     def _solve(
         self, formulation: Formulation, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool
@@ -74,6 +71,6 @@ def _cells_for_waves(problem: OpenLoopProblem) -> int:
     folds = 1.0  # that the infection would grow by over the horizon, at its fastest
     for plan in problem.constant_plans:
         point = plan.trajectory.at(np.linspace(0, plan.trajectory.end, _GROWTH_INTERVALS + 1))
-        cases = np.sum([point[name] for name in sorted(problem.never_empty)], axis=0)
+        cases = np.array([point[name] for name in sorted(problem.never_empty)]).sum(axis=0)
         folds = np.max(np.diff(np.log(cases[cases > 0])) * _GROWTH_INTERVALS, initial=folds)
     return int(np.clip(2 ** np.ceil(np.log2(folds / _FOLDS_PER_CELL)), _FIRST_CELLS, _MOST_FIRST_CELLS))

@@ -40,7 +40,7 @@ class Pinner:
 
     def pin(self, tree: Expr) -> Expr:
         """`tree` without those corners."""
-        return fold(tree, self._visit, self._done)
+        return fold(tree, self._visit, self._done) if self.corners else tree
 
     def _visit(self, node: Expr, args: list[Expr]) -> Expr:
         if node not in self.corners:

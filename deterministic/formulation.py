@@ -4,8 +4,9 @@ import dataclasses
 from dataclasses import dataclass
 
 from stochepi.deterministic.corners import corners_of, is_met
+from stochepi.deterministic.epigraph import Epigraph
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
-from stochepi.expressions.tree import ONE, ZERO, Expr, apply, names_in, replace_nodes, substitute, var
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, names_in, replace_nodes, substitute, var, walk
 
 
 @dataclass(frozen=True)
@@ -20,54 +21,53 @@ class Formulation:
     smooth: bool = True  # whether other corners are rounded off
 
 
-def formulations(problem: OpenLoopProblem, integrands: list[Expr], guess: Candidate) -> list[Formulation]:
-    """The one that suits a problem near a guess, and then that with each of its choices made another way."""
-    plans = [*problem.constant_plans, guess]
-    drift = map(problem.system.close, problem.equations.drift.values())
-    corners = corners_of(problem, [*unguarded_rates(problem), *drift, *integrands])
-    # A corner that holds one of the epigraph's unknowns is not a node of the problem, and stays.
-    corners = frozenset(corner for corner in corners if corner.names <= problem.names)
-    met = frozenset(corner for corner in corners if is_met(problem, corner, plans))
-    # With corners, the optimiser's first steps are wild, and logarithms keep the infection from going negative.
-    logarithmic = problem.never_empty if met or problem.has_waves or problem.spans_decades(guess) else frozenset()
-    first = Formulation(logarithmic, stopping=not _controls_alone_drain(problem), pinned=met)
-    others = [
-        dataclasses.replace(first, pinned=corners),
-        dataclasses.replace(first, logarithmic=frozenset() if logarithmic else problem.never_empty),
-        dataclasses.replace(first, stopping=not first.stopping and bool(draining_flows(problem))),
-        dataclasses.replace(first, pinned=frozenset()),
-        dataclasses.replace(first, pinned=frozenset(), smooth=False),
+class Formulations:
+    """Those of one problem, with the flows' closed `rates` and the `draining` sources of each, by its number."""
+
+    def __init__(self, problem: OpenLoopProblem, epigraph: Epigraph) -> None:
+        self.problem, self.epigraph, equations = problem, epigraph, problem.equations
+        self.rates: list[Expr] = []
+        self.draining: dict[int, list[str]] = {}  # the sources that a flow's rate alone would take below zero
+        for k, flow in enumerate(equations.flows):
+            written, sources = problem.system.close(flow.rate), [x for x in flow.sources if x not in equations.signed]
+            self.rates.append(rate := _unguarded(written, sources))
+            doubtful = [name for name in sources if name in equations.draining or rate is not written]
+            if unstopped := [name for name in doubtful if problem.size_of(substitute(rate, {name: 0})) > 0]:
+                self.draining[k] = unstopped
+        self.drift = {name: problem.system.close(tree) for name, tree in equations.drift.items()}
+        corners = corners_of(problem, [*self.rates, *self.drift.values(), *(i.operand for i in epigraph.integrals)])
+        # A corner that holds one of the epigraph's unknowns has no values along a plan, and stays.
+        self._corners = frozenset(corner for corner in corners if corner.names <= problem.names)
+        self._stopping = not all(_own_controls_stop(problem, k) for k in self.draining)
+
+    def near(self, guess: Candidate) -> list[Formulation]:
+        """The one that suits the problem near a guess, and then that with each of its choices made another way."""
+        problem = self.problem
+        met = frozenset(corner for corner in self._corners if is_met(problem, corner, [*problem.constant_plans, guess]))
+        # With corners, the optimiser's first steps are wild, and logarithms keep the infection from going negative.
+        logarithmic = problem.never_empty if met or problem.has_waves or problem.spans_decades(guess) else frozenset()
+        first = Formulation(logarithmic, self._stopping, pinned=met)
+        return [
+            first,
+            dataclasses.replace(first, pinned=self._corners),
+            dataclasses.replace(first, logarithmic=frozenset() if logarithmic else problem.never_empty),
+            dataclasses.replace(first, stopping=not self._stopping),
+            dataclasses.replace(first, pinned=frozenset()),
+            dataclasses.replace(first, pinned=frozenset(), smooth=False),
+        ]
+
+
+def _unguarded(rate: Expr, sources: list[str]) -> Expr:
+    """A rate without a test such as `S > 0` of its own source. Every flow stops there anyway."""
+    guards = {test: ONE for name in sources for test in (apply(">", var(name), 0), apply("<", 0, var(name)))}
+    return replace_nodes(rate, guards) if any(node in guards for node in walk(rate)) else rate
+
+
+def _own_controls_stop(problem: OpenLoopProblem, k: int) -> bool:
+    """Whether a flow has controls of its own that can stop it. No plan then gains by asking it for too much."""
+    rates = problem.equations.rates
+    elsewhere = names_in([*problem.equations.drift.values(), *rates[:k], *rates[k + 1 :]])
+    own = [
+        name for name, idle in zip(problem.controls, problem.idle, strict=True) if idle == 0 and name not in elsewhere
     ]
-    return list(dict.fromkeys([first, *others]))
-
-
-def unguarded_rates(problem: OpenLoopProblem) -> list[Expr]:
-    """The flows' closed rates, without a test such as `S > 0` of their own source. Every flow stops there anyway."""
-    rates, equations = [], problem.equations
-    for flow in equations.flows:
-        sources = [var(name) for name in flow.sources if name not in equations.signed]
-        guards = [test for source in sources for test in (apply(">", source, 0), apply("<", 0, source))]
-        rates.append(replace_nodes(problem.system.close(flow.rate), dict.fromkeys(guards, ONE)))
-    return rates
-
-
-def draining_flows(problem: OpenLoopProblem) -> dict[int, list[str]]:
-    """By the flow's number: the sources that its rate alone would take below zero."""
-    equations, found = problem.equations, {}
-    for k, (flow, rate) in enumerate(zip(equations.flows, unguarded_rates(problem), strict=True)):
-        emptied = {name: substitute(rate, {name: 0}) for name in flow.sources if name not in equations.signed}
-        if unstopped := [name for name, left in emptied.items() if left is not ZERO and problem.size_of(left) > 0]:
-            found[k] = unstopped
-    return found
-
-
-def _controls_alone_drain(problem: OpenLoopProblem) -> bool:
-    """Whether each such flow has controls of its own that can stop it. No plan then gains by asking for too much."""
-    equations = problem.equations
-    can_stop = {name for name, idle in zip(problem.controls, problem.idle, strict=True) if idle == 0}
-    for k in draining_flows(problem):
-        elsewhere: list[Expr] = [*equations.drift.values(), *equations.rates[:k], *equations.rates[k + 1 :]]
-        own = can_stop - names_in(elsewhere)
-        if substitute(equations.rates[k], dict.fromkeys(own, 0.0)) is not ZERO:
-            return False
-    return True
+    return substitute(rates[k], dict.fromkeys(own, 0.0)) is ZERO

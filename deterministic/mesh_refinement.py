@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,19 @@ class OptimalPlan:
     tol: float
 
 
+class _Solved(NamedTuple):
+    attempt: Attempt
+    cells: int
+    error: float  # NaN on the first mesh
+    allowed: float
+    converged: bool
+    is_last: bool
+
+    @property
+    def cost(self) -> float:
+        return self.attempt.plan.cost
+
+
 def optimal_plan(
     problem: OpenLoopProblem,
     solver: PlanSolver,
@@ -57,42 +71,56 @@ def optimal_plan(
     tol, cells = tol or solver.tolerance, cells or solver.first_cells
     report_stage("first plans")
     starts = [problem.assess(guess)] if guess else solver.starts()
-    costs: list[float] = []  # on the earlier meshes that were solved
-    shortfalls: list[float] = []  # the infeasibility on those that were not
+    solved: list[_Solved] = []
+    shortfalls: list[float] = []  # the infeasibility on the meshes that were not solved
+    while not (solved and solved[-1].is_last):
+        report_stage(f"{cells} cells" + (f", cost {solved[-1].cost:.6g} on fewer" if solved else ""))
+        attempt = best_attempt(problem, solver, starts, cells, keep_up=bool(solved))
+        if not attempt.optimum.failure:
+            solved.append(_judged(problem, solver, attempt, [mesh.cost for mesh in solved], cells, tol))
+            attempt = solved[-1].attempt
+        else:
+            shortfalls.append(problem.infeasibility(attempt.plan))
+            exhausted = len(shortfalls) > _MOST_FAILURES or (bool(solved) and 2 * cells > solver.most_cells)
+            if exhausted and len(solved) > 1:  # coarser meshes have left an answer with an error
+                break
+            _give_up_if_hopeless(problem, solver, attempt, shortfalls, exhausted)
+        starts, cells = [attempt.plan], 2 * cells
+    return _finished(problem, solver, solved, tol)
+
+
+def _judged(
+    problem: OpenLoopProblem, solver: PlanSolver, attempt: Attempt, costs: list[float], cells: int, tol: float
+) -> _Solved:
+    """The optimum of one mesh with its error, given the `costs` on coarser ones."""
     # Two coarse meshes can agree by both missing a jump, unless the controls are smooth or ignore the mesh.
     regular = bool(problem.convex or problem.objective.intervals or not problem.controls)
-    while True:
-        report_stage(f"{cells} cells" + (f", cost {costs[-1]:.6g} on fewer" if costs else ""))
-        attempt = best_attempt(problem, solver, starts, cells)
-        if attempt.optimum.failure:
-            shortfalls.append(problem.infeasibility(attempt.plan))
-            _give_up_if_hopeless(problem, solver, attempt, shortfalls)
-        else:
-            size = max(abs(attempt.plan.cost), _LEAST_SIZE * problem.cost_size)
-            allowed, trusted = tol * size, regular or len(costs) >= 2
-            refuse_unbounded(problem, attempt.plan, allowed)
-            gap = abs(attempt.plan.cost - attempt.optimum.cost) + attempt.optimum.gap
-            if gap > allowed or abs(attempt.plan.cost) < size:  # the optimiser's traces may be the reason
-                attempt = attempt._replace(plan=problem.on_bounds(attempt.plan, worse_by=0))
-                gap = min(gap, abs(attempt.plan.cost - attempt.optimum.cost) + attempt.optimum.gap)
-            cost, last = attempt.plan.cost, 2 * cells > solver.most_cells and bool(costs)
-            error = _mesh_error([*costs, cost], regular) + gap
-            could_end = (trusted and error <= allowed) or last
-            if could_end and ROUNDING < problem.infeasibility(attempt.plan) < NEARLY_FEASIBLE:
-                attempt = tightened(problem, solver, attempt)
-                error += abs(attempt.plan.cost - cost)
-            converged = bool(error <= allowed)
-            if (trusted and converged and problem.infeasibility(attempt.plan) <= solver.slack) or last:
-                break
-            costs.append(attempt.plan.cost)
-        starts, cells = [attempt.plan], 2 * cells
+    size = max(abs(attempt.plan.cost), _LEAST_SIZE * problem.cost_size)
+    allowed, trusted = tol * size, regular or len(costs) >= 2
+    refuse_unbounded(problem, attempt.plan, allowed)
+    gap = abs(attempt.plan.cost - attempt.optimum.cost)
+    if gap > allowed or abs(attempt.plan.cost) < size:  # the optimiser's traces beside a bound may be the reason
+        attempt = attempt._replace(plan=problem.on_bounds(attempt.plan, worse_by=0))
+        gap = min(gap, abs(attempt.plan.cost - attempt.optimum.cost))
+    cost, finest = attempt.plan.cost, 2 * cells > solver.most_cells and bool(costs)
+    error = _mesh_error([*costs, cost], regular) + gap + attempt.optimum.gap
+    could_end = (trusted and error <= allowed) or finest
+    if could_end and ROUNDING < problem.infeasibility(attempt.plan) < NEARLY_FEASIBLE:
+        attempt = tightened(problem, solver, attempt)
+        error += abs(attempt.plan.cost - cost)
+    converged = bool(error <= allowed)
+    is_last = (trusted and converged and problem.infeasibility(attempt.plan) <= solver.slack) or finest
+    return _Solved(attempt, cells, max(error, _LEAST_ERROR * size), allowed, converged, is_last)
 
-    error = max(error, _LEAST_ERROR * size)
-    plan = problem.on_bounds(attempt.plan, worse_by=_TIDYING * error)
+
+def _finished(problem: OpenLoopProblem, solver: PlanSolver, solved: list[_Solved], tol: float) -> OptimalPlan:
+    """The plan of the last mesh that was solved, once it has passed the checks and any warnings are given."""
+    attempt, cells, error, allowed, converged, is_last = solved[-1]
+    plan, converged = problem.on_bounds(attempt.plan, worse_by=_TIDYING * error), converged and is_last
     check_feasible(problem, plan, solver.slack, cells)
     check_inside_domain(problem, plan)
     if not converged:
-        _refuse_spikes(problem, plan, [*costs, plan.cost])
+        _refuse_spikes(problem, plan, [mesh.cost for mesh in solved])
         reached = f"tol={tol:g} was not met on {cells} cells: the cost is {plan.cost:.6g} ± {error:.2g}."
         warn(f"{reached} {suspects(problem, [plan])}".strip())
     elif not solver.takes_corners and (corners := corners_in_controls(problem, plan)):
@@ -128,9 +156,8 @@ def _mesh_error(costs: list[float], regular: bool) -> float:
 
 
 def _give_up_if_hopeless(
-    problem: OpenLoopProblem, solver: PlanSolver, attempt: Attempt, shortfalls: list[float]
+    problem: OpenLoopProblem, solver: PlanSolver, attempt: Attempt, shortfalls: list[float], exhausted: bool
 ) -> None:
-    exhausted = len(shortfalls) > _MOST_FAILURES
     stuck = len(shortfalls) > 1 and shortfalls[-1] > _NO_PROGRESS * shortfalls[-2]
     if (stuck or exhausted) and shortfalls[-1] > _CLEARLY_BROKEN * solver.slack:
         raise infeasible(problem, attempt.plan)

@@ -115,7 +115,7 @@ class OpenLoopProblem:
         """Whether a decision sets the time of an event or a switch, or a delay."""
         return not self.schedule.names.isdisjoint(self.decisions)
 
-    @property
+    @functools.cached_property
     def convex(self) -> bool:
         """Whether the Hamiltonian is strictly convex in the controls, and one start is therefore enough."""
         if self.decisions or self.system.lags or self._jumps:

@@ -58,21 +58,21 @@ class Points:
 def collocation_points(problem: OpenLoopProblem, mesh: Mesh) -> Points:
     """Those of a mesh."""
     events = values_of((event.at for event in problem.equations.events), problem.system.constants)
-    due = np.searchsorted(mesh.nodes, events - SAME_TIME * problem.horizon)
-    inside = mesh.points(SHARES[1:])
+    due = np.searchsorted(mesh.nodes, events - SAME_TIME * problem.horizon).tolist()
+    inside = mesh.points(SHARES[1:]).tolist()
     times, sides, cells, jumps = [0.0], [AFTER], [], []
     for k, node in enumerate(mesh.nodes):
         at_horizon = k == len(inside)
         switch = [None] if k and not at_horizon and mesh.at_breakpoint[k] else []
-        for event in [*switch, *np.flatnonzero(due == k).tolist()]:
+        for event in [*switch, *(event for event, at in enumerate(due) if at == k)]:
             jumps.append(Jump(event, before=len(times) - 1, after=len(times)))
             times.append(node)
             sides.append(BEFORE if at_horizon else AFTER)
         if not at_horizon:
-            cells.append(len(times) - 1 + np.arange(len(SHARES)))
-            times += list(inside[k])
+            cells.append(len(times) - 1)
+            times += inside[k]
             sides += [BEFORE] * len(inside[k])
-    return Points(np.array(times), np.array(sides), np.array(cells), tuple(jumps))
+    return Points(np.array(times), np.array(sides), np.add.outer(cells, np.arange(len(SHARES))), tuple(jumps))
 
 
 def state_reader(mesh: Mesh, points: Points, delay: float) -> scipy.sparse.csc_matrix:

@@ -6,7 +6,7 @@ mesh does, and the fine integration of a plan always uses the model as written, 
 
 from collections.abc import Callable
 
-from stochepi.expressions.tree import ONE, Expr, apply, fold, rebuild, terms_of
+from stochepi.expressions.tree import ONE, Expr, apply, fold, rebuild, terms_of, walk
 from stochepi.expressions.variables import internal
 
 _KINKS = {"min": -1, "max": 1, "abs": 1}  # the side on which the rounded corner lies
@@ -25,7 +25,8 @@ class Smoother:
 
     def smooth(self, tree: Expr) -> Expr:
         """`tree` with its corners rounded."""
-        return fold(tree, self._visit, self._done)
+        has_corners = any(node.op in _KINKS or node.op in JUMPS for node in walk(tree))
+        return fold(tree, self._visit, self._done) if has_corners else tree
 
     def emptying(self, state: Expr) -> Expr:
         """A factor that stops a flow as its source empties."""

@@ -9,9 +9,8 @@ import casadi
 import numpy as np
 
 from stochepi.deterministic.corners import Pinner
-from stochepi.deterministic.epigraph import Epigraph
-from stochepi.deterministic.formulation import Formulation, draining_flows, unguarded_rates
-from stochepi.deterministic.open_loop import MovingBound, OpenLoopProblem
+from stochepi.deterministic.formulation import Formulation, Formulations
+from stochepi.deterministic.open_loop import MovingBound
 from stochepi.deterministic.radau import Points
 from stochepi.deterministic.smoothing import Smoother
 from stochepi.expressions.tree import Expr, substitute, var
@@ -31,11 +30,12 @@ class Sizes(NamedTuple):
 class Transcription:
     """All that the programmes of one formulation share."""
 
-    def __init__(self, problem: OpenLoopProblem, epigraph: Epigraph, formulation: Formulation) -> None:
+    def __init__(self, among: Formulations, formulation: Formulation) -> None:
+        problem, epigraph = among.problem, among.epigraph
         self.problem, system, equations = problem, problem.system, problem.equations
         pinner = Pinner(problem, formulation.pinned, formulation.logarithmic)
-        rates = list(map(pinner.pin, unguarded_rates(problem)))
-        drift = {name: pinner.pin(system.close(tree)) for name, tree in equations.drift.items()}
+        rates = list(map(pinner.pin, among.rates))
+        drift = {name: pinner.pin(tree) for name, tree in among.drift.items()}
         integrands = [pinner.pin(integral.operand) for integral in epigraph.integrals]
         kinks = [*epigraph.kinks, *pinner.kinks]
 
@@ -52,7 +52,7 @@ class Transcription:
 
         rates = list(map(smooth, rates))
         self.floored = set(equations.draining & drift.keys())  # what the plan has to keep from going below zero
-        for k, sources in draining_flows(problem).items():
+        for k, sources in among.draining.items():
             if formulation.stopping:
                 rates[k] = math.prod((self.smoother.emptying(var(name)) for name in sources), start=rates[k])
             else:
@@ -102,7 +102,7 @@ class Transcription:
             held[self.logarithmic] = True
             for plan in self.problem.constant_plans:
                 along = plan.trajectory.at(np.minimum(points.times, plan.trajectory.end), points.sides)
-                held &= np.logical_or.accumulate([along[name] > 0 for name in self.states], axis=1)
+                held &= np.logical_or.accumulate(np.array([along[name] for name in self.states]) > 0, axis=1)
             if any(jump.event is not None and jump.before == 0 for jump in points.jumps):
                 held[:, 0] = False  # a trajectory does not keep the state from before an event at time 0
         return held
