@@ -4,7 +4,7 @@ import hashlib
 import json
 import time
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
@@ -15,12 +15,12 @@ from stochepi.errors import DataError
 from stochepi.io.files import PathLike, replacing
 from stochepi.numerics.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # has a fuller identity, and other histograms
 _SECONDS_BETWEEN = 0.5  # the most work that a killed run loses, if its checkpoint is small
 _WORK_PER_WRITE = 10  # a large one is written seldom enough that the run takes this many times as long as the writing
 
 NamedArrays = dict[str, Array]  # the names are part of the format
-# All that decides a run's numbers, nested in lists and tuples. Arrays count by their bytes, and the rest by `repr`.
+# All that decides a run's numbers, nested in lists and tuples.
 Identity = Array | str | float | Mapping[str, float] | Sequence["Identity"] | None
 
 
@@ -42,24 +42,40 @@ class RunState:
     paths: int = 0
 
 
-class Checkpoint:
-    """A file that belongs to one study. It is written under the first of `identities`, and read under any."""
+@dataclass(frozen=True)
+class FirstFormat:
+    """How a file of format 1 would know a study, and whether what it holds can be carried on from."""
 
-    def __init__(self, path: PathLike, seed: int, method: str, identities: Sequence[Identity]) -> None:
+    identities: Sequence[Identity]
+    usable: bool
+
+
+class Checkpoint:
+    """A file that belongs to one study. `first_format` is called only if the file is of format 1."""
+
+    def __init__(
+        self, path: PathLike, seed: int, method: str, identity: Identity, first_format: Callable[[], FirstFormat]
+    ) -> None:
         self.path, self.seed, self.method, self.due = Path(path), seed, method, 0.0
         self.unnamed = names_no_method(path)  # it stays so, in order that the same call finds it again
-        self.digests = [_digest(identity) for identity in identities]
+        self.digest, self.first_format = _digest([identity, seed, method]), first_format
 
     def load(self) -> RunState:
-        """Where the run had got to; the start, if there is no file."""
+        """Where the run had got to; the start, if there is no file or its numbers cannot be relied on."""
         if not self.path.exists():
             return RunState()
         header, arrays = _read(self.path)
-        if header["study"] not in self.digests:
+        digests, usable = [self.digest], True
+        if header["format_version"] == 1:
+            first = self.first_format()
+            digests, usable = [_first_digest(identity) for identity in first.identities], first.usable
+        if header["study"] not in digests:
             raise DataError(
-                f"{self.path}: this checkpoint is of a different study (its model, policy, seed or settings "
+                f"{self.path}: this checkpoint is of a different study (its model, policy, outcomes, seed or settings "
                 "differ). Give another path, or delete it to start again."
             )
+        if not usable:
+            return RunState()
         groups: list[NamedArrays] = [{} for _ in range(header["answers"] + 1)]
         for key, array in arrays.items():
             number, name = key.split(".", 1)
@@ -74,7 +90,7 @@ class Checkpoint:
         header = _Header(
             format_version=FORMAT_VERSION,
             seed=self.seed,
-            study=self.digests[0],
+            study=self.digest,
             answers=len(state.answers),
             paths=state.paths,
         )
@@ -111,9 +127,16 @@ def _read(path: Path) -> tuple[_Header, NamedArrays]:
     return header, arrays
 
 
-def _digest(value: Identity) -> str:
+def _digest(identity: Identity) -> str:
+    def plain(array: Array) -> tuple[tuple[int, ...], str]:
+        return array.shape, hashlib.sha256(np.ascontiguousarray(array, "<f8").data).hexdigest()
+
+    return hashlib.sha256(json.dumps(identity, default=plain).encode()).hexdigest()
+
+
+def _first_digest(value: Identity) -> str:
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, list | tuple):
-        return hashlib.sha256("".join(map(_digest, value)).encode()).hexdigest()
+        return hashlib.sha256("".join(map(_first_digest, value)).encode()).hexdigest()
     return repr(value)

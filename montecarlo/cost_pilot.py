@@ -12,11 +12,10 @@ from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.extrapolation import extrapolated
 from stochepi.montecarlo.jobs import PairedMeans, own_mean, paired_difference
 from stochepi.montecarlo.program import Program, build_program
-from stochepi.montecarlo.step_size import PILOT_CHUNK, PILOT_SEED, measure_bias
+from stochepi.montecarlo.step_bias import NOISE, PILOT_CHUNK, PILOT_SEED, measure_bias
 from stochepi.montecarlo.stopping import Payoff, inward_shift
 from stochepi.numerics.arrays import Array
 
-NOISE = 2.5  # standard errors, within which a measured bias may be none
 _PATHS = 4096  # with fewer, their noise would ask for shorter steps than they save
 # Steps that share no grid, as multiples of the one that they confirm, and the few paths that they need.
 _UNALIGNED, _CONFIRMING_PATHS = (1.0, 1.31, 0.73), 256

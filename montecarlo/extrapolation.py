@@ -33,10 +33,6 @@ class Extrapolated:
     def finals(self) -> list[FinalKey]:
         return self.fine.finals
 
-    @property
-    def integers(self) -> list[str]:
-        return []
-
     def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]:
         """As `Simulator.run`. What merely befell a path is that of the fine run."""
         (records, fine), (_, coarse) = self.fine.run(first, count, histograms), self.coarse.run(first, count)

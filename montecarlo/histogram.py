@@ -1,81 +1,62 @@
-"""Streaming moments and quantiles that merge exactly.
+"""Streaming moments and counts in the bins of `bins.py`, and the statistics that follow from them.
 
-A pilot sample fixes the bins of each variable at each time. Bins are even in the bits of a float, so
-they are logarithmic over decades and linear over a narrow range; zero has a bin of its own. A quantile
-lies in a known bin, whose width is its stated error.
+Counts merge exactly, in any order. A quantile lies in a known bin, which bounds its error.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.native.instructions import Pointer, pointer, reinterpret, select
-from stochepi.native.jit import inline, inner, kernel, summing
+from stochepi.montecarlo.bins import PAGE, Bins, bin_of, ends_of, pages_of
+from stochepi.native.instructions import Pointer, floor, fma, pointer, prefetch, reinterpret, select
+from stochepi.native.jit import inline, inner, kernel, part, summing
 from stochepi.native.source import LANES
 from stochepi.numerics.arrays import Array
 
-BINS = 1024  # 4 kB of counts per series, so the one in use stays in the level-1 cache
-SLOTS = BINS + 4  # zero or less, under the range, the range, exactly its top, over it
-_COPIES = 16  # of the two lowest slots: they are often crowded, and one counter makes a queue
 QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 STATISTICS = ("mean", "std", "sem", "min", "max", *QUANTILES)
-SIZE, SUM, SQUARES, LEAST, MOST = range(5)  # the columns of `Histograms.moments`
+# The columns of `Histograms.moments`. FRACTIONS is above zero once a value was not a whole number.
+SIZE, SUM, SQUARES, FRACTIONS, LEAST, MOST = range(6)
 
-_COVERED = (0.005, 0.995)  # the pilot's quantiles that the bins span: past ours, yet safe from single outliers
-_LEAST_OF_TOP = 2.0**-32  # the range spans at most 32 doublings, which leaves each of them 32 bins
-_LEAST_WIDTH = 1e-9  # relative, of a negative range, so that a constant still becomes positive when it is offset
+_COPIES = 16  # of the counter for zero: it is often crowded, and one counter makes a queue
+_STRAY = PAGE - 1  # a spare counter on the page for zero, which shows if a block had strays
+_CACHED_BINS = 2048  # a larger window is seldom in the cache, so a block's counters are all sent for at once
 _MAGNITUDE = 2**63 - 1  # the bits of a float without its sign
-
-
-class Bins(NamedTuple):
-    """The bins of many series, with one element per series in each field."""
-
-    centre: Array  # what sums are taken about
-    offset: Array  # what is added to a value to make it positive before binning
-    base: Array  # the bits of the lowest edge
-    shift: Array  # log2 of a bin's width in bits
+_KEY_BITS = 32  # a key is a series' number, shifted by so many bits, plus the number of a bin
+_ROUNDING = 4  # units in the last place, for interpolating between two values here and in numpy
 
 
 class Histograms(NamedTuple):
-    """The running sums and counts of many series, one row each."""
+    """The running sums and counts of many series."""
 
     bins: Bins
-    moments: Array
-    counts: Array
+    moments: Array  # one row per series
+    counts: Array  # of the values in windows
+    strays: Array  # one row for each other value: its series, and itself
+    stray_count: Array  # one number, which goes on counting when `strays` is full
     scratch: Array
 
 
-def choose_bins(pilot: Array) -> Bins:
-    """The bins for series whose pilot values are the rows of `pilot`; NaN is no value."""
-    ordered = np.sort(pilot, axis=1)
-    rows, size = np.arange(len(pilot)), (~np.isnan(ordered)).sum(axis=1)
-    ordered = np.nan_to_num(ordered)
+class Tally(NamedTuple):
+    """How many strays lie in each bin that has any."""
 
-    def quantile(share: float) -> Array:
-        return np.asarray(ordered[rows, (share * np.maximum(size - 1, 0)).astype(int)])
-
-    low, high = map(quantile, _COVERED)
-    offset = np.where(low < 0, np.maximum(high - low, -_LEAST_WIDTH * low) - low, 0.0)
-    least_positive = ordered[rows, np.argmax(ordered > 0, axis=1)]
-    top = np.where(high + offset > 0, high + offset, 1.0)
-    bottom = np.where(low < 0, low + offset, np.clip(np.maximum(low, least_positive), top * _LEAST_OF_TOP, top))
-    span = np.maximum(top.view(np.int64) - bottom.view(np.int64), 1)
-    shift = np.maximum(np.ceil(np.log2(span / BINS)), 0).astype(np.int64)
-    base = np.maximum(top.view(np.int64) - (BINS << shift), 1)
-    return Bins(centre=quantile(0.5), offset=offset, base=base, shift=shift)
+    keys: Array  # rising
+    counts: Array
 
 
-def empty_histograms(bins: Bins) -> Histograms:
-    """Histograms of no values."""
-    series = len(bins.centre)
-    moments = np.zeros((series, MOST + 1))
+def empty_histograms(bins: Bins, paths: int, room: int) -> Histograms:
+    """Histograms of no values, for up to `paths` in each series, and with `room` for so many strays."""
+    moments = np.zeros((len(bins.centre), MOST + 1))
     moments[:, LEAST], moments[:, MOST] = np.inf, -np.inf
-    return Histograms(bins, moments, np.zeros((series, SLOTS + 2 * _COPIES), np.uint32), np.zeros(LANES, np.uint32))
+    counts = np.zeros(bins.counters, np.uint16 if paths < 2**16 else np.uint32)  # short ones spare the cache
+    return Histograms(bins, moments, counts, np.empty((room, 2)), np.zeros(1, np.int64), np.zeros(LANES, np.uint32))
 
 
 def no_histograms() -> Histograms:
     """Histograms of no series, for a kernel that keeps its records."""
-    return empty_histograms(Bins(np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)))
+    real, whole = np.zeros(0), np.zeros(0, np.int64)
+    bins = Bins(real, real, whole, whole, whole, whole, whole)
+    return Histograms(bins, np.zeros((0, 0)), np.zeros(0, np.uint16), np.zeros((0, 2)), whole, np.zeros(0, np.uint32))
 
 
 def sums_are_finite(histograms: Histograms) -> bool:
@@ -91,40 +72,105 @@ def _ranked(bits: int) -> int:
 
 
 @summing
-def _sums(x: Pointer, n: int, centre: float) -> tuple[float, float, float, float]:
-    first, second, least, most = 0.0, 0.0, _MAGNITUDE, -_MAGNITUDE
+def _sums(x: Pointer, n: int, centre: float, scale: float, least: float, most: float) -> tuple[float, float, int]:
+    """The sums of the terms and of their squares, and how many values are not between `least` and `most`."""
+    first, second, beyond = 0.0, 0.0, 0
     for i in range(n):
-        first += x[i] - centre
-        second += (x[i] - centre) * (x[i] - centre)
+        term = fma(x[i], scale, -centre * scale)
+        first += term
+        second += term * term
+        beyond += (x[i] < least) | (x[i] > most)
+    return first, second, beyond
+
+
+@inline
+def _extremes(x: Pointer, n: int) -> tuple[float, float]:
+    least, most = _MAGNITUDE, -_MAGNITUDE
+    for i in range(n):
         rank = _ranked(reinterpret(x[i]))  # the minimum of integers vectorises, where that of floats does not
         least, most = min(least, rank), max(most, rank)
-    return first, second, reinterpret(_ranked(least)), reinterpret(_ranked(most))
+    return reinterpret(_ranked(least)), reinterpret(_ranked(most))
+
+
+@inline
+def _add_stray(strays: Array, count: Array, series: int, value: float) -> None:
+    if count[0] < len(strays):
+        strays[count[0], 0], strays[count[0], 1] = series, value
+    count[0] += 1
+
+
+@inline
+def _place(bits: int, base: int, shift: int) -> np.uint64:
+    """How many bins into its window a magnitude lies. One under the window wraps round to far beyond it."""
+    return np.uint64(bits - base) >> np.uint64(shift)
+
+
+@part
+def _count_positive(histograms: Histograms, series: int, x: Pointer, n: int) -> None:
+    """Counts values that are all above zero, as most are."""
+    bins, strays, stray_count = histograms.bins, histograms.strays, histograms.stray_count
+    counts = pointer(histograms.counts, bins.start[series] + PAGE + bins.negatives[series])
+    base, shift, size = bins.base[series], bins.shift[series], np.uint64(bins.positives[series])
+    if size > _CACHED_BINS:
+        for i in range(n):
+            prefetch(counts, (reinterpret(x[i]) - base) >> shift)
+    for i in range(n):
+        place = _place(reinterpret(x[i]), base, shift)
+        if place < size:
+            counts[int(place)] += 1
+        else:
+            _add_stray(strays, stray_count, series, x[i])
+
+
+@part
+def _count_any(histograms: Histograms, series: int, x: Pointer, n: int, all_equal: bool) -> None:
+    """Counts values of any sign. It does not branch on them, since zeros come at random."""
+    bins, strays, stray_count = histograms.bins, histograms.strays, histograms.stray_count
+    counts, slots = pointer(histograms.counts, bins.start[series]), pointer(histograms.scratch, 0)
+    base, shift = bins.base[series], bins.shift[series]
+    positives, negatives = bins.positives[series], bins.negatives[series]
+    for i in range(1 if all_equal else n):
+        bits = reinterpret(x[i])
+        place = _place(bits & _MAGNITUDE, base, shift)
+        inside = place < np.uint64(select(bits < 0, negatives, positives))
+        slot = select(inside, PAGE + negatives + (np.int64(place) ^ (bits >> 63)), _STRAY)
+        slots[i] = select(x[i] == 0, i & (_COPIES - 1), slot)
+    if all_equal:
+        counts[slots[0]] += n
+    else:
+        for i in range(n):
+            counts[slots[i]] += 1
+    left, counts[_STRAY] = counts[_STRAY], 0
+    i = 0
+    while left:
+        if all_equal or slots[i] == _STRAY:
+            _add_stray(strays, stray_count, series, x[i])
+            left -= 1
+        i += 1
 
 
 @inner
 def add_values(histograms: Histograms, series: int, x: Pointer, n: int) -> None:
     """Adds up to LANES values to one series."""
     bins = histograms.bins
-    first, second, least, most = _sums(x, n, bins.centre[series])
     moments = pointer(histograms.moments, series * histograms.moments.shape[1])
-    counts = pointer(histograms.counts, series * histograms.counts.shape[1])
-    slots = pointer(histograms.scratch, 0)
+    least, most = moments[LEAST], moments[MOST]
+    first, second, beyond = _sums(x, n, bins.centre[series], bins.scale[series], least, most)
+    if beyond:
+        low, high = _extremes(x, n)
+        moments[LEAST], moments[MOST] = least, most = min(least, low), max(most, high)
     moments[SIZE] += n
     moments[SUM] += first
     moments[SQUARES] += second
-    moments[LEAST], moments[MOST] = min(moments[LEAST], least), max(moments[MOST], most)
-    offset, base, shift = bins.offset[series], bins.base[series], bins.shift[series]
-    top, distinct = base + (BINS << shift), 1 if least == most else n
-    for i in range(distinct):
-        bits = max(reinterpret(x[i] + offset), 0)
-        slot = ((bits - base) >> shift) + 2
-        low = SLOTS + (i & (_COPIES - 1)) + select(bits == 0, 0, _COPIES)
-        slots[i] = select(bits < base, low, select(bits > top, SLOTS - 1, slot))
-    if distinct < n:
-        counts[slots[0]] += n
+    if moments[FRACTIONS] == 0:
+        fractions = 0
+        for i in range(1 if least == most else n):
+            fractions += floor(x[i]) != x[i]
+        moments[FRACTIONS] = fractions
+    if 0 < least < most:
+        _count_positive(histograms, series, x, n)
     else:
-        for i in range(n):
-            counts[slots[i]] += 1
+        _count_any(histograms, series, x, n, least == most)
 
 
 @kernel
@@ -134,54 +180,86 @@ def add_series(histograms: Histograms, series: int, values: Array) -> None:
         add_values(histograms, series, pointer(values, start), min(LANES, len(values) - start))
 
 
-def merge_moments(total: Array, part: Array) -> None:
-    """Adds the moments `part` to `total`."""
-    total[..., :LEAST] += part[..., :LEAST]
-    total[..., LEAST] = np.minimum(total[..., LEAST], part[..., LEAST])
-    total[..., MOST] = np.maximum(total[..., MOST], part[..., MOST])
+def tally_strays(histograms: Histograms) -> Tally:
+    """Counts the strays by bin. They must all have had room."""
+    rows, values = histograms.strays[: histograms.stray_count[0]].T
+    series = rows.astype(np.int64)
+    return Tally(*np.unique((series << _KEY_BITS) + bin_of(histograms.bins, series, values), return_counts=True))
+
+
+def merge_tallies(one: Tally, other: Tally) -> Tally:
+    """The strays of both."""
+    keys, counts = _in_order(one, other)[0]
+    firsts = np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+    return Tally(keys[firsts], np.add.reduceat(counts, firsts))
+
+
+def _in_order(one: Tally, other: Tally) -> tuple[Tally, Array]:
+    """The entries of both by key, and the place of each in the two laid end to end."""
+    keys, counts = map(np.concatenate, zip(one, other, strict=True))
+    order = np.argsort(keys, kind="stable")  # which is quick on runs that are in order already
+    return Tally(keys[order], counts[order]), order
+
+
+@kernel
+def merge_counts(total: Array, more: Array) -> None:
+    """Adds the counts `more` to `total`. numpy is slow to add short integers to long ones."""
+    for i in range(len(total)):
+        total[i] += more[i]
+
+
+def merge_moments(total: Array, more: Array) -> None:
+    """Adds the moments `more` to `total`."""
+    total[..., :LEAST] += more[..., :LEAST]
+    total[..., LEAST] = np.minimum(total[..., LEAST], more[..., LEAST])
+    total[..., MOST] = np.maximum(total[..., MOST], more[..., MOST])
 
 
 def describe(bins: Bins, moments: Array) -> Array:
     """Mean, standard deviation, standard error, least and most, over (statistic, series)."""
-    n, first, second, least, most = moments.T
+    n, first, second, _, least, most = moments.T
     with np.errstate(all="ignore"):
-        std = np.sqrt(np.maximum(second - first**2 / n, 0) / (n - 1))
+        std = np.sqrt(np.maximum(second - first**2 / n, 0) / (n - 1)) / bins.scale
         std = np.where((least == most) & (n > 1), 0, std)
-        mean = np.clip(bins.centre + first / n, least, most)
+        mean = np.clip(bins.centre + first / n / bins.scale, least, most)
         return np.where(n > 0, [mean, std, std / np.sqrt(n), least, most], np.nan)
 
 
-def quantiles(bins: Bins, moments: Array, all_counts: Array, integer: Array) -> tuple[Array, Array]:
-    """QUANTILES as numpy defines them, and a bound on the error of each. `integer` marks series of whole numbers."""
-    counts = all_counts[:, :SLOTS].copy()
-    counts[:, :2] = all_counts[:, SLOTS:].reshape(-1, 2, _COPIES).sum(axis=2)
-    rows, cumulative = np.arange(len(counts)), np.cumsum(counts, axis=1, dtype=np.uint32)
-    n, least, most = moments[:, [SIZE, LEAST, MOST]].T
-    base, shift, offset = bins.base, bins.shift, bins.offset
-    rounding = 4 * np.spacing(offset) * (offset > 0)  # of adding the offset and taking it off again
-
-    def edge(slot: Array) -> Array:
-        """Where a slot of each series begins."""
-        inside = (base + (np.clip(slot - 2, 0, BINS) << shift)).view(float) - offset
-        edges = np.select([slot == 0, slot == 1, slot == SLOTS], [least, -offset, most], inside)
-        return np.asarray(np.clip(edges, least, most))
-
-    def order_statistic(rank: Array) -> Array:
-        """Each series' value of that rank, with the values taken as even within a bin; and its error."""
-        slot = np.minimum((cumulative <= rank.astype(np.uint32)[:, None]).sum(axis=1), SLOTS - 1)
-        low, high = edge(slot), edge(slot + 1)
-        low = np.where(integer, np.ceil(low), low)
-        high = np.where(integer, np.maximum(np.floor(high), low), high)
-        count = np.maximum(counts[rows, slot], 1)
-        value = low + (high - low) * (rank + 0.5 - (cumulative[rows, slot].astype(float) - count)) / count
-        value = np.where(integer, np.round(value), value)
-        return np.array([value, np.maximum(value - low, high - value) + rounding])
-
-    results = []
-    with np.errstate(invalid="ignore"):
-        for share in QUANTILES.values():
-            rank = np.maximum(n - 1, 0) * share
-            below, above = order_statistic(np.floor(rank)), order_statistic(np.ceil(rank))
-            results.append(np.where(n > 0, below + (above - below) * (rank % 1), np.nan))
-    values, errors = np.moveaxis(np.array(results), 1, 0)
+def quantiles(bins: Bins, moments: Array, counts: Array, strays: Tally) -> tuple[Array, Array]:
+    """QUANTILES as numpy defines them, and a bound on the error of each, both over (quantile, series)."""
+    values, errors = np.full((2, len(QUANTILES), len(moments)), np.nan)
+    series = np.flatnonzero(moments[:, SIZE])
+    n, fractions, least, most = moments[series][:, [SIZE, FRACTIONS, LEAST, MOST]].T
+    rank = np.outer(list(QUANTILES.values()), n - 1)
+    # Each quantile lies between two order statistics. Ranks run on from one series to the next.
+    ranks = (np.cumsum(n) - n + [np.floor(rank), np.ceil(rank)]).astype(np.int64)
+    keys, way = _find(bins, counts, strays, ranks)
+    low, high = (np.clip(end, least, most) for end in ends_of(bins, series, keys - (series << _KEY_BITS)))
+    low, high = np.where(fractions, [low, high], [np.ceil(low), np.floor(high)])
+    value = low + (high - low) * way
+    value = np.where(fractions, value, np.round(value))
+    error, share = np.maximum(value - low, high - value), rank % 1
+    values[:, series] = value[0] + (value[1] - value[0]) * share
+    rounding = _ROUNDING * np.spacing(abs(value).max(axis=0)) * (low[0] < high[1])
+    errors[:, series] = error[0] + (error[1] - error[0]) * share + rounding
     return values, errors
+
+
+def _find(bins: Bins, counts: Array, strays: Tally, ranks: Array) -> tuple[Array, Array]:
+    """The key of the bin that holds each rank, and the rank's share of the way through that bin's values."""
+    pages, (series, numbers) = counts.reshape(-1, PAGE), pages_of(bins)
+    by_page = Tally((series << _KEY_BITS) + numbers, np.einsum("ij->i", pages).astype(np.int64))
+    entries, origins = _in_order(by_page, strays)
+    passed = np.cumsum(entries.counts)
+    entry = np.searchsorted(passed, ranks, side="right")
+    keys, size, origin = entries.keys[entry], entries.counts[entry], origins[entry]
+    within = ranks - (passed[entry] - size)
+    # An entry is one bin, unless it is a page in a window.
+    paged = (origin < len(pages)) & (keys % 2**_KEY_BITS != 0)
+    page = pages[origin[paged]]
+    passed = np.cumsum(page, axis=1, dtype=page.dtype)
+    at = np.arange(len(page)), np.argmax(passed > within[paged].astype(page.dtype)[:, None], axis=1)
+    keys[paged] += at[1]
+    within[paged] -= passed[at] - page[at]
+    size[paged] = page[at]
+    return keys, (within + 0.5) / size

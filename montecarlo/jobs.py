@@ -4,6 +4,7 @@ A series is one variable at one recorded time, or one final. Series are in the o
 variables, with the finals last.
 """
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,25 +12,30 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from stochepi.montecarlo.bins import Bins, choose_bins, scale_for
 from stochepi.montecarlo.checkpoint import NamedArrays
 from stochepi.montecarlo.histogram import (
     QUANTILES,
     SIZE,
-    STATISTICS,
-    Bins,
     Histograms,
+    Tally,
     add_series,
-    choose_bins,
     describe,
     empty_histograms,
+    merge_counts,
     merge_moments,
+    merge_tallies,
     quantiles,
+    tally_strays,
 )
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.numerics.arrays import Array
 
 PILOT_PATHS = 1024  # they place the bins; with no more paths than this, exact quantiles cost no more
+_VALUES_PER_STRAY = 64  # a window leaves out at most about one value in a hundred, and mostly far fewer
+_UNSEEN = 4  # an event that no path has met may yet be due on 3.7 of as many paths, at 95 % confidence
+_ROUNDING = 1e-12  # costs that differ by less than this share of their size are equal
 _OWN, _DIFFERENCE = range(2)
 
 
@@ -42,8 +48,6 @@ class PathSource(Protocol):
     def reported(self) -> list[str]: ...
     @property
     def finals(self) -> list[FinalKey]: ...
-    @property
-    def integers(self) -> list[str]: ...
     def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]: ...
 
 
@@ -52,6 +56,19 @@ class Estimate(NamedTuple):
 
     mean: Array
     sem: Array
+
+
+@dataclass(frozen=True)
+class Target:
+    """The standard error to reach in an outcome, and the `span` of its possible values, which may be infinite."""
+
+    sem: float
+    span: float
+
+    def cautious_sem(self, sem: float, least: float, most: float, count: float) -> float:
+        """The standard error if a few more paths had been extreme, since a rare event may not have been seen yet."""
+        reach = most - least if most > least else self.span
+        return math.hypot(sem, math.sqrt(_UNSEEN) * reach / count) if count > 1 else math.inf
 
 
 def series_of(source: PathSource, first: int, count: int) -> Array:
@@ -97,36 +114,49 @@ class Summarise:
 
     source: PathSource
     bins: Bins
-    target_sems: Mapping[str, float] = field(default_factory=dict)
+    targets: Mapping[str, Target] = field(default_factory=dict)
 
     def work(self, first: int, count: int) -> NamedArrays:
-        histograms = empty_histograms(self.bins)
+        room = count * len(self.bins.centre) // _VALUES_PER_STRAY
+        histograms = self._histograms(first, count, room)
+        if (needed := int(histograms.stray_count[0])) > room:
+            histograms = self._histograms(first, count, needed)
+        keys, strays = tally_strays(histograms)
+        return {"moments": histograms.moments, "counts": histograms.counts, "keys": keys, "strays": strays}
+
+    def _histograms(self, first: int, count: int, room: int) -> Histograms:
+        histograms = empty_histograms(self.bins, count, room)
         _, finals = self.source.run(first, count, histograms)
         for series, values in enumerate(finals, len(histograms.moments) - len(finals)):
             add_series(histograms, series, values[np.isfinite(values)])
-        return {"moments": histograms.moments, "counts": histograms.counts}
+        return histograms
 
     def merge(self, total: NamedArrays, part: NamedArrays, first: int) -> bool:
         if total:
             merge_moments(total["moments"], part["moments"])
-            total["counts"] += part["counts"]
+            merge_counts(total["counts"], part["counts"])
+            total["keys"], total["strays"] = merge_tallies(_strays(total), _strays(part))
         else:
-            total.update({name: array.copy() for name, array in part.items()})
-        if not self.target_sems:
-            return False
-        sem = describe(self.bins, total["moments"])[STATISTICS.index("sem")]
-        return all(sem[series_number(self.source, name)] <= target for name, target in self.target_sems.items())
+            total.update(part, moments=part["moments"].copy(), counts=part["counts"].astype(np.uint32))
+        return bool(self.targets) and all(self._has_reached(name, total["moments"]) for name in self.targets)
+
+    def _has_reached(self, name: str, moments: Array) -> bool:
+        series, target = series_number(self.source, name), self.targets[name]
+        _, _, sem, least, most = describe(self.bins, moments)[:, series]
+        return target.cautious_sem(sem, least, most, moments[series, SIZE]) <= target.sem
 
     def finish(self, total: NamedArrays) -> NamedArrays:
-        source, moments = self.source, total["moments"]
-        at_one_time = [name in source.integers for name in source.reported]
-        integer = np.array(at_one_time * len(source.times) + [False] * len(source.finals))
-        values, errors = quantiles(self.bins, moments, total["counts"], integer)
+        moments = total["moments"]
+        values, errors = quantiles(self.bins, moments, total["counts"], _strays(total))
         return {
             "values": np.concatenate([describe(self.bins, moments), values]).T,
             "count": moments[:, SIZE],
             "error": errors.max(axis=0),
         }
+
+
+def _strays(arrays: NamedArrays) -> Tally:
+    return Tally(arrays["keys"], arrays["strays"])
 
 
 @dataclass(frozen=True)
@@ -139,7 +169,8 @@ class SummariseFew(KeepPaths):
         levels = list(QUANTILES.values())
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # an outcome that no path reached has no statistics
-            std = np.nanstd(x, axis=1, ddof=1)
+            scale = scale_for(np.nanmax(abs(x), axis=1))
+            std = np.nanstd(x * scale[:, None], axis=1, ddof=1) / scale
             moments = [np.nanmean(x, axis=1), std, std / np.sqrt(count), np.nanmin(x, axis=1), np.nanmax(x, axis=1)]
             exact = np.quantile(x, levels, axis=1)
             for row in np.flatnonzero(count < x.shape[1]):
@@ -158,11 +189,7 @@ class PairedMeans:
     target_sem: float | None = None  # for `cost_sem`
 
     def work(self, first: int, count: int) -> NamedArrays:
-        own = np.array([series_of(source, first, count) for source in self.sources])
-        values = np.array([own, own - own[0]])
-        n = (~np.isnan(values)).sum(axis=-1)
-        mean = np.nansum(values, axis=-1) / np.maximum(n, 1)
-        return {"count": n, "mean": mean, "squares": np.nansum((values - mean[..., None]) ** 2, axis=-1)}
+        return paired_moments(np.array([series_of(source, first, count) for source in self.sources]))
 
     def merge(self, total: NamedArrays, part: NamedArrays, first: int) -> bool:
         if total:
@@ -178,9 +205,21 @@ class PairedMeans:
         return {"count": n, "mean": total["mean"], "sem": np.sqrt(total["squares"] / np.maximum(n * (n - 1), 1))}
 
     def cost_sem(self, answer: NamedArrays) -> float:
-        """The standard error of the cost; with several sources, the largest among the differences in cost."""
-        kind = _DIFFERENCE if len(self.sources) > 1 else _OWN
-        return float(answer["sem"][kind, :, series_number(self.sources[0], Payoff.COST)].max())
+        """The standard error of the cost; with several sources, the largest among the differences in cost.
+
+        It is infinite while all paths agree, since what would set them apart may be a rare event.
+        """
+        kind, cost = _DIFFERENCE if len(self.sources) > 1 else _OWN, series_number(self.sources[0], Payoff.COST)
+        sem, size = float(answer["sem"][kind, :, cost].max()), abs(answer["mean"][kind, :, cost]).max()
+        return math.inf if sem * math.sqrt(answer["count"].max()) <= _ROUNDING * size else sem
+
+
+def paired_moments(own: Array) -> NamedArrays:
+    """A chunk of `PairedMeans`, from values over (source, series, path)."""
+    values = np.array([own, own - own[0]])
+    n = (~np.isnan(values)).sum(axis=-1)
+    mean = np.nansum(values, axis=-1) / np.maximum(n, 1)
+    return {"count": n, "mean": mean, "squares": np.nansum((values - mean[..., None]) ** 2, axis=-1)}
 
 
 def own_mean(answer: NamedArrays, source: int) -> Estimate:

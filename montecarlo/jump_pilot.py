@@ -9,20 +9,12 @@ import math
 import numpy as np
 
 from stochepi.errors import warn
-from stochepi.montecarlo.cost_pilot import NOISE, CostPilot
+from stochepi.montecarlo.cost_pilot import CostPilot
 from stochepi.montecarlo.experiment import Experiment, first_leap
 from stochepi.montecarlo.jump_work import Work, census
-from stochepi.montecarlo.step_size import (
-    MOST_SHRINKING,
-    PILOT_PATHS,
-    PILOT_SEED,
-    StepBias,
-    aim_for_cost,
-    aim_for_states,
-    measure_bias,
-    pilot_of,
-    rounded_step,
-)
+from stochepi.montecarlo.step_bias import NOISE, PILOT_PATHS, PILOT_SEED, StepBias, aim_for_states, measure_bias
+from stochepi.montecarlo.step_details import Need, need_of_details
+from stochepi.montecarlo.step_size import MOST_SHRINKING, aim_for_cost, pilot_of, rounded_step
 from stochepi.numerics.arrays import Array
 
 _WARNED_EXCESS = 2  # the measured bias includes its own error, so a smaller miss may be none
@@ -42,8 +34,8 @@ _STEPS_PER_PAIR = 3  # an extrapolated run takes one step of dt and two of dt/2
 _ALLOWED_SHRINKING, _MOST_WORK = 32, 150_000
 
 
-def leap_for_states(experiment: Experiment, may_be_exact: bool, workers: int | None) -> float | None:
-    """A dt for an experiment of leaps, from its states alone; None if exact jumps are better."""
+def leap_for_states(experiment: Experiment, may_be_exact: bool, details: bool, workers: int | None) -> float | None:
+    """As `step_for_states`, for an experiment of leaps; None if exact jumps are better."""
     end = experiment.end
     assert end is not None
     dt = rounded_step(first_leap(experiment.systems, end), end)
@@ -56,16 +48,19 @@ def leap_for_states(experiment: Experiment, may_be_exact: bool, workers: int | N
     times = np.minimum(np.unique(np.rint(moments / dt)) * dt, end)
     series = len(program.reported) * np.arange(len(times))[:, None] + np.arange(len(program.system.equations.states))
     for attempt in range(1, _MOST_PILOTS + 1):
-        results = measure_bias(pilot, dt, times, PILOT_SEED, PILOT_PATHS, workers)
+        results = measure_bias(pilot, dt, times, PILOT_SEED, PILOT_PATHS, workers, quantiles=details)
         surely, possibly = (max(_excess(result, series, errors) for result in results) for errors in (-NOISE, 1))
         if surely < _TRUSTED_EXCESS or attempt == _MOST_PILOTS:
             break
         dt /= _RETRY_FACTOR
-    wanted = min(dt / max(possibly, 1), longest)
-    if work.prefers_exact(max(wanted, least)):
+    need = Need(max(min(dt / max(possibly, 1), longest), least))
+    if details and not work.prefers_exact(need.dt):
+        need = need_of_details(pilot, times, results, dt, need.dt, workers)
+    if work.prefers_exact(max(need.dt, least)):
         return None
-    chosen = rounded_step(max(wanted, least), end)
+    chosen = rounded_step(max(need.dt, least), end)
     _warn_of_bias(chosen, surely * chosen / dt)
+    need.warn_if_missed(chosen)
     return chosen
 
 

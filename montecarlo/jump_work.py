@@ -16,7 +16,8 @@ from stochepi.montecarlo.schemes import EXACT_JUMPS, LEAP
 from stochepi.montecarlo.schemes.channels import forward_channels
 from stochepi.montecarlo.schemes.gillespie import is_steady
 from stochepi.montecarlo.schemes.interface import features_of
-from stochepi.montecarlo.step_size import PILOT_CHUNK, PILOT_PATHS, PILOT_SEED, spread_over
+from stochepi.montecarlo.step_bias import PILOT_CHUNK, PILOT_PATHS, PILOT_SEED
+from stochepi.montecarlo.step_size import spread_over
 from stochepi.montecarlo.stopping import RUNNING, Payoff
 from stochepi.native.source import GROUP
 

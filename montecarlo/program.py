@@ -1,6 +1,7 @@
 """From a system and a scheme to the rows of a block, and to the generated functions that work on them."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -9,6 +10,7 @@ from stochepi.expressions.path_statistics import Extreme, Integral, PathStatisti
 from stochepi.expressions.tree import ZERO, Expr, apply, substitute, var
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.frozen import FrozenDict
+from stochepi.montecarlo.negative_rates import Onset, onset_finals, watching
 from stochepi.montecarlo.process import CUT, LIMITED, STEP, Process, normal
 from stochepi.montecarlo.rounding import UNIFORM, rounded_results
 from stochepi.montecarlo.schemes import check_taken
@@ -40,8 +42,8 @@ class Incident(Enum):
 
 
 # What names a number that each path ends with: a user's outcome, a payoff, whether it left by an edge, an incident,
-# or whether a flow ran backwards.
-FinalKey = str | Payoff | Edge | Incident | Reversal
+# or whether a flow ran backwards, and from when.
+FinalKey = str | Payoff | Edge | Incident | Reversal | Onset
 _TRACES = {Incident.LIMITED: LIMITED, Incident.CUT: CUT, Incident.OUTSIDE: OUTSIDE}
 
 
@@ -65,6 +67,12 @@ class Program:
         """The system, with all that the program evaluates."""
         return self.process.system
 
+    def recording(self, names: Iterable[str]) -> "Program":
+        """The same code, which records these rows in place of its own, to the end even if all paths have left."""
+        # Told of no objective, a simulator never stops early. The steps of the paths that have left still hold them.
+        process = dataclasses.replace(self.process, objective=None)
+        return dataclasses.replace(self, process=process, reported={name: self.frame.rows[name] for name in names})
+
 
 def build_program(
     system: System,
@@ -72,10 +80,15 @@ def build_program(
     outcomes: Mapping[str, Expr],
     objective: Objective | None = None,
     sampled: Mapping[str, Interval] | None = None,
+    watched: Sequence[Reversal] = (),
 ) -> Program:
-    """With an `objective`, the program gives its cost; without, it records the model's variables."""
+    """With an `objective`, the program gives its cost; without, it records the model's variables.
+
+    It also gives the times at which the `watched` flows turn negative.
+    """
     statistics, outcome_trees = split_statistics(outcomes.values())
     process = _process(system, scheme, statistics, objective, FrozenDict(sampled or {}))
+    process = watching(process, scheme, watched)
     system, states = process.system, process.system.equations.states
     check_taken(scheme, system)
 
@@ -86,6 +99,7 @@ def build_program(
         scratch[UNIFORM.name] = 0.0
     for reversal in reversals(process) if scheme.reverses_flows else ():
         finals[reversal] = reversal.variable if reversal.variable.name in scratch else ZERO
+    finals.update(onset_finals(process, scheme, watched).items())
     # A state is read from its own row. Anything else is first computed into a row of its own.
     computed = {key: tree for key, tree in [*reported.items(), *finals.items()] if key not in states}
     outputs = {key: internal(f"output{k}").name for k, key in enumerate(computed)}

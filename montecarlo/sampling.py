@@ -74,6 +74,16 @@ class Sampler:
         return tuple(entry.constant for entry in self.sampled)
 
     @property
+    def in_order(self) -> bool:
+        """Whether some array gives its values in order, so that the first paths need not be typical."""
+        return any(isinstance(entry.source, np.ndarray) and len(entry.source) == self.paths for entry in self.sampled)
+
+    @property
+    def shuffled(self) -> "Sampler":
+        """One that draws from every array at random, for a pilot."""
+        return Sampler(0, self.sampled)
+
+    @property
     def ranges(self) -> dict[str, Interval]:
         """Where each of those constants lies."""
         return {entry.constant: Interval(*entry.quantiles([0, 1]).tolist()) for entry in self.sampled}

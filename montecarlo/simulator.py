@@ -62,11 +62,6 @@ class Simulator:
         return list(self.program.finals)
 
     @property
-    def integers(self) -> list[str]:
-        """The variables that take whole values only."""
-        return list(self.program.process.whole)
-
-    @property
     def inputs(self) -> Inputs:
         """The delays and the policy's table, as kernels take them."""
         system = self.program.system

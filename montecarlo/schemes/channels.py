@@ -74,7 +74,7 @@ def negative_rates(process: Process) -> dict[Reversal, Expr]:
     for channel in channels:
         if not channel.reversible:
             continue
-        sign = math.prod(_doubtful_factors(channel.rate, ranges), start=ONE)
+        sign = math.prod(doubtful_factors(channel.rate, ranges), start=ONE)
         entered = ONE
         if sign.names <= moved_by_jumps_alone:
             at_start = substitute(sign, {name: state.initial for name, state in equations.states.items()})
@@ -91,10 +91,10 @@ def _lowers(channel: Channel, tree: Expr) -> Expr:
     return apply(">", substitute(channel.rate, before), 0) * apply(">", substitute(tree, before), tree)
 
 
-def _doubtful_factors(tree: Expr, ranges: dict[str, Interval]) -> list[Expr]:
+def doubtful_factors(tree: Expr, ranges: dict[str, Interval]) -> list[Expr]:
     """The factors and divisors of a product that may be negative."""
     if interval_of(tree, ranges).low >= 0:
         return []
     if tree.op in ("*", "/"):
-        return [factor for arg in tree.args for factor in _doubtful_factors(arg, ranges)]
+        return [factor for arg in tree.args for factor in doubtful_factors(arg, ranges)]
     return [tree]

@@ -91,6 +91,10 @@ class Scheme(ABC):
         """Whether its result depends on a step. An exact scheme runs straight from one stop to the next."""
         return math.isfinite(self.strong_order)
 
+    def amplification(self, z: Array) -> Array:
+        """What one step multiplies x by, where dx = rate*x dt and z is the rate times the step. This is Euler's."""
+        return 1 + z
+
     def derived_expressions(self, equations: Equations) -> list[Expr]:
         """What it evaluates beside the model's own expressions. Steps stop at the switches in these too."""
         return []

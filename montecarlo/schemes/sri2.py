@@ -35,6 +35,9 @@ class Sri2(SteppingScheme):
     strong_order = 1.0
     couples = False  # its Lévy areas are drawn afresh for each step
 
+    def amplification(self, z: Array) -> Array:
+        return np.asarray(1 + z + z**2 / 2)  # Heun's
+
     def derived_expressions(self, equations: Equations) -> list[Expr]:
         """For each state, its drift and then its coefficient of each Wiener process."""
         trees = []

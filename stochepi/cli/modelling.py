@@ -84,6 +84,7 @@ def simulate(
     from stochepi.model.problem import objective_of
     from stochepi.montecarlo.program import Incident
     from stochepi.verbs.request import is_random
+    from stochepi.verbs.shares import interval_name, share_in_words
 
     problem = options.problem_of(scenario, settings)
     options.make_folder(out)
@@ -110,17 +111,24 @@ def simulate(
     last = result.isel(time=-1, drop=True)
     table = (last if random else last.expand_dims(statistic=["value"])).to_dataframe()
     facts = {key: value for key, value in result.attrs.items() if key not in ("model", "outcomes")}
+    shares = {str(name): {k: v for k, v in result[name].attrs.items() if "share" in k} for name in result}
+    shares = {name: found for name, found in shares.items() if found}
     if as_json:
-        options.print_json(facts | {"final": table.to_dict(), "files": list(map(str, written))})
+        options.print_json(facts | {"final": table.to_dict(), "shares": shares, "files": list(map(str, written))})
         return
     print(", ".join(f"{key} {facts[key]}" for key in ("method", "paths", "seed", "dt", "t_end") if key in facts))
     print(table.T.to_string(float_format="{:.5g}".format))
+    for name, found in shares.items() if random else ():
+        if "share_interval" in found:
+            print(f"{name} is 1 on {share_in_words(table[name]['mean'], found['share_interval'])}.")
+        if found["defined_share"] < 1:
+            print(f"{name} is defined on {share_in_words(found['defined_share'], found['defined_share_interval'])}.")
     for incident, words in (
         (Incident.LIMITED, "had a flow limited by its source"),
         (Incident.CUT, "were cut off at zero"),
         (Incident.OUTSIDE, "left the policy's grid"),
     ):
         if share := facts.get(incident.value):
-            print(f"{100 * share:.3g} % of paths {words}.")
+            print(f"{share_in_words(share, facts.get(interval_name(incident.value)) if random else None)} {words}.")
     if written:
         print(f"Wrote {options.listed(written, out)}")

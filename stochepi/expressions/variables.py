@@ -11,7 +11,7 @@ _MARK = "@"
 
 
 def internal(label: str) -> Expr:
-    """A variable of ours. Keep a label once it is released, since checkpoints of format 1 hash it."""
+    """A variable of ours. Keep a label once it is released, since checkpoints hash it."""
     return var(_MARK + label)
 
 

@@ -1,6 +1,8 @@
 """`evaluate` and `compare`: what policies cost, by simulation."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,12 +25,14 @@ from stochepi.montecarlo.experiment import Experiment, plan_experiment
 from stochepi.montecarlo.extrapolation import Extrapolated, extrapolated
 from stochepi.montecarlo.jobs import PairedMeans, own_mean, paired_difference, series_number
 from stochepi.montecarlo.jump_pilot import leap_for_cost
+from stochepi.montecarlo.negative_rates import flows_to_watch
 from stochepi.montecarlo.program import Incident, build_program
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP
-from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.montecarlo.schemes.interface import Scheme
+from stochepi.montecarlo.shares import widest_interval, worth_in_paths
 from stochepi.montecarlo.simulator import Simulator
+from stochepi.montecarlo.stability import warn_if_unstable
 from stochepi.montecarlo.step_size import step_for_cost
 from stochepi.montecarlo.stopping import Payoff, payoff_not_finite
 from stochepi.verbs.arguments import (
@@ -43,10 +47,12 @@ from stochepi.verbs.arguments import (
 )
 from stochepi.verbs.attributes import attributes, describe_policy
 from stochepi.verbs.few_people import warn_if_few_in
-from stochepi.verbs.labelling import warn_of_reversal
+from stochepi.verbs.first_format import first_format_of_costs
+from stochepi.verbs.labelling import warn_of_reversals
 from stochepi.verbs.request import is_random
-from stochepi.verbs.run_identity import identities_of_costs
+from stochepi.verbs.run_identity import identity_of_costs
 from stochepi.verbs.scheme_choice import ODE, check_method, choose_scheme, resumes_diffusion, warn_of_resumed_diffusion
+from stochepi.verbs.shares import incident_intervals, interval_name
 
 _DEFAULT_PATHS = 100_000  # a cost whose spread is its own size is then right to 0.3 %
 _LARGEST_CHUNK = 8192  # paths that exit at random take uneven times, so their chunks are kept small
@@ -64,6 +70,7 @@ class Evaluation:
         violations: without noise, by how much each constraint is broken at its worst; 0 if it holds.
         attrs: the model, seed and settings, and the shares of paths that met a limit or the grid's edge.
             Where leaps gave way to exact jumps, "dt" is 0.
+        exit_intervals: with noise, a 95 % interval for each share in `exits`, which holds at 0 and 1 too.
     """
 
     mean: float
@@ -72,6 +79,10 @@ class Evaluation:
     duration: float
     violations: Mapping[str, float]
     attrs: Mapping[str, Any] = dataclasses.field(repr=False)
+    exit_intervals: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        vars(self).update({"exit_intervals": {}, **state})  # earlier releases pickled none
 
 
 def evaluate(
@@ -136,7 +147,7 @@ def compare(
     }
     if problem.constraints:
         columns["violation"] = [max(result.violations.values()) for result in results]
-    shares = [incident.value for incident in Incident]
+    shares = [name for incident in Incident for name in (incident.value, interval_name(incident.value))]
     attrs = {key: value for key, value in results[0].attrs.items() if key not in shares and value is not None}
     attrs["policy"] = "; ".join(result.attrs["policy"] for result in results)
     return xr.Dataset({name: ("policy", values) for name, values in columns.items()}, {"policy": list(named)}, attrs)
@@ -153,6 +164,7 @@ class _Options:
     dt: float | None
     checkpoint: PathLike | None
     method: str | None
+    former: bool = False  # whether to plan the run as the versions did that wrote checkpoints of format 1
 
 
 def _options(
@@ -215,14 +227,15 @@ class _Run:
     extrapolated_from_dt: float | None = None
 
 
-def _experiment(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, paths: int) -> Experiment:
-    objective = objective_of(problem)
-    programs = [build_program(system_of(problem.model, policy), scheme, {}, objective) for policy in policies]
-    return plan_experiment(programs, objective.span, Sampler(paths))
+def _experiment(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options) -> Experiment:
+    objective, systems = objective_of(problem), [system_of(problem.model, policy) for policy in policies]
+    watched = [] if options.former else flows_to_watch(systems, scheme, {})
+    programs = [build_program(system, scheme, {}, objective, watched=watched) for system in systems]
+    return plan_experiment(programs, objective.span, Sampler(options.paths))
 
 
 def _plan_run(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options) -> _Run:
-    experiment, dt = _experiment(problem, policies, scheme, options.paths), options.dt
+    experiment, dt = _experiment(problem, policies, scheme, options), options.dt
     if not scheme.needs_dt:
         dt = None
     elif dt is None and scheme is LEAP:
@@ -230,11 +243,13 @@ def _plan_run(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, 
             return _Run(
                 extrapolated(experiment, dt, options.seed), scheme.name, ChosenStep(dt / 2), extrapolated_from_dt=dt
             )
-        exact = _experiment(problem, policies, EXACT_JUMPS, options.paths)
+        exact = _experiment(problem, policies, EXACT_JUMPS, options)
         return _Run(exact.simulators(None, np.zeros(0), options.seed), scheme.name, ChosenStep(0))
     elif dt is None:  # all schemes of a diffusion take the same steps
-        pilot = experiment if scheme is EULER else _experiment(problem, policies, EULER, options.paths)
+        pilot = experiment if scheme is EULER else _experiment(problem, policies, EULER, options)
         dt = step_for_cost(pilot, options.paths, options.target_sem, options.workers)
+    else:
+        warn_if_unstable(experiment, dt, options.seed)
     return _Run(experiment.simulators(dt, np.zeros(0), options.seed), scheme.name, dt)
 
 
@@ -245,26 +260,26 @@ def _with_noise(
     resumed = resumes_diffusion(options.method, equations, options.checkpoint)
     scheme = EULER if resumed else choose_scheme(options.method, equations, [equations])
     run = _plan_run(problem, policies, scheme, options)
-    answer = _paired_means(run, options)
+    answer = _paired_means(run, options, _checkpoint(problem, policies, scheme, options, run))
     if resumed:
         warn_of_resumed_diffusion(options.checkpoint)
     elif run.dt and equations.demographic and not scheme.counts_individuals:
-        warn_if_few_in(_experiment(problem, policies, EULER, options.paths), run.dt)
+        warn_if_few_in(_experiment(problem, policies, EULER, options), run.dt)
 
     evaluations, difference_sems = [], []
     finals, cost = run.sources[0].finals, series_number(run.sources[0], Payoff.COST)
     for k, policy in enumerate(policies):
         estimate = own_mean(answer, k)
         means = dict(zip(finals, estimate.mean.tolist(), strict=True))
-        for key, share in means.items():
-            if isinstance(key, Reversal):
-                warn_of_reversal(key, share)
+        sems, paths = dict(zip(finals, estimate.sem.tolist(), strict=True)), int(answer["count"].max())
+        exits = {edge: min(max(means[edge], 0.0), 1.0) for edge in objective.exits}
+        warn_of_reversals(means)
         attrs = attributes(
             problem,
             seed=options.seed,
             dt=run.dt,
             extrapolated_from_dt=run.extrapolated_from_dt,
-            paths=int(answer["count"].max()),
+            paths=paths,
             method=run.method,
             policy=describe_policy(policy),
             **{incident.value: means[incident] for incident in Incident},
@@ -272,28 +287,47 @@ def _with_noise(
         evaluation = Evaluation(
             mean=means[Payoff.COST],
             sem=float(estimate.sem[cost]),
-            exits={edge.name: min(max(means[edge], 0.0), 1.0) for edge in objective.exits},
+            exits={edge.name: share for edge, share in exits.items()},
             duration=means[Payoff.DURATION],
             violations={},
-            attrs=attrs,
+            attrs=attrs | incident_intervals(attrs, paths),
+            exit_intervals={
+                edge.name: widest_interval(share, worth_in_paths(share, sems[edge], paths))
+                for edge, share in exits.items()
+            },
         )
         evaluations.append(evaluation)
         difference_sems.append(float(paired_difference(answer, k).sem[cost]))
     return evaluations, difference_sems
 
 
-def _paired_means(run: _Run, options: _Options) -> NamedArrays:
+def _checkpoint(
+    problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options, run: _Run
+) -> Checkpoint | None:
+    def former() -> Sequence[Simulator | Extrapolated]:
+        return _plan_run(problem, policies, scheme, dataclasses.replace(options, former=True)).sources
+
+    if options.checkpoint is None:
+        return None
     paths, target = options.paths, options.target_sem
-    job, saved = PairedMeans(run.sources, target), None
-    if options.checkpoint is not None:
-        saved = Checkpoint(
-            options.checkpoint, options.seed, run.method, identities_of_costs(run.sources, paths, target)
-        )
+    identity = ["evaluate", identity_of_costs(problem, policies), run.dt, run.extrapolated_from_dt, paths, target]
+    first_format = functools.partial(first_format_of_costs, run.sources, former, paths, target)
+    return Checkpoint(options.checkpoint, options.seed, run.method, identity, first_format)
+
+
+def _paired_means(run: _Run, options: _Options, saved: Checkpoint | None) -> NamedArrays:
+    paths, target = options.paths, options.target_sem
+    job = PairedMeans(run.sources, target)
     chunk = STOPPING_CHUNK if target else chunk_size(paths, _LARGEST_CHUNK)
     (answer,) = run_jobs([job], paths, chunk, options.workers, saved)
     if not np.isfinite(answer["mean"]).all() or answer["count"].min() < answer["count"].max():
         raise payoff_not_finite()
-    if target and (reached := job.cost_sem(answer)) > target:
+    if target and math.isinf(reached := job.cost_sem(answer)):
+        warn(
+            f"target_sem: all {answer['count'].max():,.0f} paths agreed, which leaves room for a rarer event. "
+            "Allow more paths, or leave it out if the cost cannot vary."
+        )
+    elif target and reached > target:
         warn(f"target_sem: {paths:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
     return answer
 

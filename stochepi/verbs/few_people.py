@@ -18,7 +18,8 @@ from stochepi.montecarlo.experiment import Experiment, first_leap, plan_experime
 from stochepi.montecarlo.program import Program, build_program
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.schemes import EULER
-from stochepi.montecarlo.step_size import PILOT_SEED, spread_over
+from stochepi.montecarlo.step_bias import PILOT_SEED
+from stochepi.montecarlo.step_size import spread_over
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.infection import infected_classes
@@ -79,9 +80,7 @@ def _trial_paths(experiment: Experiment, program: Program, dt: float) -> dict[st
     end, dt = experiment.end or _MOST_LEAPS * leap, max(dt, leap / _STEPS_PER_LEAP)
     times = np.unique([np.linspace(end / _TIMES, end, _TIMES), np.geomspace(_FILLING_LEAPS * leap, end, _TIMES)])
     names = [name for name in equations.counted if name in program.process.states and name not in equations.signed]
-    recording = dataclasses.replace(program, reported={name: program.frame.rows[name] for name in names})
-    # Told of no objective, the simulator records to the end, even if all paths have left. Their steps still stop them.
-    recording = dataclasses.replace(recording, process=dataclasses.replace(program.process, objective=None))
+    recording = program.recording(names)
     (simulator,) = dataclasses.replace(experiment, programs=[recording], end=end).simulators(dt, times, PILOT_SEED)
     records, _ = simulator.run(0, _PATHS)
     return dict(zip(names, records.transpose(1, 0, 2), strict=True))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from stochepi.errors import warn
 from stochepi.model.model import Model
 from stochepi.montecarlo.jobs import PathSource
+from stochepi.montecarlo.negative_rates import Onset
 from stochepi.montecarlo.program import FinalKey, Incident
 from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.numerics.arrays import Array
@@ -53,25 +54,29 @@ def _dataset(
 ) -> xr.Dataset:
     """`columns` is the coordinate of the last dimension, and `means` picks those whose mean is that over paths."""
     coordinates = {**swept_dimensions(request), **columns, "time": request.times}
-    variables, shares = {}, {}
+    variables = {}
+    averages: dict[FinalKey, float] = {}
     for key, array in named.items():
-        if isinstance(key, Incident):
-            shares[key.value] = float(array[:, means].mean())
-        elif isinstance(key, Reversal):
-            warn_of_reversal(key, float(array[:, means].mean()))
-        else:
+        if isinstance(key, str):
             shaped = array.reshape(request.shape + array.shape[1:])
             variables[key] = (list(coordinates)[: shaped.ndim], shaped)
+        else:
+            averages[key] = float(array[:, means].mean())
+    warn_of_reversals(averages)
+    shares = {key.value: share for key, share in averages.items() if isinstance(key, Incident)}
     return xr.Dataset(variables, coordinates, shares)
 
 
-def warn_of_reversal(reversal: Reversal, share: float) -> None:
-    """Warns of a flow that ran backwards on this share of paths, unless that is none."""
-    if share > 0:
-        warn(
-            f"{reversal.place}: its rate turned negative on {100 * share:.3g} % of paths, where the flow ran "
-            "backwards. If it should stop there, write the rate as max(..., 0)."
-        )
+def warn_of_reversals(means: Mapping[FinalKey, float]) -> None:
+    """Warns of each flow that ran backwards on some paths, from the means of the finals."""
+    shares = {key: share for key, share in means.items() if isinstance(key, Reversal)}
+    for key, time in means.items():
+        if isinstance(key, Onset) and (share := shares[key.reversal]) > 0:
+            warn(
+                f"{key.reversal.place}: its rate turned negative on {100 * share:.3g} % of paths, at t = "
+                f"{time / share:.3g} on average, and the flow ran backwards. If it should stop there, write the rate "
+                "as max(..., 0)."
+            )
 
 
 def run_attributes(request: Request, run: Run, seed: int, paths: int, **more: Recordable) -> dict[str, Attribute]:

@@ -33,7 +33,6 @@ class OdePaths:
         self.variables = self.system.reported
         self.reported = list(self.variables)
         self.finals: list[FinalKey] = list(outcomes)
-        self.integers: list[str] = []
         self.warned = False  # one path's warnings stand for those of the rest
 
     def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """The arguments of `simulate` and `ensemble`, checked and turned into one source of paths per scenario."""
 
 import contextlib
+import copy
+import dataclasses
 import functools
 import itertools
 import math
@@ -21,11 +23,13 @@ from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.montecarlo.experiment import Experiment, plan_experiment
 from stochepi.montecarlo.jump_pilot import leap_for_states
 from stochepi.montecarlo.jump_work import CENSUS_SCENARIOS
+from stochepi.montecarlo.negative_rates import flows_to_watch
 from stochepi.montecarlo.program import build_program
 from stochepi.montecarlo.sampling import Distribution, Sampled, Sampler, sample_source
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP, SCHEMES
 from stochepi.montecarlo.schemes.interface import Scheme, features_of
 from stochepi.montecarlo.simulator import Simulator
+from stochepi.montecarlo.stability import warn_if_unstable
 from stochepi.montecarlo.step_size import spread_over, step_for_states
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
@@ -50,6 +54,18 @@ class Run:
     method: str
     dt: float | None
 
+    @property
+    def pilots(self) -> list[Simulator | OdePaths]:
+        """The sources with samples drawn at random, so that their first paths are typical of all."""
+        pilots: list[Simulator | OdePaths] = []
+        for source in self.sources:
+            if isinstance(source, Simulator):
+                pilots.append(dataclasses.replace(source, sampler=source.sampler.shuffled))
+            else:
+                pilots.append(pilot := copy.copy(source))
+                pilot.sampler = source.sampler.shuffled
+        return pilots
+
 
 @dataclass(frozen=True)
 class Request:
@@ -63,6 +79,17 @@ class Request:
     outcomes: Mapping[str, str]
     sweep: Mapping[str, Array]
     sampler: Sampler
+    former: bool = False  # whether to plan the run as the versions did that wrote checkpoints of format 1
+
+    @property
+    def paths_differ(self) -> bool:
+        """Whether anything in a path is left to chance."""
+        return self.scheme is not None or bool(self.sampler.sampled)
+
+    @property
+    def outcome_trees(self) -> dict[str, Expr]:
+        """The outcomes, parsed."""
+        return _parse_outcomes(self.model, self.outcomes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,39 +117,55 @@ class Request:
         return choose_scheme(self.method, equations, self._variants())
 
     def run(self, dt: float | None, seed: int, workers: int | None) -> Run:
-        """The sources of paths. A missing dt follows the states alone, so no `times`, `paths` or `outcomes` move it."""
+        """The sources of paths. A missing dt follows the states and the outcomes, and no `times` or `paths` move it."""
         scheme = self.scheme
         if scheme is None:
             ode_paths = functools.partial(OdePaths, end=self.end, times=self.times, sampler=self.sampler, seed=seed)
-            return Run([ode_paths(*scenario) for scenario in self._scenarios(self.outcomes, self._models)], ODE, None)
-        if dt is None and scheme is LEAP:
-            pilot = self._experiment(LEAP, {}, spread_over(self._models, CENSUS_SCENARIOS))
+            return Run([ode_paths(*scenario) for scenario in self.scenarios()], ODE, None)
+        stated = dt is not None
+        if not stated and scheme is LEAP:
+            pilot = self._pilot(LEAP, spread_over(self._models, CENSUS_SCENARIOS))
             first = self._experiment(LEAP, self.outcomes, self._models[:1]).systems[0]  # an outcome may have a delay
-            dt = leap_for_states(pilot, EXACT_JUMPS.takes.issuperset(features_of(first)), workers)
+            dt = leap_for_states(pilot, EXACT_JUMPS.takes.issuperset(features_of(first)), not self.former, workers)
             if dt is None:
                 return Run(self.experiment(EXACT_JUMPS).simulators(None, self.times, seed), LEAP.name, ChosenStep(0))
         experiment = self.experiment(scheme)
         if not scheme.needs_dt:
             dt = None
         elif dt is None:  # all schemes of a diffusion take the same steps
-            pilot = experiment if scheme is EULER and not self.outcomes else self._experiment(EULER, {}, self._models)
-            dt = step_for_states(pilot, workers)
+            pilot = self._pilot(EULER, self._models, ready=experiment)
+            dt = step_for_states(pilot, not self.former, workers)
+        elif stated:
+            warn_if_unstable(experiment, dt, seed)
         return Run(experiment.simulators(dt, self.times, seed), scheme.name, dt)
+
+    def _pilot(self, scheme: Scheme, models: Sequence[Model], ready: Experiment | None = None) -> Experiment:
+        """The experiment on which a step is chosen. One that is `ready` is used if it has that scheme."""
+        if self.former:
+            return self._experiment(scheme, {}, models)
+        if ready is None or ready.programs[0].scheme is not scheme:
+            ready = self._experiment(scheme, self.outcomes, models)
+        return dataclasses.replace(ready, sampler=self.sampler.shuffled)
 
     def warn_if_few_people(self, run: Run) -> None:
         """Warns if the run was of a diffusion of people, and they were too few for that."""
         if run.dt and self.scheme and not self.scheme.counts_individuals and equations_of(self.model).demographic:
-            statistics, _ = split_statistics(_parse_outcomes(self.model, self.outcomes).values())
+            statistics, _ = split_statistics(self.outcome_trees.values())
             timed = names_in(statistic.operand for statistic in statistics if isinstance(statistic, FirstTime))
             warn_if_few_in(self._experiment(EULER, {}, spread_over(self._models)), run.dt, timed)
+
+    def scenarios(self) -> Iterator[tuple[System, dict[str, Expr]]]:
+        """The system and the outcomes at each combination of swept values."""
+        return self._scenarios(self.outcomes, self._models)
 
     def experiment(self, scheme: Scheme) -> Experiment:
         """The scenarios as programs of a scheme."""
         return self._experiment(scheme, self.outcomes, self._models)
 
     def _experiment(self, scheme: Scheme, outcomes: Mapping[str, str], models: Sequence[Model]) -> Experiment:
-        sampled, scenarios = self.sampler.ranges, self._scenarios(outcomes, models)
-        programs = [build_program(system, scheme, trees, sampled=sampled) for system, trees in scenarios]
+        sampled, scenarios = self.sampler.ranges, list(self._scenarios(outcomes, models))
+        watched = [] if self.former else flows_to_watch([system for system, _ in scenarios], scheme, sampled)
+        programs = [build_program(system, scheme, trees, None, sampled, watched) for system, trees in scenarios]
         return plan_experiment(programs, self.end, self.sampler)
 
     def _scenarios(

@@ -1,147 +1,72 @@
-"""What identifies a run in a checkpoint of format 1.
+"""What identifies a run in a checkpoint: all that the caller asked for, and the method and step that it came to.
 
-That format holds a hash of the values below, so their order, nesting and spelling are part of it. They include
-generated source: code that changes the source must keep a way to match the checkpoints in tests/stored.
+A checkpoint holds a hash of these values, so their order, nesting and spelling are part of its format. They hold no
+generated code, which is free to change.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from stochepi.expressions.path_statistics import PATH_STATISTICS, PathStatistic
-from stochepi.expressions.tree import walk
-from stochepi.expressions.variables import internal
-from stochepi.montecarlo.batch import P_TIME
+from stochepi.expressions.tree import Expr, walk
+from stochepi.model.parse_policy import PolicyLike, system_of
+from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.checkpoint import Identity
-from stochepi.montecarlo.extrapolation import Extrapolated
-from stochepi.montecarlo.jobs import PILOT_PATHS
-from stochepi.montecarlo.program import FinalKey, Incident, Program, statistic_starts
 from stochepi.montecarlo.sampling import Sampler, inverse_cdf
-from stochepi.montecarlo.schemes.channels import Reversal
-from stochepi.montecarlo.simulator import Simulator
-from stochepi.montecarlo.stopping import Payoff
-from stochepi.native.source import numbered
-from stochepi.system.objective import Edge
-from stochepi.verbs.ode_paths import OdePaths
+from stochepi.system.objective import Objective
+from stochepi.system.policy import Policy
+from stochepi.system.system import System
+from stochepi.verbs.request import Request
 
-_PROBED_SHARES = np.linspace(0.001, 0.999, 41)  # the quantiles that tell one distribution from another
-_MARK = internal("").name
-_FINAL_NAMES: Mapping[FinalKey, str] = {
-    Payoff.COST: f"{_MARK}total",
-    Payoff.DURATION: f"{_MARK}duration",
-    Incident.LIMITED: f"{_MARK}limited",
-    Incident.CUT: f"{_MARK}cut",
-    Incident.OUTSIDE: f"{_MARK}outside",
-}
+# A distribution is known by what it gives to so many paths, and by its tails beyond what those reach.
+_KNOWN_PATHS = 2**16
+_TAIL = np.geomspace(1e-10, 1e-4, 200)
 
 
-def identities_of_paths(sources: Sequence[Simulator | OdePaths], paths: int) -> list[Identity]:
-    """Those of a run of `simulate`."""
-    return [[[_source(source) for source in sources], ("paths", paths)]]
-
-
-def identities_of_statistics(
-    sources: Sequence[Simulator | OdePaths], paths: int, target_sems: Mapping[str, float]
-) -> list[Identity]:
-    """Those of a run of `ensemble`.
-
-    An ODE has two: its velocities are in the hash if a pilot had been integrated in the writer's own process.
-    """
-    settings = ("statistics", paths, dict(target_sems))
-    plain: Identity = [[_source(source) for source in sources], settings]
-    if paths <= PILOT_PATHS or not isinstance(sources[0], OdePaths):
-        return [plain]
-    piloted: Identity = [[_source(source, with_velocities=True) for source in sources], settings]
-    return [piloted, plain]
-
-
-def identities_of_costs(
-    sources: Sequence[Simulator | Extrapolated], paths: int, target_sem: float | None
-) -> list[Identity]:
-    """Those of a run of `evaluate` or `compare`."""
-    return [[[_source(source) for source in sources], paths, target_sem]]
-
-
-def _source(source: Simulator | Extrapolated | OdePaths, with_velocities: bool = False) -> Identity:
-    if isinstance(source, Extrapolated):
-        return [_source(source.fine), _source(source.coarse)]
-    if isinstance(source, OdePaths):
-        return _ode_paths(source, with_velocities)
-    system = source.program.system
-    return [
-        _program(source.program),
-        dict(system.constants),
-        system.equations.text,
-        source.inputs,
-        source.operations,
-        source.seed,
-        _sampler(source.sampler),
+def identity_of_paths(request: Request, seed: int) -> Identity:
+    """That of the paths of `simulate` or `ensemble`."""
+    scenarios = [
+        [_system(system), list(outcomes), _trees(outcomes.values())] for system, outcomes in request.scenarios()
     ]
+    return [scenarios, request.end, request.times, _sampler(request.sampler, seed)]
 
 
-def _program(program: Program) -> Identity:
-    frame, process, stepper = program.frame, program.process, program.stepper
-    renamed = _statistic_names(process.statistics)
-    finals = {_final_name(key): row for key, row in program.finals.items()}
-    names = [renamed.get(name, name) for name in frame.rows]
-    for name, row in [*program.reported.items(), *finals.items()]:
-        if name not in program.system.equations.states:
-            names[row] = f"{_MARK}out.{name}"
-    reads_time = f"p[{P_TIME}]" in stepper.terms or len(program.system.knots) > 1
-    return (
-        program.scheme.name,
-        (dict(numbered(names)), dict(frame.shared), frame.normals, frame.stride),
-        {renamed[name]: value for name, value in statistic_starts(process).items()},
-        program.carried.stop,
-        stepper.step,
-        stepper.terms,
-        program.observe,
-        program.events,
-        dict(program.reported),
-        finals,
-        [frame.rows[integral.variable.name] for integral in process.integrals],
-        not reads_time,
-        *stepper.more_identity,
-    )
+def identity_of_costs(problem: Problem, policies: Sequence[PolicyLike]) -> Identity:
+    """That of the costs of `evaluate` or `compare`."""
+    return [_objective(objective_of(problem)), [_system(system_of(problem.model, policy)) for policy in policies]]
 
 
-def _ode_paths(source: OdePaths, with_velocities: bool) -> Identity:
-    system, equations, table = source.system, source.system.equations, source.system.table
-    if with_velocities:
-        system = system.including(*equations.velocity_at(equations.limited_rates).values())
-    renamed = _statistic_names(source.statistics)
-    nodes = walk(*system.closed.values(), *source.outcomes.values())
-    functions = {kind: name for name, kind in PATH_STATISTICS.items()}
-    return [
-        equations.text,
-        dict(system.constants),
-        [repr([(node.op, renamed.get(node.name, node.name), node.value) for node in nodes])],
-        [functions[type(statistic)] for statistic in source.statistics],
-        [table.times, table.values] if table else None,
-        source.end,
-        source.times,
-        _sampler(source.sampler),
-        source.seed,
-    ]
+def _system(system: System) -> Identity:
+    rules: Mapping[str, Expr] = dict(sorted(system.rules.items()))
+    table = _table(system.table) if system.table else None
+    return [system.equations.text, dict(system.constants), list(rules), _trees(rules.values()), table]
 
 
-def _sampler(sampler: Sampler) -> Identity:
+def _table(table: Policy) -> Identity:
+    return [table.controls, table.times, [[axis.name, axis.origin, axis.nodes] for axis in table.axes], table.values]
+
+
+def _objective(objective: Objective) -> Identity:
+    edges = [[edge.name, edge.reflects, _trees([edge.position])] for edge in objective.edges]
+    return [_trees(objective.costs), objective.horizon, objective.discount, objective.sign, edges]
+
+
+def _trees(trees: Iterable[Expr]) -> Identity:
+    """Each distinct node with the numbers of its operands, and then the numbers of the roots."""
+    roots = list(trees)
+    numbers = {node: k for k, node in enumerate(walk(*roots))}
+    nodes: Identity = [(node.op, node.name, node.value, [numbers[arg] for arg in node.args]) for node in numbers]
+    return [nodes, [numbers[root] for root in roots]]
+
+
+def _sampler(sampler: Sampler, seed: int) -> Identity:
+    drawn = sampler.draw(seed, 0, min(sampler.paths, _KNOWN_PATHS))
     identity: list[Identity] = []
     for entry in sampler.sampled:
         source = entry.source
-        identity.append(
-            (entry.constant, source if isinstance(source, np.ndarray) else inverse_cdf(source, _PROBED_SHARES))
-        )
+        if isinstance(source, np.ndarray):
+            identity.append([entry.constant, source])
+        else:
+            tails = inverse_cdf(source, np.concatenate([_TAIL, 1 - _TAIL]))
+            identity.append([entry.constant, drawn[entry.constant], tails])
     return identity
-
-
-def _statistic_names(statistics: Sequence[PathStatistic]) -> dict[str, str]:
-    return {statistic.variable.name: f"{_MARK}whole{k}" for k, statistic in enumerate(statistics)}
-
-
-def _final_name(key: FinalKey) -> str:
-    if isinstance(key, Edge):
-        return f"{_MARK}exit.{key.name}"
-    if isinstance(key, Reversal):
-        return key.variable.name
-    return key if isinstance(key, str) else _FINAL_NAMES[key]

@@ -2,14 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from stochepi import checks
-from stochepi.errors import ModelError, warn
 from stochepi.io.files import PathLike
 from stochepi.io.progress import progress
 from stochepi.model.model import Model, equations_of
@@ -17,9 +16,9 @@ from stochepi.model.parse_policy import PolicyLike
 from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
 from stochepi.montecarlo.chunks import STOPPING_CHUNK, Job, chunk_size, run_jobs
 from stochepi.montecarlo.histogram import STATISTICS
-from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, PathSource, Summarise, SummariseFew, pilot_bins
+from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, Summarise, SummariseFew, Target, pilot_bins
 from stochepi.montecarlo.schemes import EULER, SCHEMES
-from stochepi.montecarlo.step_size import measure_bias
+from stochepi.montecarlo.step_bias import measure_bias
 from stochepi.montecarlo.workers import in_order
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.arguments import (
@@ -30,6 +29,7 @@ from stochepi.verbs.arguments import (
     step_of,
     workers_of,
 )
+from stochepi.verbs.first_format import first_format_of_paths, first_format_of_statistics
 from stochepi.verbs.labelling import (
     by_name,
     dimension_name,
@@ -39,8 +39,10 @@ from stochepi.verbs.labelling import (
     swept_dimensions,
 )
 from stochepi.verbs.request import Request, Run, Sample, make_request
-from stochepi.verbs.run_identity import identities_of_paths, identities_of_statistics
+from stochepi.verbs.run_identity import identity_of_paths
 from stochepi.verbs.scheme_choice import resumes_diffusion, warn_of_resumed_diffusion
+from stochepi.verbs.shares import note_shares_of_paths, note_shares_of_statistics
+from stochepi.verbs.targets import targets_of, warn_if_short_of
 
 _DEFAULT_PATHS = 10_000  # a mean is then right to 1 % of the spread
 _KEPT_CHUNK = 4096  # the most paths in a chunk that returns them whole, which bounds a worker's memory
@@ -76,8 +78,9 @@ def simulate(
     Args:
         model: what to simulate. Without noise, its ODE is integrated to about 1e-8 and `dt` is not used.
         t_end: when to stop.
-        dt: the step. Default: chosen from a pilot's estimate of the bias. In place of leaps, exact jumps are
-            then taken if they are the faster, and `attrs["method"]` says so.
+        dt: the step. Default: chosen from a pilot's estimate of the bias in the states' means and quantiles, and
+            in the outcomes. In place of leaps, exact jumps are then taken if they are the faster, and
+            `attrs["dt"]` is 0. A step that is given and proves unstable gets a warning.
         paths: how many. Default: one, with no `path` dimension.
         seed: default a fresh one, which `attrs` records.
         policy: a solution's policy, or a dict of numbers and expressions.
@@ -110,7 +113,9 @@ def simulate(
         run = request.run(step_of(dt), seed, workers)
         sources, saved = run.sources, None
         if checkpoint is not None:
-            saved = Checkpoint(checkpoint, seed, run.method, identities_of_paths(sources, count))
+            identity = ["simulate", identity_of_paths(request, seed), run.dt, count]
+            first_format = functools.partial(first_format_of_paths, request, run, _former(request, dt, seed), count)
+            saved = Checkpoint(checkpoint, seed, run.method, identity, first_format)
         jobs = [KeepPaths(source, count) for source in sources]
         answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
     _warn_of_diffusion(request, run, checkpoint if resumed else None)
@@ -118,8 +123,7 @@ def simulate(
     values = answers[0]["values"][None] if len(answers) == 1 else _stacked(answers, "values")
 
     result = over_paths(request, sources[0], values)
-    for name in request.outcomes:
-        _note_defined_share(request, result, name, float(np.isfinite(result[name].values).mean()))
+    note_shares_of_paths(request, result)
     drawn = request.sampler.draw(seed, 0, count)
     for entry in request.sampler.sampled:
         result.coords[dimension_name(model, entry.name)] = ("path", drawn[entry.constant])
@@ -152,6 +156,7 @@ def ensemble(
 
     Each variable's `quantile_error` attribute bounds the distance of its quantiles from the exact ones
     of these paths. An outcome's statistics are over the paths on which it is defined: its `defined_share`.
+    One that is 0 or 1 on every path has a 95 % `share_interval`, which still holds if it never happened.
     """
     default_paths = MOST_PATHS_TO_TARGET if target_sem else _DEFAULT_PATHS
     count, model = paths_of(default_paths if paths is None else paths, least=2), need_model(model, "ensemble")
@@ -172,14 +177,19 @@ def ensemble(
     )
     one_scenario = dataclasses.replace(request, sweep={})
     one_scenario.refuse_beyond_memory(2 * PILOT_PATHS, "ensemble: the histograms", "Record fewer times.")
-    targets = _targets(request, target_sem)
+    targets = targets_of(request, target_sem)
+    sems = {name: target.sem for name, target in targets.items()}
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
     with progress("Simulating", None, ""):
         run = request.run(step_of(dt), seed, workers)
         sources, saved = run.sources, None
         if checkpoint is not None:
-            saved = Checkpoint(checkpoint, seed, run.method, identities_of_statistics(sources, count, targets))
-        jobs = _summaries(sources, count, targets, workers)
+            identity = ["ensemble", identity_of_paths(request, seed), run.dt, count, sems]
+            former = _former(request, dt, seed)
+            first_format = functools.partial(first_format_of_statistics, request, run, former, count, sems)
+            saved = Checkpoint(checkpoint, seed, run.method, identity, first_format)
+        # The first values of an array need not be like the rest, so a run that takes them in order takes them all.
+        jobs = _summaries(run, count, {} if request.sampler.in_order else targets, workers)
         chunk = chunk_size(count) if request.scheme else _ODE_CHUNK
         answers = run_jobs(jobs, count, STOPPING_CHUNK if targets else chunk, workers, saved)
     _warn_of_diffusion(request, run, checkpoint if resumed else None)
@@ -187,17 +197,15 @@ def ensemble(
 
     result, taken = over_statistics(request, sources[0], values, STATISTICS), counts[:, 0]
     defined = by_name(sources[0], counts)
-    for name in request.outcomes:
-        _note_defined_share(request, result, name, float(defined[name].sum() / taken.sum()))
+    note_shares_of_statistics(request, result, defined, taken)
     for key, bound in by_name(sources[0], errors).items():
         if key in result:
             result[key].attrs["quantile_error"] = float(np.nan_to_num(bound).max())
     for name, target in targets.items():
-        if not (reached := float(result[name].sel(statistic="sem").max(skipna=False))) <= target:
-            warn(f"target_sem of {name!r}: {count:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
+        warn_if_short_of(target, result[name], defined[name], count)
     if targets and request.sweep:
         result.coords["paths"] = (list(swept_dimensions(request)), taken.reshape(request.shape).astype(int))
-    result.attrs |= run_attributes(request, run, seed, int(taken.max()), target_sem=targets)
+    result.attrs |= run_attributes(request, run, seed, int(taken.max()), target_sem=sems)
     return result
 
 
@@ -254,37 +262,19 @@ def _warn_of_diffusion(request: Request, run: Run, resumed: PathLike | None) -> 
         request.warn_if_few_people(run)
 
 
-def _targets(request: Request, target_sem: Mapping[str, float] | None) -> dict[str, float]:
-    """The standard error to reach, by outcome. A lone outcome's may be given as a number."""
-    if target_sem is not None and not isinstance(target_sem, Mapping) and len(request.outcomes) == 1:
-        target_sem = dict.fromkeys(request.outcomes, target_sem)
-    targets = {}
-    for name, value in checks.table(target_sem, "target_sem").items():
-        checks.known(name, request.outcomes, "target_sem", "outcome")
-        targets[name] = checks.positive(value, f"target_sem of {name!r}")
-    return targets
+def _former(request: Request, dt: float | None, seed: int) -> Callable[[], Run]:
+    """Plans the run as it was planned for a checkpoint of format 1."""
+    return functools.partial(dataclasses.replace(request, former=True).run, step_of(dt), seed, workers=1)
 
 
-def _summaries(
-    sources: Sequence[PathSource], paths: int, targets: Mapping[str, float], workers: int | None
-) -> Sequence[Job]:
+def _summaries(run: Run, paths: int, targets: Mapping[str, Target], workers: int | None) -> Sequence[Job]:
     if paths <= PILOT_PATHS:
-        return [SummariseFew(source, paths) for source in sources]
-    pilots = (functools.partial(pilot_bins, source) for source in sources)
-    with in_order(pilots, len(sources), workers) as all_bins:
-        return [Summarise(source, bins, targets) for source, bins in zip(sources, all_bins, strict=True)]
+        return [SummariseFew(source, paths) for source in run.sources]
+    pilots = (functools.partial(pilot_bins, source) for source in run.pilots)
+    with in_order(pilots, len(run.sources), workers) as all_bins:
+        return [Summarise(source, bins, targets) for source, bins in zip(run.sources, all_bins, strict=True)]
 
 
 def _stacked(answers: Sequence[NamedArrays], name: str) -> Array:
     """One array of each scenario's answer, with the scenarios as its first dimension."""
     return np.array([answer[name] for answer in answers])
-
-
-def _note_defined_share(request: Request, result: xr.Dataset, outcome: str, share: float) -> None:
-    """Records the share of paths on which an outcome is a number. Only a first time may be missing on some."""
-    result[outcome].attrs["defined_share"] = share
-    if share < 1 and "first_time" not in str(request.outcomes[outcome]):
-        raise ModelError(
-            f"outcome {outcome!r}: NaN or infinite on {1 - share:.2%} of paths. "
-            "Guard its divisions, roots and logarithms with max()."
-        )

@@ -158,6 +158,7 @@ def test_a_step_past_the_zero_of_a_rate_is_no_reason_to_warn_unless_jumps_could_
         ({}, {"sample": {"b": scipy.stats.norm(0.3, 0.2)}}, "starts at a rate of -"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*ran backwards")
 def test_a_model_that_jumps_cannot_mean_gets_the_diffusion_and_the_reason(changes, settings, why):
     model = people({"S": 90, "I": 10}, "S -> I: b*S*I/100", parameters={"b": 0.3, "d": 0}, drift={"S": "d"})
     assert last(model, 1, 8, dt=0.1).attrs["method"] == "leap"

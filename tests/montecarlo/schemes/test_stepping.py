@@ -68,7 +68,7 @@ def test_weak_order_is_one_and_the_step_check_measures_it():
     assert observed_order(biases) == pytest.approx(1, abs=0.15)
 
 
-def test_the_automatic_step_meets_its_aim_and_does_not_depend_on_what_is_asked():
+def test_the_automatic_step_meets_its_aim_and_only_an_outcome_that_needs_less_moves_it():
     model = GBM.replace(s=0.2, a=3)
     result = se.ensemble(model, 1, paths=2000, seed=1)
     dt = result.attrs["dt"]
@@ -98,6 +98,7 @@ def test_limits_are_reported_only_when_they_act():
 
 
 @FEW_PEOPLE
+@pytest.mark.filterwarnings("ignore:.*is unstable")
 @given(st.floats(0, 30), st.floats(0, 30), st.floats(0.01, 2), st.integers(0, 2**40))
 def test_flows_conserve_the_total_and_no_state_goes_negative(beta, gamma, dt, seed):
     x = se.simulate(SIR.replace(beta=beta, gamma=gamma), 10, dt=dt, paths=50, seed=seed, method="euler").to_dataarray()

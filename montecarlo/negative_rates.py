@@ -1,0 +1,99 @@
+"""Watching for the time at which a flow's rate turns negative, so that a warning can name it.
+
+Only flows whose rates cannot be proved to keep their sign are watched, and so other models pay nothing.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from stochepi.expressions.intervals import Interval, interval_of
+from stochepi.expressions.path_statistics import FirstTime
+from stochepi.expressions.tree import ZERO, Expr, apply, minimum, names_in, where
+from stochepi.expressions.variables import TIME, internal
+from stochepi.montecarlo.process import Process
+from stochepi.montecarlo.schemes.channels import Reversal, doubtful_factors, forward_channels, negative_rates
+from stochepi.montecarlo.schemes.interface import Scheme
+from stochepi.montecarlo.stopping import RUNNING
+from stochepi.system.equations import Equations, Flow
+from stochepi.system.system import System
+
+_ROUNDING = 1e-12  # of a sum's terms: cuts of 0.9 and 0.1 leave -3e-17 of a rate, and are meant to leave none
+
+
+@dataclass(frozen=True)
+class Onset:
+    """Names the time at which a path first met a reversal; 0 if it met none."""
+
+    reversal: Reversal
+
+    @property
+    def variable(self) -> Expr:
+        """What holds that time along a path, and is infinite until then."""
+        return internal(f"onset{self.reversal.number}")
+
+
+def flows_to_watch(systems: Sequence[System], scheme: Scheme, sampled: Mapping[str, Interval]) -> list[Reversal]:
+    """Those that may run backwards in any of some scenarios, which then all end with the same numbers."""
+    if scheme.counts_individuals and not scheme.reverses_flows:
+        return []  # it refuses a negative rate
+    ranges: dict[str, Interval] = {}
+    for system in systems:
+        for name, (low, high) in Process(system, (), (), sampled, (), None).ranges.items():
+            so_far = ranges.get(name, Interval(low, high))
+            ranges[name] = Interval(min(so_far.low, low), max(so_far.high, high))
+    equations, watched = systems[0].equations, []
+    for number, flow in enumerate(equations.flows):
+        rates = {system.close(system.equations.flows[number].rate) for system in systems}
+        may_reverse = any(interval_of(rate, ranges).low < 0 for rate in rates)
+        if may_reverse and (scheme.counts_individuals or not _reverses_by_design(flow, equations, ranges)):
+            watched.append(Reversal(number, flow.place))
+    return watched
+
+
+def _reverses_by_design(flow: Flow, equations: Equations, ranges: dict[str, Interval]) -> bool:
+    """Whether a flow moves no compartment, or is a birth term that limits itself, as logistic growth does."""
+    limits_itself = not names_in(doubtful_factors(flow.rate, ranges)).isdisjoint(flow.change)
+    return flow.change.keys() <= equations.signed or (not flow.sources and limits_itself)
+
+
+def watching(process: Process, scheme: Scheme, watched: Sequence[Reversal]) -> Process:
+    """The process with a first time for each watched flow. Its system stays the same, and so do its paths."""
+    if not watched:
+        return process
+    negative = negative_rates(process) if scheme.counts_individuals else _clearly_negative(process)
+    onsets = [FirstTime(Onset(flow).variable, negative.get(flow, ZERO) * RUNNING) for flow in watched]
+    return dataclasses.replace(process, statistics=(*process.statistics, *onsets))
+
+
+def onset_finals(process: Process, scheme: Scheme, watched: Sequence[Reversal]) -> dict[Reversal | Onset, Expr]:
+    """For each watched flow, its onset; and whether it had one, unless the scheme keeps that itself."""
+    finals: dict[Reversal | Onset, Expr] = {}
+    for flow in watched:
+        time = Onset(flow).variable
+        if not scheme.reverses_flows:
+            met = finals[flow] = apply("<", time, math.inf)
+        else:
+            met = flow.variable if flow.variable in scheme.scratch(process) else ZERO
+        finals[Onset(flow)] = where(met, minimum(time, TIME), 0)
+    return finals
+
+
+def _clearly_negative(process: Process) -> dict[Reversal, Expr]:
+    """For each flow that may run backwards, whether its rate is negative by more than rounding."""
+    found, ranges = {}, process.ranges
+    for channel in forward_channels(process):
+        if channel.reversible:
+            sign, *others = doubtful_factors(channel.rate, ranges)
+            sign = math.prod(others, start=sign)
+            clearly = apply("<", sign, _gross(sign, ranges) * -_ROUNDING)
+            found[Reversal(channel.number, channel.place)] = apply("<", where(clearly, channel.rate, 0), 0)
+    return found
+
+
+def _gross(tree: Expr, ranges: Mapping[str, Interval]) -> Expr:
+    """The size that an expression would have if none of its terms cancelled."""
+    if tree.op in ("+", "-", "*"):
+        return apply("*" if tree.op == "*" else "+", *(_gross(arg, ranges) for arg in tree.args))
+    return tree if interval_of(tree, ranges).low >= 0 else apply("abs", tree)

@@ -1,0 +1,168 @@
+"""The warning that a step is too long to be stable.
+
+Near a path, a small disturbance is a sum of modes that grow as exp(rate*t), where the rates are the eigenvalues of the
+drift's Jacobian. A scheme multiplies each by its `amplification` instead. The step is unstable if that makes a mode
+grow which should not. The Jacobian is taken along a few trial paths, since a model can turn fast long after its start.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stochepi.errors import ModelError, warn
+from stochepi.expressions.tree import ZERO, evaluate
+from stochepi.expressions.variables import PHASE, TIME
+from stochepi.montecarlo.experiment import Experiment
+from stochepi.montecarlo.program import Program, build_program
+from stochepi.montecarlo.sampling import Sampler
+from stochepi.montecarlo.schemes import EULER
+from stochepi.montecarlo.schemes.interface import Scheme
+from stochepi.montecarlo.stopping import EXIT
+from stochepi.montecarlo.timeline import KIND, STEPS, WIDTH
+from stochepi.numerics.arrays import Array
+
+_PATHS = 4  # the drift matters here, and few paths show it; those with the extremes of each sample are added
+_DRAWS = 1024  # among which those extremes are sought
+_EVEN_TIMES, _EARLY_TIMES, _BREAKPOINTS = 64, 16, 32  # at which trial paths are seen
+# One step can throw a path to zero for good. So where a state is seen to jump by _SUDDEN of its range, the paths are
+# run again and seen at _CLOSER_TIMES within each of the _JUMPS largest jumps.
+_SUDDEN, _CLOSER_TIMES, _JUMPS, _MOST_LOOKS = 0.75, 32, 3, 3
+_OPEN_ENDED_STEPS = 1024  # for which paths with no end are followed; steps that are unstable are long
+_ALL_SCENARIOS = 8  # of more than this, only those with the extremes of some constant are tried
+# Slopes are taken over this share of a state's range. A rate that is steep only over less, as it is at a threshold or
+# in the last of a compartment, throws the path about by too little to matter.
+_NUDGE = 0.05
+_STILL = 1e-9  # a state that moves by less than this share of its size has only been rounded
+_INTO_STEP = 1e-3  # so that a schedule is read on the later side of its breakpoint
+_POINTS = 12  # eigenvalues are slow to find: so many points of the steepest are tried, and so many spread over the run
+_DOUBLING = math.log(2)  # false growth over a whole run that is too much, even if each step adds little
+
+
+class _Instability(NamedTuple):
+    time: float
+    state: str
+    rate: complex
+
+
+def warn_if_unstable(experiment: Experiment, dt: float, seed: int) -> None:
+    """Warns once if steps of `dt` are unstable in any scenario."""
+    sampler = _extreme_draws(experiment.sampler, seed)
+    for program in _extreme_scenarios(experiment.programs):
+        with contextlib.suppress(ModelError), np.errstate(all="ignore"):  # if the model fails, the run itself says how
+            trial = dataclasses.replace(experiment, programs=[_for_trials(program)], sampler=sampler)
+            for time, state, rate in _instabilities(trial, program.scheme, dt, seed):
+                motion = "oscillates" if abs(rate.imag) > abs(rate.real) else "changes"
+                warn(
+                    f'dt = {dt:g} is unstable for method="{program.scheme.name}": near t = {time:.3g}, {state!r} '
+                    f"{motion} at a rate of {abs(rate):.3g}, which steps so long overshoot. Leave dt out, or make it "
+                    "much smaller."
+                )
+                return
+
+
+def _for_trials(program: Program) -> Program:
+    """Euler's steps serve every diffusion. They are quick, and cannot come to rest on a false equilibrium."""
+    if program.scheme is EULER or program.scheme.counts_individuals:
+        return program
+    return build_program(program.system, EULER, {}, program.process.objective, program.process.sampled)
+
+
+def _extreme_scenarios(programs: Sequence[Program]) -> list[Program]:
+    if len(programs) <= _ALL_SCENARIOS:
+        return list(programs)
+    chosen = {0, len(programs) - 1}
+    for name in programs[0].system.constants:
+        values = [program.system.constants.get(name, 0.0) for program in programs]
+        chosen |= {values.index(min(values)), values.index(max(values))}
+    return [programs[k] for k in sorted(chosen)]
+
+
+def _extreme_draws(sampler: Sampler, seed: int) -> Sampler:
+    """A sampler of the trial paths."""
+    count = min(sampler.paths, _DRAWS)
+    drawn = (sampler if sampler.paths == count else sampler.shuffled).draw(seed, 0, count)
+    extremes = [int(pick(values)) for values in drawn.values() for pick in (np.argmin, np.argmax)]
+    rows = [*range(min(count, _PATHS)), *extremes]
+    entries = (dataclasses.replace(entry, source=drawn[entry.constant][rows]) for entry in sampler.sampled)
+    return Sampler(len(rows), tuple(entries))
+
+
+def _instabilities(trial: Experiment, scheme: Scheme, dt: float, seed: int) -> Iterator[_Instability]:
+    """The worst place where one step overshoots; and then a slow oscillation that the steps keep feeding."""
+    (program,), end = trial.programs, trial.end or _OPEN_ENDED_STEPS * dt
+    rows, step = _trial_paths(dataclasses.replace(trial, end=end), dt, seed)
+    running = (rows[EXIT.name] == 0) & (rows[TIME.name] < end)
+    jacobians, times = _jacobians(program, rows)[running], rows[TIME.name][running]
+    if not jacobians.any():
+        return
+    steepest = np.argsort(-np.einsum("pij,pji->p", abs(jacobians), abs(jacobians)), kind="stable")[:_POINTS]
+    spread = np.searchsorted(times, np.linspace(0, times[-1], _POINTS, endpoint=False))
+    points = np.concatenate([steepest, spread])
+    rates = np.linalg.eigvals(jacobians[points]).astype(complex)
+    # Over (point, mode): the logarithm of the growth in one step that the scheme adds.
+    added = np.log(abs(scheme.amplification(step * rates))) - np.maximum(step * rates.real, 0)
+
+    def worst(growth: Array) -> _Instability:
+        point = points[np.argmax(growth.max(axis=1))]
+        rate = rates.flat[np.argmax(growth)]
+        mode = np.linalg.svd(jacobians[point] - rate * np.eye(rates.shape[1]))
+        taking_part = abs(mode.U[:, -1] * mode.Vh[-1])  # its left and right eigenvectors, whose product has no units
+        return _Instability(times[point], program.process.states[np.argmax(taking_part)], rate)
+
+    if (overshoot := np.where(abs(step * rates) > 1, added, 0)).max() > 0:
+        yield worst(overshoot)
+    typical = np.median(added[len(steepest) :].max(axis=1))
+    if not scheme.counts_individuals and typical * times[-1] / step > _DOUBLING:
+        yield worst(added)
+
+
+def _trial_paths(trial: Experiment, dt: float, seed: int) -> tuple[dict[str, Array], float]:
+    """All that the drift reads and that varies, over (time, path); and the longest step that was taken."""
+    (program,), end = trial.programs, trial.end or 0.0
+    names = [*program.process.states, *program.system.inputs, *program.process.sampled, EXIT.name]
+    trial = dataclasses.replace(trial, programs=[program.recording(names)])
+    breaks = trial.breaks[trial.breaks < end]
+    times = np.append(breaks[:: len(breaks) // _BREAKPOINTS + 1], end)
+    more = np.append(np.linspace(0, end, _EVEN_TIMES), np.geomspace(min(dt, end), end, _EARLY_TIMES))
+    for _ in range(_MOST_LOOKS):
+        times = np.union1d(times, np.minimum(np.rint(more / dt) * dt, end))
+        (simulator,) = trial.simulators(dt, times, seed)
+        records, _ = simulator.run(0, trial.sampler.paths)
+        if not len(more := _within_jumps(times, records[:, : len(program.process.states)], dt)):
+            break
+    step = float(simulator.operations[simulator.operations[:, KIND] == STEPS, WIDTH].max())
+    rows = dict(zip(names, records.transpose(1, 0, 2), strict=True))
+    clock = np.broadcast_to(times[:, None], rows[EXIT.name].shape)
+    return rows | {TIME.name: clock, PHASE.name: clock + _INTO_STEP * step}, step
+
+
+def _within_jumps(times: Array, states: Array, dt: float) -> Array:
+    """Further times at which to see paths, from their `states` over (time, state, path)."""
+    jumps = np.nan_to_num(abs(np.diff(states, axis=0)) / np.ptp(states, axis=0)).max(axis=(1, 2), initial=0)
+    jumps[np.rint(np.diff(times) / dt) < 2] = 0  # there is no step between these
+    largest = np.argsort(-jumps, kind="stable")[:_JUMPS]
+    largest = largest[jumps[largest] > _SUDDEN]
+    return np.linspace(times[largest], times[largest + 1], _CLOSER_TIMES).ravel()
+
+
+def _jacobians(program: Program, rows: Mapping[str, Array]) -> Array:
+    """Over (time, path, state that changes, state that is nudged). A state that never moves has no slopes."""
+    system, states = program.system, program.process.states
+    x = np.array([rows[name] for name in states])
+    low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+    moves = high - low > _STILL * abs(high)
+    nudges = _NUDGE * (high - low) * moves * np.where(x < (low + high) / 2, 1, -1)
+    # Over (state, variant, time, path): the paths themselves, and then with each state nudged in turn.
+    variants = x[:, None] + np.eye(len(states), len(states) + 1, 1)[:, :, None, None] * nudges[:, None]
+    point = {**system.constants, **rows, **dict(zip(states, variants, strict=True))}
+    # Leaps take no more than a compartment holds, however long they are. Only births and drift can overshoot there.
+    leaps = program.scheme.counts_individuals
+    rates = [ZERO if leaps and flow.sources else flow.rate for flow in system.equations.flows]
+    velocity = system.equations.velocity_at(rates)
+    drift = np.array([evaluate(system.close(velocity[name]), point) + 0 * variants[0] for name in states])
+    slopes = np.nan_to_num((drift[:, 1:] - drift[:, :1]) / nudges, posinf=0, neginf=0)
+    return np.asarray(slopes.transpose(2, 3, 0, 1))
