@@ -43,7 +43,7 @@ class Work:
 
 
 def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
-    """The work over an experiment's scenarios, from a run of coarse leaps that counts jumps."""
+    """The work over an experiment's scenarios without their outcomes, from a run of coarse leaps that counts jumps."""
     programs = spread_over(experiment.programs, CENSUS_SCENARIOS)
     counting = dataclasses.replace(experiment, programs=[_counting_jumps(program) for program in programs])
     simulators = counting.simulators(dt, np.zeros(0), PILOT_SEED)
@@ -53,7 +53,7 @@ def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
     jobs = [PairedMeans([simulator]) for simulator in simulators]
     answers = run_jobs(jobs, max(PILOT_PATHS // len(jobs), 2 * GROUP), PILOT_CHUNK, workers)
     exact, by_leaps = [], []
-    for program, simulator, answer in zip(programs, simulators, answers, strict=True):
+    for program, simulator, answer in zip(counting.programs, simulators, answers, strict=True):
         means, process = own_mean(answer, 0).mean, program.process
         duration = means[series_number(simulator, Payoff.DURATION)] if process.objective else experiment.end or 0.0
         by_leaps.append(max(len(forward_channels(process)), 1) * duration)

@@ -30,7 +30,7 @@ from stochepi.montecarlo.program import Incident, build_program
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP
 from stochepi.montecarlo.schemes.interface import Scheme
-from stochepi.montecarlo.shares import widest_interval, worth_in_paths
+from stochepi.montecarlo.share_interval import widest_interval, worth_in_paths
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.stability import warn_if_unstable
 from stochepi.montecarlo.step_size import step_for_cost

@@ -70,7 +70,9 @@ def first_format_of_costs(
 ) -> FirstFormat:
     """For a run of `evaluate` or `compare`. `former` gives its sources as earlier versions did."""
     then = _quietly(former)
-    return FirstFormat([[_sources(then), paths, target_sem]], then[0].finals == sources[0].finals)
+    may_have_stopped_early = target_sem is not None  # as those versions did if no rare event had been seen
+    usable = then[0].finals == sources[0].finals and not may_have_stopped_early
+    return FirstFormat([[_sources(then), paths, target_sem]], usable)
 
 
 def _quietly(plan: Callable[[], T]) -> T:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from stochepi.errors import ModelError
 from stochepi.montecarlo.program import FinalKey, Incident
-from stochepi.montecarlo.shares import is_zero_or_one, share_interval, widest_interval
+from stochepi.montecarlo.share_interval import is_zero_or_one, share_interval, widest_interval
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.labelling import swept_dimensions
 from stochepi.verbs.request import Request

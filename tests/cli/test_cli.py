@@ -78,6 +78,13 @@ def test_a_scenario_of_ones_own_goes_from_text_to_a_checked_map(run, tmp_path):
     assert steered < 0.8 * free and pd.read_csv("runs/outcomes.csv").top[0] == pytest.approx(steered)
 
 
+def test_an_outcome_that_never_happened_is_printed_with_its_upper_limit(run):
+    arguments = ("simulate", "sir-saturated", "--paths", 512, "--dt", 0.1, "--seed", 1, "--outcome", "huge=peak(I) > 5")
+    assert "huge is 1 on 0 % of paths (0 to 0.7179 %" in run(*arguments)
+    interval = json.loads(run(*arguments, "--json"))["shares"]["huge"]["share_interval"]
+    assert interval == pytest.approx([0, 1 - 0.025 ** (1 / 512)])
+
+
 def test_json_has_the_cost_its_error_and_the_check(run):
     report = json.loads(run("solve", "sir-logistic", "--json"))
     assert abs(report["cost"] - 291.415) <= report["error"]
