@@ -5,7 +5,6 @@ drift's Jacobian. A scheme multiplies each by its `amplification` instead. The s
 grow which should not. The Jacobian is taken along a few trial paths, since a model can turn fast long after its start.
 """
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi.errors import ModelError, warn
-from stochepi.expressions.tree import ZERO, evaluate
+from stochepi.expressions.tree import evaluate
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.program import Program, build_program
@@ -32,6 +31,7 @@ _EVEN_TIMES, _EARLY_TIMES, _BREAKPOINTS = 64, 16, 32  # at which trial paths are
 # run again and seen at _CLOSER_TIMES within each of the _JUMPS largest jumps.
 _SUDDEN, _CLOSER_TIMES, _JUMPS, _MOST_LOOKS = 0.75, 32, 3, 3
 _OPEN_ENDED_STEPS = 1024  # for which paths with no end are followed; steps that are unstable are long
+_SHORTENING = 4  # of trial paths that fail
 _ALL_SCENARIOS = 8  # of more than this, only those with the extremes of some constant are tried
 # Slopes are taken over this share of a state's range. A rate that is steep only over less, as it is at a threshold or
 # in the last of a compartment, throws the path about by too little to matter.
@@ -52,16 +52,22 @@ def warn_if_unstable(experiment: Experiment, dt: float, seed: int) -> None:
     """Warns once if steps of `dt` are unstable in any scenario."""
     sampler = _extreme_draws(experiment.sampler, seed)
     for program in _extreme_scenarios(experiment.programs):
-        with contextlib.suppress(ModelError), np.errstate(all="ignore"):  # if the model fails, the run itself says how
-            trial = dataclasses.replace(experiment, programs=[_for_trials(program)], sampler=sampler)
-            for time, state, rate in _instabilities(trial, program.scheme, dt, seed):
-                motion = "oscillates" if abs(rate.imag) > abs(rate.real) else "changes"
-                warn(
-                    f'dt = {dt:g} is unstable for method="{program.scheme.name}": near t = {time:.3g}, {state!r} '
-                    f"{motion} at a rate of {abs(rate):.3g}, which steps so long overshoot. Leave dt out, or make it "
-                    "much smaller."
-                )
-                return
+        trial = dataclasses.replace(experiment, programs=[_for_trials(program)], sampler=sampler)
+        with np.errstate(all="ignore"):
+            found = next(_instabilities(trial, program.scheme, dt, seed), None)
+        if found:
+            warn(_in_words(found, program.scheme, dt))
+            return
+
+
+def _in_words(found: _Instability, scheme: Scheme, dt: float) -> str:
+    # Leaps never overdraw a compartment. Past the same limit, they keep people in it over twice as long as they should.
+    fault = "far too long" if scheme.counts_individuals else "unstable"
+    motion = "oscillates" if abs(found.rate.imag) > abs(found.rate.real) else "changes"
+    return (
+        f'dt = {dt:g} is {fault} for method="{scheme.name}": near t = {found.time:.3g}, {found.state!r} {motion} at '
+        f"a rate of {abs(found.rate):.3g}, which such steps cannot follow. Leave dt out, or make it much smaller."
+    )
 
 
 def _for_trials(program: Program) -> Program:
@@ -94,7 +100,13 @@ def _extreme_draws(sampler: Sampler, seed: int) -> Sampler:
 def _instabilities(trial: Experiment, scheme: Scheme, dt: float, seed: int) -> Iterator[_Instability]:
     """The worst place where one step overshoots; and then a slow oscillation that the steps keep feeding."""
     (program,), end = trial.programs, trial.end or _OPEN_ENDED_STEPS * dt
-    rows, step = _trial_paths(dataclasses.replace(trial, end=end), dt, seed)
+    while True:
+        try:
+            rows, step = _trial_paths(dataclasses.replace(trial, end=end), dt, seed)
+            break
+        except ModelError:  # an unstable step can overflow, and then the paths' beginning shows why
+            if (end := end / _SHORTENING) < dt:
+                return  # the run itself will say how it fails
     running = (rows[EXIT.name] == 0) & (rows[TIME.name] < end)
     jacobians, times = _jacobians(program, rows)[running], rows[TIME.name][running]
     if not jacobians.any():
@@ -150,19 +162,19 @@ def _within_jumps(times: Array, states: Array, dt: float) -> Array:
 
 
 def _jacobians(program: Program, rows: Mapping[str, Array]) -> Array:
-    """Over (time, path, state that changes, state that is nudged). A state that never moves has no slopes."""
+    """Over (time, path, state that changes, state that is nudged). A state that cannot go wrong has no slopes."""
     system, states = program.system, program.process.states
     x = np.array([rows[name] for name in states])
     low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
     moves = high - low > _STILL * abs(high)
+    for k, name in enumerate(states):
+        if name in program.process.whole:  # leaps of any length drain a compartment exactly, if nobody enters it
+            moves[k] &= (np.diff(x[k], axis=0) > 0).any(axis=0)
     nudges = _NUDGE * (high - low) * moves * np.where(x < (low + high) / 2, 1, -1)
     # Over (state, variant, time, path): the paths themselves, and then with each state nudged in turn.
     variants = x[:, None] + np.eye(len(states), len(states) + 1, 1)[:, :, None, None] * nudges[:, None]
     point = {**system.constants, **rows, **dict(zip(states, variants, strict=True))}
-    # Leaps take no more than a compartment holds, however long they are. Only births and drift can overshoot there.
-    leaps = program.scheme.counts_individuals
-    rates = [ZERO if leaps and flow.sources else flow.rate for flow in system.equations.flows]
-    velocity = system.equations.velocity_at(rates)
+    velocity = system.equations.velocity
     drift = np.array([evaluate(system.close(velocity[name]), point) + 0 * variants[0] for name in states])
     slopes = np.nan_to_num((drift[:, 1:] - drift[:, :1]) / nudges, posinf=0, neginf=0)
     return np.asarray(slopes.transpose(2, 3, 0, 1))

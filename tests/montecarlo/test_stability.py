@@ -43,14 +43,26 @@ def test_every_verb_warns_past_the_limit_of_stability_and_not_before(run):
         (se.Model({"S": 0.99, "E": 0, "I": 0.01}, flows=FAST_STAGE, noise=NOISE), 0.1, "'E' changes at a rate of 24"),
         (se.Model({"I": 1, "y": 0}, drift=SPIRAL, noise=NOISE, signed=["I", "y"]), 0.05, "oscillates at a rate of 3"),
         (se.Model({"I": 1}, drift={"I": "1 - (1 + 30*(t > 70.3)*(t < 70.9))*I"}, noise=NOISE), 0.1, "t = 70"),
-        (se.Model({"I": 500}, flows=["-> I: max(9*(1000 - I), 0)", "I ->: 5*I"], noise="demographic"), 0.5, "'I'"),
     ],
-    ids=["cut off at zero", "dead in one step", "fast stage", "spiral", "late pulse", "births in leaps"],
+    ids=["cut off at zero", "dead in one step", "fast stage", "spiral", "late pulse"],
 )
 def test_instability_is_found_wherever_it_is(model, dt, words):
     with unstable(words):
         se.simulate(model, 100, dt=dt, seed=1)
     se.simulate(model, 100, dt=dt / 10, seed=1)
+
+
+def test_a_step_that_overflows_is_blamed_before_the_error():
+    model = se.Model({"I": 1}, drift={"I": "-5*I"}, noise=NOISE, signed=["I"])
+    with unstable("rate of 5"), pytest.raises(se.ModelError, match="infinite"):
+        se.simulate(model, 2000, dt=0.5, seed=1)
+
+
+def test_long_leaps_get_a_warning_unless_they_only_drain_a_compartment_which_is_exact():
+    with pytest.warns(se.StochepiWarning, match="far too long .*'I' changes at a rate of 5"):
+        se.simulate(se.Model({"I": 0}, flows=["-> I: 4900", "I ->: 5*I"], noise="demographic"), 20, dt=0.5, seed=1)
+    left = se.simulate(se.Model({"I": 10**9}, flows=["I ->: 5*I"], noise="demographic"), 1, dt=0.5, seed=1).I[-1]
+    assert left == pytest.approx(1e9 * np.exp(-5), rel=0.01)
 
 
 @pytest.mark.parametrize("varied", ["sweep", "sample"])

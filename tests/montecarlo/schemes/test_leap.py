@@ -28,6 +28,7 @@ def follows(sample, law):
     return abs(seen - law.cdf(values)).max() < 2.2 / np.sqrt(len(sample))
 
 
+@pytest.mark.filterwarnings("ignore:.*is far too long")
 @pytest.mark.parametrize(("n", "dt"), [(3, 0.7), (200, 0.1), (200, 4), (10**9, 0.7)])
 def test_one_step_is_multinomial_at_the_rates_of_its_start(n, dt):
     flows = "X -> A: 0.2*X", "X -> B: 0.5*X", "X -> C: 0.1*n", "A -> B: 9*A", "-> D: 3 + A"
@@ -82,6 +83,7 @@ def test_leaps_agree_with_exact_jumps_on_random_models(seed):
         assert scipy.stats.ks_2samp(leaps[name], exact[name], method="asymp").pvalue > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*is far too long")
 @pytest.mark.filterwarnings("ignore:.*ran backwards")
 @given(st.floats(0, 50), st.floats(0.01, 5), st.integers(0, 2**40))
 def test_people_stay_whole_and_counted_whatever_the_flows_and_the_step(k, dt, seed):
