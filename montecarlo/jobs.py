@@ -217,9 +217,13 @@ class PairedMeans:
 def paired_moments(own: Array) -> NamedArrays:
     """A chunk of `PairedMeans`, from values over (source, series, path)."""
     values = np.array([own, own - own[0]])
-    n = (~np.isnan(values)).sum(axis=-1)
-    mean = np.nansum(values, axis=-1) / np.maximum(n, 1)
-    return {"count": n, "mean": mean, "squares": np.nansum((values - mean[..., None]) ** 2, axis=-1)}
+    missing = np.isnan(values)
+    n = values.shape[-1] - np.count_nonzero(missing, axis=-1)
+    values[missing] = 0
+    mean = values.sum(axis=-1) / np.maximum(n, 1)
+    values -= mean[..., None]  # in place, since fresh memory costs a pilot more than its arithmetic
+    values[missing] = 0
+    return {"count": n, "mean": mean, "squares": np.square(values, out=values).sum(axis=-1)}
 
 
 def own_mean(answer: NamedArrays, source: int) -> Estimate:

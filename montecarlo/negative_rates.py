@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from stochepi.expressions.intervals import Interval, interval_of
-from stochepi.expressions.path_statistics import FirstTime
-from stochepi.expressions.tree import ZERO, Expr, apply, minimum, names_in, where
+from stochepi.expressions.path_statistics import Extreme
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, names_in, where
 from stochepi.expressions.variables import TIME, internal
 from stochepi.montecarlo.process import Process
 from stochepi.montecarlo.schemes.channels import Reversal, doubtful_factors, forward_channels, negative_rates
@@ -20,6 +20,7 @@ from stochepi.system.equations import Equations, Flow
 from stochepi.system.system import System
 
 _ROUNDING = 1e-12  # of a sum's terms: cuts of 0.9 and 0.1 leave -3e-17 of a rate, and are meant to leave none
+_AT_ONCE = 1e-300  # tells a time of 0 from none
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,18 @@ class Onset:
 
     @property
     def variable(self) -> Expr:
-        """What holds that time along a path, and is infinite until then."""
+        """What holds that time along a path."""
         return internal(f"onset{self.reversal.number}")
+
+
+class _FirstSeen(Extreme):
+    """The first time at which a condition holds, and 0 until then."""
+
+    initial = 0.0
+
+    def updated(self) -> Expr:
+        # A sum, since keeping the old value by a choice compiles to a masked store, which costs a third of a step.
+        return self.variable + where(self.variable, 0, where(self.operand, TIME + _AT_ONCE, 0))
 
 
 def flows_to_watch(systems: Sequence[System], scheme: Scheme, sampled: Mapping[str, Interval]) -> list[Reversal]:
@@ -63,7 +74,8 @@ def watching(process: Process, scheme: Scheme, watched: Sequence[Reversal]) -> P
     if not watched:
         return process
     negative = negative_rates(process) if scheme.counts_individuals else _clearly_negative(process)
-    onsets = [FirstTime(Onset(flow).variable, negative.get(flow, ZERO) * RUNNING) for flow in watched]
+    running = RUNNING if process.has_exits else ONE
+    onsets = [_FirstSeen(Onset(flow).variable, where(running, negative.get(flow, ZERO), 0)) for flow in watched]
     return dataclasses.replace(process, statistics=(*process.statistics, *onsets))
 
 
@@ -73,11 +85,16 @@ def onset_finals(process: Process, scheme: Scheme, watched: Sequence[Reversal]) 
     for flow in watched:
         time = Onset(flow).variable
         if not scheme.reverses_flows:
-            met = finals[flow] = apply("<", time, math.inf)
+            met = finals[flow] = apply(">", time, 0)
         else:
             met = flow.variable if flow.variable in scheme.scratch(process) else ZERO
-        finals[Onset(flow)] = where(met, minimum(time, TIME), 0)
+        finals[Onset(flow)] = where(met, time, 0)
     return finals
+
+
+def onset_time(mean: float, share: float) -> float:
+    """The mean time among the `share` of paths that had an onset, from its `mean` over all paths."""
+    return mean / share if mean > 2 * _AT_ONCE else 0.0
 
 
 def _clearly_negative(process: Process) -> dict[Reversal, Expr]:

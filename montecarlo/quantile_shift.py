@@ -29,21 +29,25 @@ class Shifts(NamedTuple):
 
 @dataclass(frozen=True)
 class PairedQuantiles(PairedMeans):
-    """The means of two sources, and their "shifts". One more series for each final says whether it is a number."""
+    """The means of two sources, and their "shifts". A further mean for each final is its defined share."""
 
     def work(self, first: int, count: int) -> NamedArrays:
-        return {"values": np.array([series_of(source, first, count) for source in self.sources])}
+        values = np.array([series_of(source, first, count) for source in self.sources])
+        finals = values[:, -len(self.sources[0].finals) :]  # records are finite, or their run is refused
+        defined = np.isfinite(finals)
+        finals[~defined] = np.nan
+        with np.errstate(all="ignore"):  # a step that is far too long may give values whose squares overflow
+            return paired_moments(np.concatenate([values, defined], axis=1)) | {"values": values}
 
     def merge(self, total: NamedArrays, part: NamedArrays, first: int) -> bool:
-        total["values"] = np.concatenate([total["values"], part["values"]], axis=2) if total else part["values"]
+        values = np.concatenate([total["values"], part["values"]], axis=2) if total else part["values"]
+        super().merge(total, part, first)
+        total["values"] = values
         return False
 
     def finish(self, total: NamedArrays) -> NamedArrays:
-        values, finals = total["values"], len(self.sources[0].finals)
-        defined = np.isfinite(values)
-        values = np.concatenate([np.where(defined, values, np.nan), defined[:, -finals:]], axis=1)
-        with np.errstate(all="ignore"):  # a step that is far too long may give values whose squares overflow
-            return super().finish(paired_moments(values)) | {"shifts": np.array(_shifts(*values))}
+        with np.errstate(all="ignore"):
+            return super().finish(total) | {"shifts": np.array(_shifts(*total["values"]))}
 
 
 def _shifts(one: Array, other: Array) -> Shifts:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from stochepi.errors import warn
 from stochepi.model.model import Model
 from stochepi.montecarlo.jobs import PathSource
-from stochepi.montecarlo.negative_rates import Onset
+from stochepi.montecarlo.negative_rates import Onset, onset_time
 from stochepi.montecarlo.program import FinalKey, Incident
 from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.numerics.arrays import Array
@@ -74,8 +74,8 @@ def warn_of_reversals(means: Mapping[FinalKey, float]) -> None:
         if isinstance(key, Onset) and (share := shares[key.reversal]) > 0:
             warn(
                 f"{key.reversal.place}: its rate turned negative on {100 * share:.3g} % of paths, at t = "
-                f"{time / share:.3g} on average, and the flow ran backwards. If it should stop there, write the rate "
-                "as max(..., 0)."
+                f"{onset_time(time, share):.3g} on average, and the flow ran backwards. If it should stop there, "
+                "write the rate as max(..., 0)."
             )
 
 

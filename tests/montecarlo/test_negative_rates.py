@@ -35,6 +35,11 @@ def test_one_policy_or_scenario_among_several_is_enough():
         se.ensemble(CUTS, 10, dt=0.1, paths=2000, seed=1, policy=RULE, sweep={"masks": [0, 0.6, 0.05]})
 
 
+def test_a_rate_that_is_negative_from_the_start_has_the_time_zero():
+    with backwards("0 on average"):
+        se.simulate(CUTS, 1, dt=0.1, paths=10, seed=1, policy={"u": 0.7})
+
+
 def test_a_few_paths_in_many_are_counted():
     model = se.Model({"S": 9, "I": 0, "b": 3}, flows=["S -> I: b"], noise={"W": {"b": 1}}, signed=["b"])
     with backwards("0.5") as caught:
