@@ -20,7 +20,7 @@ SIZE, SUM, SQUARES, FRACTIONS, LEAST, MOST = range(6)
 
 _COPIES = 16  # of the counter for zero: it is often crowded, and one counter makes a queue
 _STRAY = PAGE - 1  # a spare counter on the page for zero, which shows if a block had strays
-_CACHED_BINS = 2048  # a larger window is seldom in the cache, so a block's counters are all sent for at once
+_COUNTERS_PER_LINE, _MOST_FETCHED = 32, 2**15  # of the cache; a batch touches only a few lines of a larger window
 _MAGNITUDE = 2**63 - 1  # the bits of a float without its sign
 _KEY_BITS = 32  # a key is a series' number, shifted by so many bits, plus the number of a bin
 _ROUNDING = 4  # units in the last place, for interpolating between two values here and in numpy
@@ -111,9 +111,6 @@ def _count_positive(histograms: Histograms, series: int, x: Pointer, n: int) -> 
     bins, strays, stray_count = histograms.bins, histograms.strays, histograms.stray_count
     counts = pointer(histograms.counts, bins.start[series] + PAGE + bins.negatives[series])
     base, shift, size = bins.base[series], bins.shift[series], np.uint64(bins.positives[series])
-    if size > _CACHED_BINS:
-        for i in range(n):
-            prefetch(counts, (reinterpret(x[i]) - base) >> shift)
     for i in range(n):
         place = _place(reinterpret(x[i]), base, shift)
         if place < size:
@@ -147,6 +144,15 @@ def _count_any(histograms: Histograms, series: int, x: Pointer, n: int, all_equa
             _add_stray(strays, stray_count, series, x[i])
             left -= 1
         i += 1
+
+
+@inline
+def fetch_counters(histograms: Histograms, series: int) -> None:
+    """Starts to load a series' counters into the cache, which is far quicker in order than as values ask for them."""
+    bins = histograms.bins
+    counts = pointer(histograms.counts, bins.start[series] + PAGE)
+    for at in range(0, min(bins.negatives[series] + bins.positives[series], _MOST_FETCHED), _COUNTERS_PER_LINE):
+        prefetch(counts, at)
 
 
 @inner

@@ -17,7 +17,7 @@ from stochepi.montecarlo.batch import (
     Scratch,
     Shared,
 )
-from stochepi.montecarlo.histogram import add_values
+from stochepi.montecarlo.histogram import add_values, fetch_counters
 from stochepi.montecarlo.philox import fill_normals
 from stochepi.montecarlo.timeline import COUNT, EVENT, FINISH, INDEX, KIND, RECORD, SAVE, START, STEPS, WIDTH
 from stochepi.native.inputs import FIRST_STATE, cell_of, look_up
@@ -151,6 +151,8 @@ def _record(output: Output, paths: Paths, rows: Array, w: Array, record: int, bl
             for i in range(n):
                 out[paths.numbers[block * LANES + i] - paths.first] = values[i]
         else:
+            if block == 0:
+                fetch_counters(output.histograms, series)
             add_values(output.histograms, series, values, n)
 
 
