@@ -124,18 +124,20 @@ def _try_step(run: Run, switching: Switching | None, t: float, h: float, first_s
 def _measure_rounding(run: Run, switching: Switching | None, t: float) -> None:
     """How much the slopes change with the last digits of the state, as that of `N - S - I` does where it is tiny.
 
-    The smaller change of two directions counts, since one may cross a jump.
+    They are found at five even points around the state. A jump lies in one interval, so on each side the smaller of
+    two changes counts. A corner may leave one side flat, so the larger of the sides does.
     """
     y, k, n = run.work.y, run.work.k, len(run.work.y)
-    for side in range(3):
+    for j in range(5):
         for i in range(n):
-            k[side, i] = y[i] * (1 + (side - 1) * _LAST_DIGITS * (2 + 8 * (i * _GOLDEN_RATIO % 1)))
-        evaluate_at(run, switching, t * (1 + (side - 1) * _LAST_DIGITS), k[side])
+            k[j, i] = y[i] * (1 + (j - 2) * _LAST_DIGITS * (2 + 8 * (i * _GOLDEN_RATIO % 1)))
+        evaluate_at(run, switching, t * (1 + (j - 2) * _LAST_DIGITS), k[j])
         for i in range(n):
-            k[side, i] = run.work.w[FIRST_STATE + n + i, 0]
+            k[j, i] = run.work.w[FIRST_STATE + n + i, 0]
     for i in range(n):
-        change = min(abs(k[0, i] - k[1, i]), abs(k[2, i] - k[1, i]))
-        run.work.noise[ROUNDING, i] = change if math.isfinite(change) else 0.0
+        below = min(abs(k[1, i] - k[0, i]), abs(k[2, i] - k[1, i]))
+        above = min(abs(k[3, i] - k[2, i]), abs(k[4, i] - k[3, i]))
+        run.work.noise[ROUNDING, i] = max(below, above) if math.isfinite(below + above) else 0.0
 
 
 @part

@@ -117,3 +117,8 @@ def test_a_rule_that_breaks_a_constraint_is_said_to():
         se.evaluate(problem, {"u": "0.8*(I > 0.06)"})
     with pytest.warns(se.StochepiWarning, match=r'breaks "integral\(u\) <= 70" by 20,'):
         se.compare(problem, {"rule": RULE, "always": {"u": 0.9}})
+
+
+def test_a_corner_that_is_met_very_slowly_does_not_stall():
+    model = se.Model({"I": 0.05 - 1e-9, "D": 0}, drift={"I": "1e-10", "D": "max(I - 0.05, 0)"})
+    assert se.simulate(model, 100).D[-1] == pytest.approx(1e-10 * 90**2 / 2, rel=1e-6, abs=0)
