@@ -8,6 +8,8 @@ from stochepi.deterministic.epigraph import Epigraph
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
 from stochepi.expressions.tree import ONE, ZERO, Expr, apply, names_in, replace_nodes, substitute, var, walk
 
+_FAR_BELOW = 0.01  # of a compartment's size: a limit under this, as in elimination, has to be met in logarithms
+
 
 @dataclass(frozen=True)
 class Formulation:
@@ -39,13 +41,20 @@ class Formulations:
         # A corner that holds one of the epigraph's unknowns has no values along a plan, and stays.
         self._corners = frozenset(corner for corner in corners if corner.names <= problem.names)
         self._stopping = not all(_own_controls_stop(problem, k) for k in self.draining)
+        sizes = dict(zip(equations.states, problem.state_sizes, strict=True))
+        self._aims_low = any(
+            limit < _FAR_BELOW * sizes[name]
+            for excess, limit in zip(problem.terms.excesses, problem.constraint_sizes, strict=True)
+            for name in excess.names & problem.never_empty
+        )
 
     def near(self, guess: Candidate) -> list[Formulation]:
         """The one that suits the problem near a guess, and then that with each of its choices made another way."""
         problem = self.problem
         met = frozenset(corner for corner in self._corners if is_met(problem, corner, [*problem.constant_plans, guess]))
         # With corners, the optimiser's first steps are wild, and logarithms keep the infection from going negative.
-        logarithmic = problem.never_empty if met or problem.has_waves or problem.spans_decades(guess) else frozenset()
+        wanted = met or problem.has_waves or problem.spans_decades(guess) or self._aims_low
+        logarithmic = problem.never_empty if wanted else frozenset()
         first = Formulation(logarithmic, self._stopping, pinned=met)
         return [
             first,

@@ -43,8 +43,8 @@ def solve_programme(
 ) -> MeshOptimum:
     """As `PlanSolver.solve`, with corners rounded over this share of their sizes."""
     problem, sizes, points = written.problem, written.sizes, collocation_points(written.problem, mesh)
-    logarithms = written.logarithms(points)
-    solver, owners, equal, pinned_rows = programme_for(written, mesh, points, logarithms)
+    logarithms, _ = forms = written.forms(points)
+    solver, owners, equal, pinned_rows = programme_for(written, mesh, points, forms)
     start = _start(written, mesh, points, logarithms, guess, elastic)
     lower, upper = _bounds(written, start, elastic)
 

@@ -18,7 +18,7 @@ from stochepi.deterministic.algebra import column, symbols
 from stochepi.deterministic.cost_terms import COST_SO_FAR
 from stochepi.deterministic.mesh import Mesh
 from stochepi.deterministic.radau import SHARES, SLOPES, WEIGHTS, Points, control_reader, state_reader
-from stochepi.deterministic.transcription import Sizes, Transcription
+from stochepi.deterministic.transcription import Forms, Sizes, Transcription
 from stochepi.expressions.tree import Expr, evaluate
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.numerics.arrays import Array
@@ -41,6 +41,9 @@ _IPOPT_OPTIONS = {
         "bound_relax_factor": 1e-10,  # so that limits hold to rounding
         "bound_push": 1e-4,  # these two keep a start from the last mesh near the bounds on which it rests
         "bound_frac": 1e-4,
+        # The unknowns are scaled already. MUMPS's own scaling is misled by a trough, and then pivots for minutes.
+        "mumps_permuting_scaling": 0,
+        "mumps_scaling": 0,
     },
 }
 
@@ -75,7 +78,7 @@ def forget_programmes() -> None:
     _kept.programmes.clear()
 
 
-def programme_for(written: Transcription, mesh: Mesh, points: Points, logarithms: Array) -> Programme:
+def programme_for(written: Transcription, mesh: Mesh, points: Points, forms: Forms) -> Programme:
     """The programme on a mesh, which is built unless a like one was kept."""
     system = written.problem.system
     readers = [control_reader(mesh, points, 0.0)]
@@ -83,9 +86,9 @@ def programme_for(written: Transcription, mesh: Mesh, points: Points, logarithms
         reader = state_reader if lag.name in system.equations.states else control_reader
         readers.append(reader(mesh, points, float(evaluate(lag.delay, system.constants))))
     matrices = tuple((m.shape, m.data.tobytes(), m.indices.tobytes(), m.indptr.tobytes()) for m in readers)
-    key, kept = (written.structure, points.jumps, logarithms.tobytes(), matrices), _kept.programmes
+    key, kept = (written.structure, points.jumps, np.array(forms).tobytes(), matrices), _kept.programmes
     # Taken out and put back, so that the oldest in the dict is the one longest unused.
-    kept[key] = kept.pop(key) if key in kept else _Builder(written, mesh, points, logarithms, readers).programme()
+    kept[key] = kept.pop(key) if key in kept else _Builder(written, mesh, points, forms, readers).programme()
     while len(kept) > _KEPT_PROGRAMMES:
         del kept[next(iter(kept))]
     return kept[key]
@@ -99,15 +102,17 @@ class _Builder:
         written: Transcription,
         mesh: Mesh,
         points: Points,
-        logarithms: Array,
+        forms: Forms,
         readers: Sequence[scipy.sparse.csc_matrix],
     ) -> None:
         self.problem, self.written, self.states = written.problem, written, written.states
-        self.mesh, self.points, self.logarithms = mesh, points, logarithms
+        self.mesh, self.points, (self.logarithms, self.empty) = mesh, points, forms
         problem, kinks, sym = self.problem, self.written.kinks, casadi.SX.sym
 
         self.x = sym("x", len(self.states), len(points.times))
-        self.amounts = _either(logarithms, lambda: casadi.exp(self.x), self.x)  # the states, in units of their sizes
+        self.amounts = _either(
+            self.logarithms, lambda: casadi.exp(self.x), self.x
+        )  # the states, in units of their sizes
         self.u = sym("u", len(problem.controls), mesh.size)
         self.d, self.slack = sym("d", len(problem.decisions)), sym("slack")
         self.z = [sym("z", 1, len(points.of_kink(kink))) for kink in kinks]
@@ -186,14 +191,11 @@ class _Builder:
             return sum(casadi.kron(end, casadi.DM(SLOPES[:, j]).T) for j, end in enumerate(ends))
 
         changes = casadi.diag(1 / sizes) @ velocity @ casadi.diag(casadi.kron(self.h, casadi.DM.ones(len(WEIGHTS))))
-        yield _Rows(
-            _either(
-                np.repeat(self.logarithms[:, cells[:, 0]], len(WEIGHTS), axis=1),
-                lambda: slopes(x) - changes / (amounts[:, self.points.collocated] + LEAST_AMOUNT),
-                slopes(amounts) - changes,
-            ),
-            equal=True,
-        )
+        collocated = self.points.collocated
+        in_logarithms = np.repeat(self.logarithms[:, cells[:, 0]], len(WEIGHTS), axis=1)
+        defects = slopes(amounts) - changes
+        defects = _either(in_logarithms, lambda: slopes(x) - changes / (amounts[:, collocated] + LEAST_AMOUNT), defects)
+        yield _Rows(_either(self.empty[:, collocated], lambda: x[:, collocated], defects), equal=True)
         initial = column((self.problem.equations.states[name].initial for name in self.states), self.constants)
         yield self._landing(0, initial / sizes)
         for event, before, after in self.points.jumps:

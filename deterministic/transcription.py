@@ -27,6 +27,13 @@ class Sizes(NamedTuple):
     kinks: Array | casadi.SX
 
 
+class Forms(NamedTuple):
+    """Over (state, point): where an unknown is a logarithm, and where it is known to be zero."""
+
+    logarithms: Array
+    empty: Array  # as a strain is until it arrives. Its own equation would magnify any rounding there
+
+
 class Transcription:
     """All that the programmes of one formulation share."""
 
@@ -95,14 +102,18 @@ class Transcription:
         trees = [*(integral.operand for integral in self.integrals), *self.excesses, self.terminal]
         return [*trees, *(bound.excess for bound in self.bounds), *(x for kink in self.kinks for x in kink.excesses)]
 
-    def logarithms(self, points: Points) -> Array:
-        """Over (state, point): whether the unknown is a logarithm, as it is from where every plan has left zero."""
-        held = np.zeros((len(self.states), len(points.times)), bool)
-        if any(self.logarithmic):
-            held[self.logarithmic] = True
-            for plan in self.problem.constant_plans:
-                along = plan.trajectory.at(np.minimum(points.times, plan.trajectory.end), points.sides)
-                held &= np.logical_or.accumulate(np.array([along[name] for name in self.states]) > 0, axis=1)
-            if any(jump.event is not None and jump.before == 0 for jump in points.jumps):
-                held[:, 0] = False  # a trajectory does not keep the state from before an event at time 0
-        return held
+    def forms(self, points: Points) -> Forms:
+        """How each state is held at some points, going by where the constant plans have left zero."""
+        shape = (len(self.states), len(points.times))
+        if not any(self.logarithmic):
+            return Forms(np.zeros(shape, bool), np.zeros(shape, bool))
+        seeded = []
+        for plan in self.problem.constant_plans:
+            along = plan.trajectory.at(np.minimum(points.times, plan.trajectory.end), points.sides)
+            seeded.append(np.logical_or.accumulate(np.array([along[name] for name in self.states]) > 0, axis=1))
+        chosen = np.array(self.logarithmic)[:, None]
+        logarithms = chosen & np.all(seeded, axis=0)
+        for jump in points.jumps:
+            if points.times[jump.before] == 0:
+                logarithms[:, jump.before] = False  # a trajectory does not keep the state from before such an event
+        return Forms(logarithms, empty=chosen & ~np.any(seeded, axis=0) & (not self.problem.decisions))

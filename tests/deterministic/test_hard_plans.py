@@ -44,6 +44,21 @@ def test_random_plans_agree_in_shares_and_in_head_counts(seed):
     assert abs(shares.cost - heads.cost) <= max(shares.error, heads.error)
 
 
+def test_elimination_costs_the_same_in_any_units():
+    limits = ["final(I) <= 1e-7*N", "I <= 0.02*N"]
+    shares, heads = (se.solve(problem(LOCKDOWN, "u**2", 200, people=n, constraints=limits)) for n in (1, 1e7))
+    assert shares.converged and abs(shares.cost - heads.cost) <= shares.error
+    # A constant 0.6 keeps cases level, and each 0.01 more takes one e-fold off them in 200 days.
+    assert shares.cost < 200 * (0.6 + np.log(1e5) / 100) ** 2
+
+
+@pytest.mark.slow
+def test_a_strain_that_arrives_later_is_the_same_problem_later():
+    late = [{"at": 100, "set": {"I": 1e-7}}]
+    model = se.Model({"S": 1 - 1e-7, "I": 0}, {"N": 1}, {"u": (0, 0.8)}, LOCKDOWN, events=late)
+    assert se.solve(se.Problem(model, cost="I + 0.1*u**2", horizon=300)).cost == pytest.approx(4.0337765, rel=1e-5)
+
+
 def vaccinating(rate, top, cost):
     """Nobody is infected, so the best plan is known: vaccinate until nobody is left."""
     model = se.Model({"S": 1}, controls={"u": (0, top)}, flows=[f"S ->: {rate}"])
