@@ -38,31 +38,35 @@ def best_attempt(
 
     With `keep_up` the start is a coarser mesh's optimum, and to end far behind it is a failure.
     """
+    coarser = starts[0] if keep_up else None
     attempts = [_attempt(problem, solver, adapted_mesh(problem, start, cells), start) for start in starts]
-    if keep_up and _falls_behind(problem, attempts[0], starts[0]):
-        lost = dataclasses.replace(attempts[0].optimum, failure="a finer mesh lost the optimum of a coarser one")
-        return Attempt(attempts[0].mesh, lost, starts[0])
     leader = min(attempts, key=lambda attempt: _worth(problem, attempt))
     for _ in range(_RESUMPTIONS):
         if not leader.optimum.failure or leader.plan.policy is not leader.optimum.policy:
             break  # it has ended, or made no progress
         leader = _attempt(problem, solver, adapted_mesh(problem, leader.plan, cells), leader.plan)
         attempts.append(leader)
+    attempts = [_unless_behind(problem, attempt, coarser) for attempt in attempts]
     if optima := [attempt for attempt in attempts if not attempt.optimum.failure]:
         return min(optima, key=lambda attempt: _worth(problem, attempt))
 
     failed = min(attempts, key=lambda attempt: problem.rank(attempt.plan))
     if problem.infeasibility(failed.plan) < NEARLY_FEASIBLE:  # or else the constraints are the cause
         for optimum in solver.other_ways(failed.mesh, failed.plan, np.zeros(len(problem.terms.constraints))):
-            if not (attempt := _checked(problem, failed.mesh, optimum, failed.plan)).optimum.failure:
+            attempt = _unless_behind(problem, _checked(problem, failed.mesh, optimum, failed.plan), coarser)
+            if not attempt.optimum.failure:
                 return attempt
     return failed
 
 
-def _falls_behind(problem: OpenLoopProblem, attempt: Attempt, start: Candidate) -> bool:
-    behind = problem.objective.sign * (attempt.plan.cost - start.cost)
-    sound = not attempt.optimum.failure and problem.infeasibility(start) <= ROUNDING
-    return sound and behind > _FAR_BEHIND * problem.cost_size_near(start)
+def _unless_behind(problem: OpenLoopProblem, attempt: Attempt, coarser: Candidate | None) -> Attempt:
+    """The attempt, as a failure if it ended far behind a sound plan from a coarser mesh."""
+    if coarser and not attempt.optimum.failure and problem.infeasibility(coarser) <= ROUNDING:
+        behind = problem.objective.sign * (attempt.plan.cost - coarser.cost)
+        if behind > _FAR_BEHIND * problem.cost_size_near(coarser):
+            lost = dataclasses.replace(attempt.optimum, failure="a finer mesh lost the optimum of a coarser one")
+            return Attempt(attempt.mesh, lost, coarser)
+    return attempt
 
 
 def _worth(problem: OpenLoopProblem, attempt: Attempt) -> float:

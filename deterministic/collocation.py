@@ -18,8 +18,6 @@ _FIRST_CELLS, _MOST_CELLS = 16, 1024  # at order five few cells do, unless the c
 # wherever the optimiser moves it. Such a mesh has at most so many cells, and can be refined so many times over.
 _FOLDS_PER_CELL, _MOST_FIRST_CELLS, _LEAST_REFINEMENT = 2, 256, 16
 _GROWTH_INTERVALS = 200  # over which that growth is measured
-# Corners are rounded over this share of their size on the first mesh, and over less by this power of the refinement.
-_FIRST_ROUNDING, _ROUNDING_POWER, _LEAST_ROUNDING = 0.02, 3, 1e-6
 # Starts for waves: the best constant plan of each group, by its share of the way from the low bounds to the high.
 _LEVELS = ((0,), (1 / 64, 1 / 16, 1 / 8, 1 / 4), (3 / 8, 1 / 2), (5 / 8, 3 / 4, 7 / 8, 1))
 _STARTS_PER_DECISION = 2  # decisions such as thresholds often have more than one local optimum
@@ -46,24 +44,22 @@ class Collocation(PlanSolver):
         return ranked + problem.scattered_plans(_STARTS_PER_DECISION * len(problem.decisions))
 
     def solve(self, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool = False) -> MeshOptimum:
-        return self._solve(self.formulations.near(guess)[0], mesh, guess, margins, elastic)
+        written = self._written(self.formulations.near(guess)[0])
+        return solve_programme(written, mesh, guess, margins, self._refinement(mesh), elastic)
 
     def other_ways(self, mesh: Mesh, guess: Candidate, margins: Array) -> Iterator[MeshOptimum]:
         # Choices that do not bear on a problem give the same programme.
-        distinct = {self._written(way).structure: way for way in self.formulations.near(guess)}
-        for formulation in list(distinct.values())[1:]:
-            yield self._solve(formulation, mesh, guess, margins, elastic=False)
+        _, *others = {way.structure: way for way in map(self._written, self.formulations.near(guess))}.values()
+        for written in others:
+            yield solve_programme(written, mesh, guess, margins, self._refinement(mesh), elastic=False)
+
+    def _refinement(self, mesh: Mesh) -> float:
+        return max(mesh.cells / self.first_cells, 1)
 
     def _written(self, formulation: Formulation) -> Transcription:
         if formulation not in self.transcriptions:
             self.transcriptions[formulation] = Transcription(self.formulations, formulation)
         return self.transcriptions[formulation]
-
-    def _solve(
-        self, formulation: Formulation, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool
-    ) -> MeshOptimum:
-        rounding = max(_FIRST_ROUNDING * min(self.first_cells / mesh.cells, 1) ** _ROUNDING_POWER, _LEAST_ROUNDING)
-        return solve_programme(self._written(formulation), mesh, guess, margins, rounding, elastic)
 
 
 def _cells_for_waves(problem: OpenLoopProblem) -> int:

@@ -39,9 +39,9 @@ class _Unknowns(NamedTuple):
 
 
 def solve_programme(
-    written: Transcription, mesh: Mesh, guess: Candidate, margins: Array, rounding: float, elastic: bool
+    written: Transcription, mesh: Mesh, guess: Candidate, margins: Array, refinement: float, elastic: bool
 ) -> MeshOptimum:
-    """As `PlanSolver.solve`, with corners rounded over this share of their sizes."""
+    """As `PlanSolver.solve`, with corners rounded as suits a mesh so many times as fine as the first."""
     problem, sizes, points = written.problem, written.sizes, collocation_points(written.problem, mesh)
     logarithms, _ = forms = written.forms(points)
     solver, owners, equal, pinned_rows = programme_for(written, mesh, points, forms)
@@ -59,7 +59,7 @@ def solve_programme(
     cost_size = problem.cost_size_near(guess) / len(mesh.widths)
     weight = problem.objective.sign / cost_size * (_ELASTIC_WEIGHT if elastic else 1)
     phases = points.times + points.sides * _PHASE_SHIFT * problem.horizon
-    constants = [*problem.system.constants.values(), *(rounding * x for x in written.smoother.scales.values())]
+    constants = [*problem.system.constants.values(), *written.smoother.widths(refinement)]
     x = flat(start)
     for pinning in _PINNING_WEIGHTS:
         result = solver(

@@ -58,6 +58,8 @@ def breaches(assessment: Assessment) -> Iterator[str]:
 
 def _reversal(system: System, flow: Flow, path: Trajectory) -> float | None:
     """When a flow first ran backwards. Births that turn to deaths as their compartment fills do not count."""
+    if flow.change.keys() <= system.equations.signed:
+        return None
     times, sides = path.scan(pieces=1)
     point, tree = path.at(times, sides), system.close(flow.rate)
     rate = evaluate(tree, point) + 0 * times

@@ -5,6 +5,7 @@ Give "russia" or "ulyanovsk" to run one region.
 """
 
 import sys
+import warnings
 
 import pandas as pd
 
@@ -27,7 +28,9 @@ if __name__ == "__main__":
         for criterion, paper in PAPER_PLANS[region].items():
             problem = se.load(f"economy-{region}").replace(**(SOCIAL if criterion == "social" else {}))
             spending = {name: value for name, value in paper.items() if name.startswith("u")}
-            theirs = se.evaluate(problem.replace(tau1=paper["tau1"], tau2=paper["tau2"]), spending)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "This policy breaks")  # the table below says by how much
+                theirs = se.evaluate(problem.replace(tau1=paper["tau1"], tau2=paper["tau2"]), spending)
             best = se.solve(problem)
             plans = {
                 "ours": {

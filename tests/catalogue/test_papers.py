@@ -1,5 +1,7 @@
 """The catalogue's deterministic entries against independently computed values."""
 
+import contextlib
+
 import pytest
 
 import stochepi as se
@@ -87,7 +89,8 @@ def test_the_economy_under_the_papers_plans(criterion, profit, exposed, excess):
     )
     result = se.simulate(problem.model, 9.5, policy=spending, outcomes={"p": "integral(profit)", "e": "integral(E)"})
     assert [result.p, result.e] == pytest.approx([profit, exposed], rel=1e-5)
-    assert se.evaluate(problem, spending).violations["Q <= Z"] == pytest.approx(excess, abs=1)
+    with pytest.warns(se.StochepiWarning, match='breaks "Q <= Z"') if excess else contextlib.nullcontext():
+        assert se.evaluate(problem, spending).violations["Q <= Z"] == pytest.approx(excess, abs=1)
     if excess:
         assert [result.D[-1], result.Z[-1]] == pytest.approx([24345.56, 262635.9], rel=1e-5)
 

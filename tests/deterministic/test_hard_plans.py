@@ -1,6 +1,7 @@
 """Plans from small seeds, over several waves and through corners; and what is said when there is none."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -82,6 +83,12 @@ def test_doses_stop_when_nobody_is_left(rate, top, cost, exact):
     assert plan.converged and plan.cost == pytest.approx(exact, rel=2e-4)
 
 
+def test_doses_go_to_newcomers_once_nobody_is_left():
+    model = se.Model({"S": 1}, controls={"u": (0, 0.1)}, flows=["-> S: 0.05", "S ->: 0.15 + u"])
+    plan = se.solve(se.Problem(model, cost="S", horizon=20))
+    assert abs(plan.cost - 2.5) <= plan.error < 1e-3
+
+
 @pytest.mark.parametrize("seed", [0.01, pytest.param(1e-9, marks=pytest.mark.slow)])
 def test_deaths_beyond_capacity_are_a_cap_when_they_cost_enough(seed):
     deaths, horizon = "I -> D: max(I - 0.05, 0)", 100 + np.log(0.01 / seed) / 0.3
@@ -139,6 +146,15 @@ def test_the_same_problem_with_a_limit_on_debt_is_solved(bounded):
 def test_a_failure_names_the_expression():
     with pytest.raises(se.SolveError, match=r"In cost, log\(u\) has no finite slope where u is 0"):
         se.solve(problem(LOCKDOWN, "I + log(u)", 100))
+
+
+@pytest.mark.slow
+def test_a_finer_mesh_does_not_lose_the_plan_under_a_fine():
+    capped = se.solve(problem(LOCKDOWN, "u**2", 100, constraints=["I <= 0.05"]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "tol=.*I > 0.05 jumps")
+        fined = se.solve(problem(LOCKDOWN, "u**2 + (I > 0.05)", 100), tol=0.01)
+    assert fined.cost < capped.cost + fined.error < 1.1 * capped.cost
 
 
 def test_another_formulation_is_tried_before_giving_up(monkeypatch):
