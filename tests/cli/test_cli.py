@@ -97,6 +97,8 @@ def test_plans_are_solved_checked_and_drawn(run, tmp_path, name):
     report = json.loads(run("solve", name, "--json", "--out", "."))
     assert report["check"]["agrees"] and (tmp_path / "plan.png").stat().st_size > 10_000
     assert report["constant"] is None or report["constant"]["saving"] > -report["error"]
+    if name == "economy-ulyanovsk":  # spending is not worth it there, and prints as nothing
+        assert not se.open_solution(tmp_path / "solution.nc").policy.values.any()
 
 
 def test_a_plan_whose_two_costs_differ_by_more_than_tol_fails_its_check(run):
