@@ -1,7 +1,7 @@
 """What the reader of an ODE's path has to be told: a flow that ran backwards, a lost wave, a broken constraint."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -24,14 +24,19 @@ _COMES_BACK = 1e-30  # a compartment that would grow to this from under SMALLEST
 _TRIED_TIMES = 400  # a growth rate need only be known roughly
 
 
-def reservations(system: System, path: Trajectory) -> Iterator[str]:
-    """The warnings that are due on a path of a system."""
+def reversible_flows(system: System, constants: Point) -> list[Flow]:
+    """The flows whose rates might turn negative. A constant may be an array, of the values that many paths have."""
+    ranges = {name: Interval(float(np.min(values)), float(np.max(values))) for name, values in constants.items()}
+    ranges |= {name: Interval(0, math.inf) for name in system.equations.states.keys() - system.equations.signed}
+    return [flow for flow in system.equations.flows if interval_of(system.close(flow.rate), ranges).low < 0]
+
+
+def reservations(system: System, path: Trajectory, reversible: Sequence[Flow] | None = None) -> Iterator[str]:
+    """The warnings that are due on a path of a system. Many paths can share one list of `reversible_flows`."""
     if path.run.work.widths[CHATTER]:
         yield "The path chatters about a threshold in a rate or rule, so it is accurate to about 1e-4 only."
-    ranges = {name: Interval(float(value), float(value)) for name, value in path.constants.items()}
-    ranges |= {name: Interval(0, math.inf) for name in system.equations.states.keys() - system.equations.signed}
-    for flow in system.equations.flows:
-        if interval_of(system.close(flow.rate), ranges).low < 0 and (time := _reversal(system, flow, path)) is not None:
+    for flow in reversible_flows(system, path.constants) if reversible is None else reversible:
+        if (time := _reversal(system, flow, path)) is not None:
             yield (
                 f"{flow.place}: its rate turned negative at t = {time:.4g}, where the flow ran backwards. "
                 "If it should stop there, write the rate as max(..., 0). If not, write each direction as a flow."

@@ -46,6 +46,8 @@ class Schedule:
     def times(self, constants: Point, end: float, extra: Iterable[float] = ()) -> Array:
         """The breakpoints strictly between 0 and `end`, with the echoes that delays make of them."""
         found = [float(evaluate(moment, constants)) for moment in self.moments] + list(extra)
+        if not (found or self.curves or self.delays):
+            return np.zeros(0)  # the usual case, which each of a sample's thousands of runs would otherwise pay for
         for curve in self.curves:
             found += _roots(curve, constants, end).tolist()
         delays = {float(evaluate(delay, constants)) for delay in self.delays}
@@ -79,7 +81,9 @@ def find_schedule(
 def distinct(times: Array, end: float) -> Array:
     """Sorted times, without those that only rounding tells from the one before."""
     ordered = np.sort(times)
-    return ordered[np.diff(ordered, prepend=-np.inf) > SAME_TIME * end]
+    apart = np.ones(len(ordered), bool)
+    apart[1:] = ordered[1:] - ordered[:-1] > SAME_TIME * end
+    return ordered[apart]
 
 
 def interior(times: Array, end: float) -> Array:
@@ -89,7 +93,7 @@ def interior(times: Array, end: float) -> Array:
 
 def repeated(knots: Array) -> Array:
     """The times that a policy's table gives twice, which is where it jumps."""
-    return np.extract(np.diff(knots) == 0, knots[1:])
+    return np.asarray(knots[1:][knots[1:] == knots[:-1]])
 
 
 def _roots(curve: Expr, constants: Point, end: float) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from stochepi.deterministic.integration import Integrator
-from stochepi.deterministic.reservations import reservations
+from stochepi.deterministic.reservations import reservations, reversible_flows
 from stochepi.deterministic.trajectory import Trajectory, scalar
 from stochepi.errors import warn
 from stochepi.expressions.path_statistics import Integral, split_statistics
@@ -39,13 +39,14 @@ class OdePaths:
         """As `Simulator.run`."""
         integrator = Integrator(self.system, [s for s in self.statistics if isinstance(s, Integral)])
         drawn = self.sampler.draw(self.seed, first, count)
+        reversible = reversible_flows(integrator.system, {**integrator.system.constants, **drawn})
         records = np.empty((len(self.times), len(self.reported), count))
         finals = np.empty((len(self.finals), count))
         for i in range(count if drawn else 1):
             check_cancelled()
             trajectory = integrator.run(self.end, {name: values[i] for name, values in drawn.items()})
             if not self.warned:
-                for message in reservations(integrator.system, trajectory):
+                for message in reservations(integrator.system, trajectory, reversible):
                     self.warned = True
                     warn(message)
             columns = slice(i, i + 1) if drawn else slice(None)  # with nothing drawn, all paths are this one
