@@ -1,7 +1,7 @@
 """Integrating a model without noise, with its delays, events, switches and edges, to about 1e-8 of each state."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from stochepi.deterministic.ode_run import (
 )
 from stochepi.deterministic.pacing import empty_record, run_to_end
 from stochepi.deterministic.sliding import switching_for
-from stochepi.deterministic.switches import find_switches, joined_by, motions, with_modes
+from stochepi.deterministic.switches import Switch, find_switches, joined_by, motions, with_modes
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.expressions.path_statistics import Integral
 from stochepi.expressions.tree import (
@@ -56,8 +56,9 @@ TOLERANCE = 1e-10  # per step; the errors of a run's steps add up to about 1e-8
 _LEAST_STEPS, _LEAST_TIMED_STEPS = 20, 400
 _SHORTEST_STEP = 1e-18  # of the run
 # An unknown at the end of a chain leaves zero like a high power of t, which no step follows to a relative error. So
-# its error is absolute until it first passes this share of the smallest initial value.
-_FIRST_SIZE = 1e-12
+# until it first passes this share of the smallest initial value, it cannot force the steps under this share of the
+# run. Those are still short enough to follow a tiny import that goes on to grow.
+_FIRST_SIZE, _SHORT_STEP = 1e-12, 1e-5
 _MOST_STEPS = 5_000_000
 
 
@@ -71,11 +72,13 @@ class Integrator:
         self.integrals, self.edges = integrals, edges
         velocity = _held_at_walls({name: system.close(tree) for name, tree in velocity.items()}, equations, edges)
         unknowns = velocity | {integral.variable.name: integral.operand for integral in integrals}
-        self.size, varying = len(unknowns), system.varying
+        varying = system.varying
         self.timed = TIME.name in names_in(unknowns.values())
         self.can_jump = any(node.op in COMPARISONS and node.names & varying for node in walk(*unknowns.values()))
         self.switches = find_switches(system, [*unknowns.values(), *system.reported.values()]) if self.can_jump else []
         self.joining = joined_by(self.switches)
+        unknowns |= _unseen_waves(system, unknowns.values(), self.switches)
+        self.size = len(unknowns)
 
         unknowns = {name: with_modes(tree, self.switches) for name, tree in unknowns.items()}
         moving = motions(system, self.switches, unknowns)
@@ -122,6 +125,7 @@ class Integrator:
             # A delay must reach back to a finished step.
             longest=float(min(longest if grid is None else np.diff(ode.stops).max(), *delays[delays > 0], end)),
             shortest=_SHORTEST_STEP * span,
+            short=_SHORT_STEP * span,
         )
         work = self._workspace(constants, control)
         switching = switching_for(self.slopes, work, self.orders) if self.switches else None
@@ -172,6 +176,18 @@ class Integrator:
             low, high = (HOLD_LOW, HOLD_HIGH) if edge.reflects else (EXIT_LOW, EXIT_HIGH)
             bounds[self.rows[edge.state] - FIRST_STATE, high if edge.high else low] = evaluate(edge.position, constants)
         return bounds
+
+
+def _unseen_waves(system: System, slopes: Iterable[Expr], switches: Iterable[Switch]) -> dict[str, Expr]:
+    """Further unknowns, which make the steps follow each sine and cosine in a threshold or an outcome.
+
+    No slope shows those, so one step could pass over many of their turns.
+    """
+    unseen = [*walk(*system.closed.values(), skip=set(walk(*slopes))), *walk(*(switch.gap for switch in switches))]
+    waves = [node for node in dict.fromkeys(unseen) if node.op in ("sin", "cos")]
+    moving = [node for node in waves if node.names & (system.varying | TIME.names)]
+    # With 2 added the integral keeps away from zero, where a relative error would ask for far shorter steps.
+    return {internal(f"wave{k}").name: node + 2 for k, node in enumerate(moving)}
 
 
 def _held_at_walls(velocity: Mapping[str, Expr], equations: Equations, edges: Sequence[Edge]) -> dict[str, Expr]:

@@ -22,7 +22,7 @@ _INSIDE = 1e-3  # of the time between two stops: how far the phase keeps from th
 
 
 class Ode(NamedTuple):
-    """What to integrate. The unknowns are the states and then the integrals."""
+    """What to integrate. The unknowns are the states, the integrals, and any that only keep the steps short."""
 
     slopes: int  # address
     events: Array  # addresses, in order of time
@@ -39,13 +39,14 @@ class StepControl(NamedTuple):
     tolerance: float
     longest: float
     shortest: float  # at time 0; later the rounding of the time sets it
+    short: float  # on steps up to this long, an unknown that is leaving zero may have an absolute error
 
 
 class Workspace(NamedTuple):
     """The state of an integration, and its scratch."""
 
     y: Array
-    least_size: Array  # per unknown, below which its error is absolute
+    least_size: Array  # per unknown, below which its error on a short step is absolute
     noise: Array  # over (cause, unknown): the noise in a slope, which no step can get under
     k: Array  # the slopes at each stage
     w: Array  # one column: scratch, the unknowns from row FIRST_STATE, their slopes, the switches, the inputs

@@ -114,7 +114,7 @@ def _try_step(run: Run, switching: Switching | None, t: float, h: float, first_s
         # What leaves zero in a straight line can be followed from the start.
         if abs(y[i]) > work.least_size[i] or (y[i] == 0 and k[0, i] != 0):
             work.least_size[i] = SMALLEST
-        size = max(abs(y[i]), abs(y[i] + c[1, i])) + work.least_size[i]
+        size = max(abs(y[i]), abs(y[i] + c[1, i])) + (work.least_size[i] if h <= run.control.short else SMALLEST)
         allowed = run.control.tolerance * size + h * (work.noise[ROUNDING, i] + work.noise[MIXING, i])
         worst = max(worst, abs(h * _combined(tableau, last + 1, k, last + 1, i)) / allowed)
     return worst
@@ -153,6 +153,8 @@ def _apply_event(run: Run, event: int, t: float) -> bool:
         finite &= math.isfinite(w[FIRST_STATE + i, 0])
     for i in range(len(y)):
         if finite:
+            if w[FIRST_STATE + i, 0] != y[i]:
+                run.work.least_size[i] = SMALLEST  # a seed has its size from the start, however small
             y[i] = max(w[FIRST_STATE + i, 0], run.ode.limits[i, HOLD_LOW])
         else:
             w[FIRST_STATE + i, 0] = y[i]

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from stochepi.expressions.parser import Scope
-from stochepi.expressions.tree import ONE, ZERO, Expr, apply, evaluate, maximum, names_in, substitute, total, var, where
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, evaluate, names_in, substitute, total, var, where
 from stochepi.expressions.variables import TIME, internal
 from stochepi.frozen import FrozenDict
+from stochepi.system.shortage import Limited, limit_flows
 
 Places = Iterable[tuple[str, Expr]]  # expressions, each with the words that locate it in a message
 
@@ -150,43 +151,18 @@ class Equations:
     @property
     def limited_rates(self) -> tuple[Expr, ...]:
         """The flows' rates, cut so that an empty compartment passes on only what it receives."""
-        return self._limits[0]
+        return self._limited.rates
 
     @property
     def limited_velocity(self) -> dict[str, Expr]:
         """The whole drift of each state at those rates. That of a compartment which stays empty is exactly zero."""
-        rates, short = self._limits
-        return {name: where(short.get(name, ZERO), 0, tree) for name, tree in self.velocity_at(rates).items()}
+        rates, stays_empty = self._limited
+        return {name: where(stays_empty.get(name, ZERO), 0, tree) for name, tree in self.velocity_at(rates).items()}
 
     @functools.cached_property
-    def _limits(self) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
-        """The limited rates, and for each draining compartment whether they keep it empty."""
-        rates, short = self.rates, {}
-        waiting = [name for name in self.states if name in self.draining]
-        while waiting:
-            # What a compartment receives is known once those upstream are cut. Only a loop has no first.
-            name = min(waiting, key=lambda name: any((other, name) in self._routes for other in waiting))
-            waiting.remove(name)
-            changes = [flow.change.get(name, 0) for flow in self.flows]
-            inflow = outflow = ZERO
-            for flow, rate, change in zip(self.flows, rates, changes, strict=True):
-                if change > 0:
-                    certain = math.prod((apply(">", var(s), 0) for s in flow.sources if s in waiting), start=ONE)
-                    inflow += rate * certain * change
-                elif change < 0:
-                    outflow += rate * -change
-            available = maximum(inflow + self.drift.get(name, ZERO), 0)
-            runs_short = apply("<=", var(name), 0) * apply(">", outflow, available)
-            if not any((other, name) in self._routes for other in waiting):
-                short[name] = runs_short
-            share = where(runs_short, available / outflow, 1)
-            rates = [rate * share if change < 0 else rate for rate, change in zip(rates, changes, strict=True)]
-        return tuple(rates), short
-
-    @functools.cached_property
-    def _routes(self) -> set[tuple[str, str]]:
-        """The pairs of a source and a target that some flow joins."""
-        return {(s, name) for flow in self.flows for s in flow.sources for name, n in flow.change.items() if n > 0}
+    def _limited(self) -> Limited:
+        draining = [name for name in self.states if name in self.draining]
+        return limit_flows([flow.change for flow in self.flows], self.rates, self.drift, draining)
 
     @functools.cached_property
     def diffusion(self) -> tuple[Mapping[str, Expr], ...]:

@@ -69,6 +69,19 @@ def test_a_trickle_of_imports_seeds_a_wave_on_time():
     assert last(model, 300)["I"] == pytest.approx(1e-40 / 0.3 * np.expm1(90), rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("seeding", "exact"),
+    [
+        ({"events": [{"at": 5, "set": {"I": 1e-40}}]}, 1e-40 * np.exp(90)),
+        ({"drift": {"I": "1e-40*max(x - 5, 0)"}}, 1e-40 * np.exp(90)),
+        ({"drift": {"I": "1e-40*t"}}, 1e-40 * np.exp(95)),
+    ],
+)
+def test_a_tiny_seed_in_an_empty_compartment_is_followed_however_it_arrives(seeding, exact):
+    model = se.Model({"x": 0, "I": 0}, flows=["-> x: 1", "-> I: I"], **seeding)
+    assert last(model, 95)["I"] == pytest.approx(exact, rel=1e-7)
+
+
 def test_a_long_chain_fills_as_poisson_says():
     model = se.Model({f"E{k}": int(k == 0) for k in range(9)}, flows=[f"E{k} -> E{k + 1}: E{k}" for k in range(8)])
     assert list(last(model, 30).values())[:8] == pytest.approx(poisson.pmf(range(8), 30), rel=1e-7, abs=0)
@@ -105,6 +118,31 @@ def test_empty_compartments_pass_on_what_they_receive_in_any_order(order, back):
     flows = ["-> A: 0.5", "A -> B: 5", "B -> C: 4", f"B -> A: {back}"][: 3 + bool(back)]
     model = se.Model({name: 10 * (name != "C") for name in order}, flows=flows)
     assert last(model, 100) == pytest.approx({"A": 0, "B": 0, "C": 70}, abs=1e-8)
+
+
+@pytest.mark.parametrize("order", ["ABCD", "BACD"])
+def test_a_loop_of_empty_compartments_passes_on_what_it_receives(order):
+    flows = ["-> A: 1", "A -> B: 50", "A -> D: 10", "B -> A: 60", "B -> C: 10"]
+    reaches_c = (5 / 6 * 1 / 7) / (1 - 5 / 6 * 6 / 7)  # the chance of one who arrives in A
+    exact = {"A": 0, "B": 0, "C": 100 * reaches_c, "D": 100 * (1 - reaches_c)}
+    assert last(se.Model(dict.fromkeys(order, 0), flows=flows), 100) == pytest.approx(exact, abs=1e-8)
+
+
+def test_a_loop_that_nobody_leaves_fills_before_its_slowest_flow():
+    model = se.Model({"A": 0, "B": 0, "C": 0}, flows=["-> A: t > 1", "A -> B: 5", "B -> C: 3", "C -> A: 4"])
+    assert last(model, 11) == pytest.approx({"A": 0, "B": 10, "C": 0}, abs=1e-8)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.3, 0.1), (0.1, 0.3)])
+def test_a_flow_with_two_empty_sources_runs_at_the_pace_of_the_scarcer(a, b):
+    model = se.Model({"A": 0, "B": 0, "C": 0}, {"a": a, "b": b}, flows=["-> A: a", "-> B: b", "A + B -> C: 1"])
+    assert last(model, 20) == pytest.approx({"A": 20 * a - 2, "B": 20 * b - 2, "C": 2}, abs=1e-8)
+
+
+def test_an_outcome_with_a_weekly_pattern_is_followed_where_the_states_are_still():
+    outcomes = {"top": "peak(x*sin(2*pi*t/7))", "first": "first_time(x*sin(2*pi*t/7) < -0.5)"}
+    result = se.simulate(se.Model({"x": 1}, flows=["x ->: 1e-12*x"]), 560, outcomes=outcomes)
+    assert [result.top, result["first"]] == pytest.approx([1, 7 * 7 / 12], rel=1e-7)
 
 
 @pytest.mark.parametrize(("cuts", "time"), [("0.6*(t > 20) - 0.7*(t > 30)", 30), ("t/47", 47), ("0.6 - 0.7", 0)])

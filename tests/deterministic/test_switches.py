@@ -97,6 +97,12 @@ def test_a_brief_condition_is_not_stepped_over(drift, exact):
     assert se.simulate(model, 100).y[-1] == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.parametrize(("condition", "end"), [("x*sin(2*pi*t/7) > 0.5", 7000), ("sin(clock) > 0.5", 200 * np.pi)])
+def test_a_threshold_that_swings_faster_than_the_states_is_met_at_every_turn(condition, end):
+    model = se.Model({"x": 1, "clock": 0, "y": 0}, drift={"clock": "1", "y": condition})
+    assert se.simulate(model, end).y[-1] == pytest.approx(end / 3, rel=1e-7)
+
+
 @pytest.mark.parametrize("rate", ["30", "30*(S > 0)"])
 def test_doses_go_to_newcomers_once_nobody_is_left(rate):
     result = se.simulate(se.Model({"S": 1000, "V": 0}, flows=[f"S -> V: {rate}", "-> S: 2"]), 100)
