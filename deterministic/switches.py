@@ -18,7 +18,9 @@ from stochepi.expressions.tree import (
     evaluate,
     names_in,
     replace_nodes,
+    substitute,
     total,
+    var,
     walk,
     where,
 )
@@ -89,9 +91,15 @@ def with_modes(tree: Expr, switches: Iterable[Switch]) -> Expr:
 
 def motions(system: System, switches: Sequence[Switch], velocity: Mapping[str, Expr]) -> list[Motion]:
     """That of each gap, under velocities that read the modes."""
-    if any(lag.variable.name in switch.gap.names for lag in system.lags for switch in switches):
-        return [Motion(0)] * len(switches)  # the past state alone would not tell the side of a path that slid
-    return [_motion(switch, velocity, frozenset(system.inputs)) for switch in switches]
+    present = {lag.variable.name: var(lag.name) for lag in system.lags}
+    delayed = [substitute(switch.gap, present) for switch in switches if not switch.gap.names.isdisjoint(present)]
+    trials = _at_trial_points([*(switch.gap for switch in switches), *delayed], system.constants)
+    # No path slides along a threshold that is also read after a delay: its past state would not tell the side.
+    read_later = [any(_ratio(own, other) for other in trials[len(switches) :]) for own in trials[: len(switches)]]
+    return [
+        Motion(0) if later else _motion(switch, velocity, frozenset(system.inputs))
+        for switch, later in zip(switches, read_later, strict=True)
+    ]
 
 
 def _motion(switch: Switch, velocity: Mapping[str, Expr], inputs: frozenset[str]) -> Motion:

@@ -64,6 +64,13 @@ def test_sliding_follows_a_moving_threshold_through_breakpoints_and_events():
     np.testing.assert_allclose(0.4 * (1 - result.u) * result.S * result.I - 0.1 * result.I, 1 / 4000, rtol=1e-6)
 
 
+def test_a_delay_in_another_condition_does_not_stop_the_sliding():
+    flows = [*SIR.flows, "-> Y: lag(I, 3) > 0.02"]
+    result = se.simulate(se.Model({**SIR.states, "Y": 0}, controls=SIR.controls, flows=flows), 100, policy=RULE)
+    exact = [S_MET - 0.005 * (100 - MET), 97 - sir_until(0.02)[0]]
+    assert [result.S[-1], result.Y[-1]] == pytest.approx(exact, rel=1e-7)
+
+
 def test_two_towns_slide_at_once():
     flows = ["S -> I: 0.4*(1 - u)*S*(I + J/10)", "I ->: I/10", "T -> J: 0.3*(1 - v)*T*(J + I/10)", "J ->: J/10"]
     model = se.Model({"S": 0.99, "I": 0.01, "T": 0.99, "J": 0.005}, controls={"u": (0, 1), "v": (0, 1)}, flows=flows)
