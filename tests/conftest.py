@@ -11,6 +11,7 @@ os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
     "quick", max_examples=12, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
+settings.register_profile("long", settings.get_profile("quick"), derandomize=False, print_blob=True)
 settings.load_profile("quick")
 
 
