@@ -21,7 +21,15 @@ from stochepi.deterministic.ode_run import (
 )
 from stochepi.deterministic.pacing import empty_record, run_to_end
 from stochepi.deterministic.sliding import switching_for
-from stochepi.deterministic.switches import Switch, find_switches, joined_by, motions, with_modes
+from stochepi.deterministic.switches import (
+    Switch,
+    corners_as_conditions,
+    find_switches,
+    joined_by,
+    motions,
+    still_joined,
+    with_modes,
+)
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.expressions.path_statistics import Integral
 from stochepi.expressions.tree import (
@@ -70,8 +78,9 @@ class Integrator:
         velocity = equations.limited_velocity
         self.system = system = system.including(*velocity.values())
         self.integrals, self.edges = integrals, edges
-        velocity = _held_at_walls({name: system.close(tree) for name, tree in velocity.items()}, equations, edges)
-        unknowns = velocity | {integral.variable.name: integral.operand for integral in integrals}
+        velocity = {name: corners_as_conditions(system, system.close(tree)) for name, tree in velocity.items()}
+        unknowns = _held_at_walls(velocity, equations, edges)
+        unknowns |= {integral.variable.name: corners_as_conditions(system, integral.operand) for integral in integrals}
         varying = system.varying
         self.timed = TIME.name in names_in(unknowns.values())
         self.can_jump = any(node.op in COMPARISONS and node.names & varying for node in walk(*unknowns.values()))
@@ -112,7 +121,8 @@ class Integrator:
         `span` is the run's time scale, where `end` is only a limit on waiting for an exit.
         """
         span, constants = span or end, {**self.system.constants, **(changes or {})}
-        if any(constants[name] != self.system.constants[name] for name in self.joining & constants.keys()):
+        may_part = any(constants[name] != self.system.constants[name] for name in self.joining & constants.keys())
+        if may_part and not still_joined(self.switches, constants):
             system = dataclasses.replace(self.system, constants=FrozenDict({k: float(x) for k, x in constants.items()}))
             parted = Integrator(system, self.integrals, self.edges)
             return parted.run(end, table=table, grid=grid, span=span, most_steps=most_steps)

@@ -4,19 +4,23 @@ Each becomes a switch, whose gap is positive above the threshold. Its comparison
 so that the integrator can keep a whole step on one side, and can try both sides at one point.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stochepi.expressions.tree import (
+    COMPARISONS,
     ONE,
     ZERO,
     Expr,
     Point,
     apply,
     evaluate,
+    fold,
     names_in,
+    rebuild,
     replace_nodes,
     substitute,
     total,
@@ -30,6 +34,7 @@ from stochepi.system.system import System
 
 AS_WRITTEN, BELOW, ABOVE = -1.0, 0.0, 1.0  # the values of a mode
 _INEQUALITIES = ("<", "<=", ">", ">=")
+_CORNERS = ("min", "max", "abs")
 # Two comparisons share a threshold if their gaps keep one ratio at so many random points, to this share of it.
 _TRIAL_POINTS, _SAME_RATIO = 24, 1e-12
 _TRIAL_DECADES = 12  # to each side of 1, so that some points lie near a threshold in any units
@@ -53,14 +58,32 @@ class Motion:
     acceleration: Expr = ZERO
 
 
+def corners_as_conditions(system: System, tree: Expr) -> Expr:
+    """A closed tree with each min, max and abs of the state written as a choice, which then becomes a switch.
+
+    A step's stages may all miss the short time in which `max(I - beds, 0)` is not zero. The corners of a table's
+    controls stay as they are: they are its bounds, and a plan rests on those.
+    """
+    varying = system.varying
+    of_table = {output.name for lookup in system.lookups for output in lookup.outputs}
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in COMPARISONS:
+            return node
+        is_corner = node.op in _CORNERS and node.names & varying and node.names.isdisjoint(of_table)
+        if not is_corner or _may_jump(node.args, varying):
+            return rebuild(node, args)
+        sides = (node.args[0], ZERO) if node.op == "abs" else node.args
+        above, below = (args[0], -args[0]) if node.op == "abs" else args if node.op == "max" else args[::-1]
+        return where(apply(">", *sides), above, where(apply("<=", *sides), below, math.nan))
+
+    return fold(tree, visit)
+
+
 def find_switches(system: System, trees: Iterable[Expr]) -> list[Switch]:
     """Those of some closed trees. A comparison of what itself jumps is none, and is evaluated as written."""
     varying = system.varying
-
-    def compares_state(node: Expr) -> bool:
-        return node.op in _INEQUALITIES and not node.names.isdisjoint(varying)
-
-    found = [node for node in walk(*trees) if compares_state(node) and not any(map(compares_state, walk(*node.args)))]
+    found = [node for node in walk(*trees) if _compares(node, varying) and not _may_jump(node.args, varying)]
     gaps = [node.args[0] - node.args[1] for node in found]
     groups: dict[int, dict[Expr, bool]] = {}  # under the number of their first comparison
     trials = _at_trial_points(gaps, system.constants)
@@ -78,6 +101,17 @@ def joined_by(switches: Iterable[Switch]) -> frozenset[str]:
         if len({frozenset(node.args) for node in switch.comparisons}) > 1:
             names |= names_in(switch.comparisons)
     return frozenset(names)
+
+
+def still_joined(switches: Iterable[Switch], constants: Point) -> bool:
+    """Whether the comparisons of each switch turn at its threshold, and in the same way, with these constants too."""
+    for switch in switches:
+        gap, *others = _at_trial_points([switch.gap, *(n.args[0] - n.args[1] for n in switch.comparisons)], constants)
+        for (node, above), other in zip(switch.comparisons.items(), others, strict=True):
+            same_way = node.op.startswith(">") == above
+            if np.sign(_ratio(other, gap)) != (1 if same_way else -1):
+                return False
+    return True
 
 
 def with_modes(tree: Expr, switches: Iterable[Switch]) -> Expr:
@@ -100,6 +134,14 @@ def motions(system: System, switches: Sequence[Switch], velocity: Mapping[str, E
         Motion(0) if later else _motion(switch, velocity, frozenset(system.inputs))
         for switch, later in zip(switches, read_later, strict=True)
     ]
+
+
+def _compares(node: Expr, varying: frozenset[str]) -> bool:
+    return node.op in _INEQUALITIES and not node.names.isdisjoint(varying)
+
+
+def _may_jump(trees: Iterable[Expr], varying: frozenset[str]) -> bool:
+    return any(_compares(node, varying) for node in walk(*trees))
 
 
 def _motion(switch: Switch, velocity: Mapping[str, Expr], inputs: frozenset[str]) -> Motion:

@@ -187,7 +187,8 @@ def by_scipy(recipe):
     words = {**values, "pi": np.pi, "cos": np.cos}
     change = np.array([[(name == to) - (name == source) for source, to, _ in recipe.flows] for name in names])
     rates = compile(f"[{', '.join(rate.replace('lag(I, delay)', 'past') for *_, rate in recipe.flows)}]", "", "eval")
-    y, pieces = np.array([eval(text, words) for text in recipe.states.values()], float), []
+    y = initial = np.array([eval(text, words) for text in recipe.states.values()], float)
+    pieces = []
 
     def at(t):
         return next(piece for piece in reversed(pieces) if piece.t_min <= t)(t)
@@ -220,4 +221,4 @@ def by_scipy(recipe):
         assert run.success, run.message
         y = run.y[:, -1]
         pieces.append(run.sol)
-    return dict(zip(names, np.array([at(t) for t in recipe.times.round(9)]).T, strict=True))
+    return dict(zip(names, np.array([initial, *map(at, recipe.times[1:].round(9))]).T, strict=True))

@@ -96,6 +96,8 @@ def test_a_rule_that_acts_through_a_latent_stage_settles_on_its_threshold():
     [
         ({"x": "1", "y": "(5 < x < 5.001)"}, 0.001),  # a window that no stage would see
         ({"x": "7.3 - t", "y": "x > 7.3**2/2 - 5e-5"}, 0.02),  # over the threshold and back within a step
+        ({"x": "1", "y": "max(0, 0.1 - abs(x - 33.3))"}, 0.01),  # corners that no stage would see
+        ({"x": "7.3 - t", "y": "-min(7.3**2/2 - 5e-3 - x, 0)"}, 0.002 / 3),
         ({"x": "1", "y": "where(x < 1, sqrt(1 - x), 0)"}, 2 / 3),  # no rate beyond the threshold
     ],
 )
