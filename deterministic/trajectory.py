@@ -83,7 +83,8 @@ class Trajectory:
         sliding = [share for share in shares.values() if np.any(share != AS_WRITTEN)]
         if not sliding:
             return np.asarray(evaluate(tree, point))
-        tree, result = with_modes(tree, self.switches), 0.0
+        tree = with_modes(tree, self.switches)
+        result: Numbers = 0.0
         # As in the integrator, switches with greater shares are above whenever those with lesser ones are.
         levels = np.sort(np.clip([0 * sliding[0], *sliding, 0 * sliding[0] + 1], 0, 1), axis=0)
         for low, high in itertools.pairwise(levels):

@@ -5,6 +5,7 @@ hypothesis draws the values. Each value knows its dimension, so that a model can
 """
 
 import dataclasses
+import itertools
 import random
 import re
 from dataclasses import dataclass, field
@@ -179,6 +180,16 @@ def recipes(draw, count, without=(), **ranges):
     used = {"end", *re.findall(r"\w+", repr([recipe.states, recipe.flows, recipe.events]))}
     ranges = {name: ranges.get(name, quantity[:2]) for name, quantity in QUANTITIES.items() if name in used}
     return recipe.but(values={name: draw(decades(*ends)) for name, ends in ranges.items()})
+
+
+@st.composite
+def networks(draw, count):
+    """Four compartments with inflow to the first, and flows at constant rates that may empty them, in loops too."""
+    shuffler = random.Random(draw(st.integers(1, count)))
+    routes = [("", "A"), *shuffler.sample(list(itertools.permutations("ABCD", 2)), 6)]
+    flows = tuple((*route, f"rate{k}") for k, route in enumerate(routes))
+    values = {rate: draw(decades(0.01, 1)) for *_, rate in flows}
+    return Recipe((), {name: draw(st.integers(0, 2)) for name in "ABCD"}, flows, (), values | {"N": 1, "end": 50})
 
 
 def by_scipy(recipe):

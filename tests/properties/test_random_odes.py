@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from random_models import EMPTYING, RULES, by_scipy, decades, effort, examples, recipes
+from random_models import EMPTYING, RULES, by_scipy, decades, effort, examples, networks, recipes
+
+import stochepi as se
 
 STRUCTURES = effort(6, 60)
 any_model = recipes(STRUCTURES)
-usual = examples(12, 200)
+usual = examples(12, 400)
 
 
 def assert_same(recipe, found, expected):
@@ -22,13 +24,13 @@ def assert_same(recipe, found, expected):
 
 
 @pytest.mark.slow
-@examples(6, 100)
+@examples(6, 200)
 @given(recipes(effort(4, 40), without=RULES + EMPTYING, delay=(3, 20), end=(20, 300), fast=(1, 1e7)))
 def test_the_ode_agrees_with_scipy(recipe):
     assert_same(recipe, recipe.path(), by_scipy(recipe))
 
 
-@examples(24, 400)
+@examples(24, 800)
 @given(any_model)
 def test_the_total_is_kept_and_no_state_is_negative(recipe):
     states = np.array(list(recipe.path().values()))
@@ -78,3 +80,17 @@ def test_a_flow_may_be_split_in_two(recipe, part):
 def test_a_longer_run_begins_with_the_shorter_one(recipe, factor):
     longer = recipe.path(np.append(recipe.times, factor * recipe.times[-1]))
     assert_same(recipe, {name: x[:-1] for name, x in longer.items()}, recipe.path())
+
+
+@examples(12, 300)
+@given(networks(effort(2, 25)))
+def test_constant_flows_neither_make_nor_lose_people_and_move_them_as_jumps_do(recipe):
+    states = np.array(list(recipe.path().values()))
+    total = sum(recipe.states.values()) + recipe.values["rate0"] * recipe.times
+    np.testing.assert_allclose(states.sum(axis=0), total, rtol=1e-8)
+    people = 20_000
+    rates = {rate: people * recipe.values[rate] for *_, rate in recipe.flows}
+    many = recipe.but(states={name: people * x for name, x in recipe.states.items()}).with_values(**rates)
+    jumps = se.simulate(many.model(noise="demographic"), 50, times=recipe.times, method="gillespie", seed=1)
+    spread = np.sqrt(50 * sum(rates.values()))  # that of the number of all jumps
+    np.testing.assert_allclose(jumps[list(recipe.states)].to_dataarray(), people * states, atol=5 * spread)
