@@ -166,7 +166,7 @@ class Integrator:
         initial = self.system.initial_state(constants)
         y = np.zeros(self.size)
         y[: len(initial)] = list(initial.values())
-        first_size = max(_FIRST_SIZE * min(abs(y[y != 0]), default=1.0), SMALLEST)
+        first_size = max(_FIRST_SIZE * min((abs(x) for x in y.tolist() if x), default=1.0), SMALLEST)
         return Workspace(
             y=y,
             least_size=np.where(y == 0, first_size, SMALLEST),
@@ -179,7 +179,7 @@ class Integrator:
         )
 
     def _limits(self, constants: Point) -> Array:
-        bounds = np.tile([-np.inf, np.inf], (self.size, 2))
+        bounds = np.full((self.size, 4), (-np.inf, np.inf, -np.inf, np.inf))
         for k, state in enumerate(self.system.equations.states.values()):
             bounds[k, HOLD_LOW] = -np.inf if state.signed else 0
         for edge in self.edges:

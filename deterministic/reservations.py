@@ -85,6 +85,9 @@ def _reversal(system: System, flow: Flow, path: Trajectory) -> float | None:
 
 def _lost_waves(system: System, path: Trajectory) -> Iterator[str]:
     """Warns if compartments fell under the smallest number that is followed, and would have grown again."""
+    starts = path.run.dense.pieces[: path.steps, 0]
+    if np.count_nonzero(abs(starts) >= SMALLEST) == np.count_nonzero(starts):
+        return  # nothing was that small, which a sample's thousands of paths need to know quickly
     sizes = path.sizes_at_steps
     fading = {name: (sizes[name] > 0) & (sizes[name] < SMALLEST) for name in system.equations.states}
     names = [name for name, steps in fading.items() if steps.any()]

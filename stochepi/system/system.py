@@ -138,7 +138,8 @@ class System:
         values = {}
         for name, state in self.equations.states.items():
             values[name] = value = evaluate(state.initial, constants)
-            if not np.all(np.isfinite(value) & ((value >= 0) | state.signed)):
+            allowed = (abs(value) < np.inf) & ((value >= 0) | state.signed)
+            if allowed is not True and not np.all(allowed):  # numpy is slow on the plain number of a single path
                 raise ModelError(f"initial value of {name!r}: became {np.min(value):g}. Narrow what it is drawn from.")
         return values
 
