@@ -9,6 +9,7 @@ import stochepi as se
 
 # A first wave from a seed that chance hardly moves.
 EARLY = {"seed": (0.01, 0.1), "end": (10, 40), "begin": (2, 20), "day": (1, 30), "share": (0.05, 0.8), "fast": (1, 3)}
+CORNERS = (*EMPTYING, "beds", "overflow")  # a plan through these can take most of a minute
 # These would give a feedback policy more than two states, or are refused for one.
 NOT_ON_A_GRID = (*DELAYS, *EVENTS, *EMPTYING, *RULES, "latency", "fast", "frequency", "overflow", "waning")
 
@@ -55,14 +56,21 @@ def lockdown(recipe, price):
 @given(recipes(effort(1, 10), without=NOT_ON_A_GRID, **EARLY), decades(0.1, 3))
 def test_feedback_without_noise_costs_what_the_best_plan_does(recipe, price):
     problem = lockdown(recipe, price)
-    plan, feedback = se.solve(problem), se.solve(problem, method="hjb", grid=65, workers=1)
+    feedback = se.solve(problem, method="hjb", grid=65, workers=1)
+    # Plans are local optima, and stamping an outbreak out may be another one than softening it.
+    strict = se.solve(lockdown(recipe, price / 100)).policy
+    plan = min(se.solve(problem), se.solve(problem, guess=strict), key=lambda solution: solution.cost)
     assert abs(feedback.cost - plan.cost) <= feedback.error + plan.error
     assert se.evaluate(problem, feedback.policy).mean >= plan.cost * (1 - 1e-4)
 
 
 @pytest.mark.slow
 @examples(2, 40)
-@given(recipes(effort(2, 20), without=RULES, **EARLY | {"seed": (1e-6, 0.1)}), decades(10, 1e9), decades(0.01, 100))
+@given(
+    recipes(effort(2, 20), without=RULES + effort(CORNERS, ()), **EARLY | {"seed": (1e-6, 0.1)}),
+    decades(10, 1e9),
+    decades(0.01, 100),
+)
 def test_a_plan_costs_the_same_in_any_units(recipe, people, time):
     shares, counts = se.solve(lockdown(recipe, 0.5)), se.solve(lockdown(recipe.in_units(people, time), 0.5))
     assert abs(counts.cost - shares.cost) <= counts.error + shares.error + 1e-7 * shares.cost

@@ -45,6 +45,7 @@ def test_the_units_of_people_and_time_do_not_matter(recipe, people, time):
     assert_same(recipe, {name: x / people for name, x in counted.items()}, recipe.path())
 
 
+@pytest.mark.slow
 @usual
 @given(any_model)
 def test_the_order_of_flows_and_states_does_not_matter(recipe):
@@ -68,6 +69,7 @@ def test_a_state_that_nothing_reads_does_not_matter(recipe, size, decay):
     assert_same(recipe, more.with_values(decay=decay).path(), recipe.path())
 
 
+@pytest.mark.slow
 @usual
 @given(any_model, st.floats(0, 1))
 def test_a_flow_may_be_split_in_two(recipe, part):
