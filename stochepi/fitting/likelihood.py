@@ -10,7 +10,7 @@ from stochepi.data.cells import Table
 from stochepi.data.dates import Moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import ModelError
-from stochepi.fitting import losses, reservations
+from stochepi.fitting import doubts, losses
 from stochepi.fitting.free_values import free_values
 from stochepi.fitting.misfit import Misfit
 from stochepi.fitting.observation import Observations
@@ -77,9 +77,9 @@ def fit(
     x, mean, uncertainty = found.best.x, found.best.mean, found.uncertainty
 
     if misfit.counts:
-        reservations.check_counts(misfit, mean)
-    reservations.warn_if_starts_disagree(list(ranges), found, misfit)
-    unidentified = reservations.warn_of_open_values(list(ranges), uncertainty)
+        doubts.check_counts(misfit, mean)
+    doubts.warn_if_starts_disagree(list(ranges), found, misfit)
+    unidentified = doubts.warn_of_open_values(list(ranges), uncertainty)
     value = -losses.log_likelihood(misfit.y, mean, misfit.k) if misfit.counts else float(np.sum((mean - misfit.y) ** 2))
     ends = uncertainty.intervals(scipy.stats.t.ppf((1 + level) / 2, np.inf if loss == "poisson" else misfit.spare))
     parameters = dict(zip(ranges, x.tolist(), strict=True))
