@@ -37,7 +37,7 @@ class Collocation(PlanSolver):
     def starts(self) -> list[Candidate]:
         problem = self.problem
         ranked = sorted(problem.constant_plans, key=problem.rank)
-        if problem.has_waves:  # a wave may be let through, softened, delayed or suppressed, and each is an optimum
+        if problem.has_rival_optima:
             ranked = problem.plans_at_levels(_LEVELS)
         elif problem.convex:
             return ranked[:1]

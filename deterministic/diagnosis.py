@@ -10,7 +10,7 @@ from stochepi.deterministic.corners import corners_of, is_met
 from stochepi.deterministic.epigraph import YIELDS_TO
 from stochepi.deterministic.open_loop import NEARLY_FEASIBLE, Candidate, OpenLoopProblem
 from stochepi.deterministic.plan_solver import MeshOptimum
-from stochepi.deterministic.smoothing import JUMPS
+from stochepi.deterministic.rounded_corners import JUMPS
 from stochepi.errors import SolveError, StochepiError
 from stochepi.expressions.path_statistics import PATH_STATISTICS
 from stochepi.expressions.printing import text_of
@@ -67,7 +67,7 @@ def _if_allowed(problem: OpenLoopProblem, policy: Policy) -> Candidate | None:
     except StochepiError:
         return None
     point = plan.trajectory.at(plan.trajectory.times[1:])
-    emptied = any(np.any(point[name] <= 0) for name in problem.equations.draining)
+    emptied = any(np.any(point[name] <= 0) for name in problem.draining)
     return None if emptied or problem.infeasibility(plan) > NEARLY_FEASIBLE else plan
 
 

@@ -54,12 +54,13 @@ class Formulations:
         met = frozenset(corner for corner in self._corners if is_met(problem, corner, [*problem.constant_plans, guess]))
         # With corners, the optimiser's first steps are wild, and logarithms keep the infection from going negative.
         wanted = met or problem.has_waves or problem.spans_decades(guess) or self._aims_low
-        logarithmic = problem.never_empty if wanted else frozenset()
+        positive = problem.never_empty.difference(*self.draining.values())
+        logarithmic = positive if wanted else frozenset()
         first = Formulation(logarithmic, self._stopping, pinned=met)
         return [
             first,
             dataclasses.replace(first, pinned=self._corners),
-            dataclasses.replace(first, logarithmic=frozenset() if logarithmic else problem.never_empty),
+            dataclasses.replace(first, logarithmic=frozenset() if logarithmic else positive),
             dataclasses.replace(first, stopping=not self._stopping),
             dataclasses.replace(first, pinned=frozenset()),
             dataclasses.replace(first, pinned=frozenset(), smooth=False),

@@ -79,12 +79,15 @@ class Integrator:
         self.system = system = system.including(*velocity.values())
         self.integrals, self.edges = integrals, edges
         velocity = {name: corners_as_conditions(system, system.close(tree)) for name, tree in velocity.items()}
-        unknowns = _held_at_walls(velocity, equations, edges)
-        unknowns |= {integral.variable.name: corners_as_conditions(system, integral.operand) for integral in integrals}
+        integrands = {integral.variable.name: corners_as_conditions(system, integral.operand) for integral in integrals}
+        unknowns = _held_at_walls(velocity, equations, edges) | integrands
         varying = system.varying
         self.timed = TIME.name in names_in(unknowns.values())
         self.can_jump = any(node.op in COMPARISONS and node.names & varying for node in walk(*unknowns.values()))
-        self.switches = find_switches(system, [*unknowns.values(), *system.reported.values()]) if self.can_jump else []
+        # A wall is no switch: a path cannot cross it, or come back within a step.
+        switching = [*velocity.values(), *integrands.values()]
+        has_switches = self.can_jump and find_switches(system, switching)
+        self.switches = find_switches(system, [*switching, *system.reported.values()]) if has_switches else []
         self.joining = joined_by(self.switches)
         unknowns |= _unseen_waves(system, unknowns.values(), self.switches)
         self.size = len(unknowns)

@@ -18,7 +18,18 @@ from stochepi.deterministic.cost_terms import cost_terms
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError
 from stochepi.expressions.polynomials import polynomial
-from stochepi.expressions.tree import COMPARISONS, NUMPY, Expr, evaluate, substitute, values_of, var, walk
+from stochepi.expressions.tree import (
+    COMPARISONS,
+    NUMPY,
+    ZERO,
+    Expr,
+    evaluate,
+    maximum,
+    substitute,
+    values_of,
+    var,
+    walk,
+)
 from stochepi.expressions.variables import CLOCK
 from stochepi.numerics.arrays import TINY, Array
 from stochepi.system.equations import Equations
@@ -38,6 +49,7 @@ _PROBED_DECADES, _TELLING_CHANGE = range(-9, 19), 0.5
 _MANY_TIMES, _TROUGH = 30, 1e-15  # an outbreak that grows and falls by less is followed as well without logarithms
 # Of a control's size: a value this near a bound may be meant to lie on it, and so may a control that never leaves it.
 _TRACE, _WHOLE_TRACE = 1e-6, 1e-3
+_HELD_BACK = 3  # controls that lower a peak so many times over may make it worth stopping the outbreak altogether
 _FADED = 1e-200  # a compartment that goes to zero from below this has only underflowed
 _PROBED_TIMES = 21  # a state's mean over time is needed only roughly
 
@@ -129,9 +141,22 @@ class OpenLoopProblem:
         return True
 
     @functools.cached_property
+    def draining(self) -> frozenset[str]:
+        """The compartments that lose something while empty, with these numbers. Under `min(I, beds)`, I does not."""
+        equations, found = self.equations, set()
+        for name in equations.draining:
+            losses = [
+                -equations.drift.get(name, ZERO),
+                *(flow.rate for flow in equations.flows if name in flow.sources),
+            ]
+            if any(self.size_of(maximum(substitute(self.system.close(loss), {name: 0}), 0)) for loss in losses):
+                found.add(name)
+        return frozenset(found)
+
+    @functools.cached_property
     def never_empty(self) -> frozenset[str]:
         """The infected compartments, and those moved by drift alone, that stay above zero once they have left it."""
-        found = set[str]().union(*self._classes) - self.equations.signed - self.equations.draining
+        found = set[str]().union(*self._classes) - self.equations.signed - self.draining
         for plan in self.constant_plans:
             sizes = plan.trajectory.sizes_at_steps
             found = {name for name in found if sizes[name].any() and not _empties(sizes[name])}
@@ -141,6 +166,15 @@ class OpenLoopProblem:
     def has_waves(self) -> bool:
         """Whether the infection spans decades under a constant plan."""
         return any(map(self.spans_decades, self.constant_plans))
+
+    @functools.cached_property
+    def has_rival_optima(self) -> bool:
+        """Whether an outbreak may be let through, softened, delayed or stamped out, each of which can be an optimum."""
+        growths = []  # per constant plan: how many times over the infection has grown by its peak
+        for plan in self.constant_plans if self.never_empty else ():
+            cases = np.sum([plan.trajectory.sizes_at_steps[name] for name in sorted(self.never_empty)], axis=0)
+            growths.append(cases.max() / cases[np.argmax(cases > 0)])
+        return self.has_waves or max(growths, default=0) > _HELD_BACK * min(growths, default=0)
 
     def spans_decades(self, plan: Candidate) -> bool:
         """Whether the infected among those compartments grow many times over under a plan, or fall into a trough."""

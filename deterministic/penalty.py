@@ -44,7 +44,7 @@ class PenaltyMethod(PlanSolver):
 
     def starts(self) -> list[Candidate]:
         ranked = sorted(self.problem.constant_plans, key=self.problem.rank)
-        return ranked[:1] if (self.problem.convex and not self.problem.has_waves) or self.penalised else ranked
+        return ranked[:1] if (self.problem.convex and not self.problem.has_rival_optima) or self.penalised else ranked
 
     def solve(self, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool = False) -> MeshOptimum:
         problem, mesh = self.problem, self._with_fine_steps(mesh)

@@ -34,7 +34,7 @@ def reversible_flows(system: System, constants: Point) -> list[Flow]:
 def reservations(system: System, path: Trajectory, reversible: Sequence[Flow] | None = None) -> Iterator[str]:
     """The warnings that are due on a path of a system. Many paths can share one list of `reversible_flows`."""
     if path.run.work.widths[CHATTER]:
-        yield "The path chatters about a threshold in a rate or rule, so it is accurate to about 1e-4 only."
+        yield "The path chatters about a threshold in a rate or rule, so its errors may reach a percent."
     for flow in reversible_flows(system, path.constants) if reversible is None else reversible:
         if (time := _reversal(system, flow, path)) is not None:
             yield (

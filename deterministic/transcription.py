@@ -12,7 +12,7 @@ from stochepi.deterministic.corners import Pinner
 from stochepi.deterministic.formulation import Formulation, Formulations
 from stochepi.deterministic.open_loop import MovingBound
 from stochepi.deterministic.radau import Points
-from stochepi.deterministic.smoothing import Smoother
+from stochepi.deterministic.rounded_corners import Smoother
 from stochepi.expressions.tree import Expr, substitute, var
 from stochepi.numerics.arrays import Array
 
@@ -58,7 +58,7 @@ class Transcription:
         self.kinks = [dataclasses.replace(kink, excesses=tuple(map(smooth, kink.excesses))) for kink in kinks]
 
         rates = list(map(smooth, rates))
-        self.floored = set(equations.draining & drift.keys())  # what the plan has to keep from going below zero
+        self.floored = set(problem.draining & drift.keys())  # what the plan has to keep from going below zero
         for k, sources in among.draining.items():
             if formulation.stopping:
                 rates[k] = math.prod((self.smoother.emptying(var(name)) for name in sources), start=rates[k])

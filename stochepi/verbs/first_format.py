@@ -15,7 +15,7 @@ import numpy as np
 
 from stochepi.errors import StochepiWarning
 from stochepi.expressions.path_statistics import PATH_STATISTICS, PathStatistic
-from stochepi.expressions.tree import walk
+from stochepi.expressions.tree import ZERO, Expr, apply, maximum, total, var, walk, where
 from stochepi.expressions.variables import internal
 from stochepi.montecarlo.batch import P_TIME
 from stochepi.montecarlo.checkpoint import FirstFormat, Identity
@@ -27,6 +27,7 @@ from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.native.source import numbered
+from stochepi.system.equations import Equations
 from stochepi.system.objective import Edge
 from stochepi.verbs.ode_paths import OdePaths
 from stochepi.verbs.request import Request, Run
@@ -135,10 +136,23 @@ def _program(program: Program) -> Identity:
     )
 
 
+def _limited_rates(equations: Equations) -> list[Expr]:
+    """The trees by which that format's ODE limited the flows out of empty compartments, in declared order."""
+    rates = equations.rates
+    for name in filter(equations.draining.__contains__, equations.states):
+        changes = [flow.change.get(name, 0) for flow in equations.flows]
+        inflow = total(rate * change for rate, change in zip(rates, changes, strict=True) if change > 0)
+        outflow = total(rate * -change for rate, change in zip(rates, changes, strict=True) if change < 0)
+        available = maximum(inflow + equations.drift.get(name, ZERO), 0)
+        share = where(apply("<=", var(name), 0) * apply(">", outflow, available), available / outflow, 1)
+        rates = [rate * share if change < 0 else rate for rate, change in zip(rates, changes, strict=True)]
+    return rates
+
+
 def _ode_paths(source: OdePaths, with_velocities: bool) -> Identity:
     system, equations, table = source.system, source.system.equations, source.system.table
     if with_velocities:
-        system = system.including(*equations.velocity_at(equations.limited_rates).values())
+        system = system.including(*equations.velocity_at(_limited_rates(equations)).values())
     renamed = _statistic_names(source.statistics)
     nodes = walk(*system.closed.values(), *source.outcomes.values())
     functions = {kind: name for name, kind in PATH_STATISTICS.items()}

@@ -97,6 +97,12 @@ def test_deaths_beyond_capacity_are_a_cap_when_they_cost_enough(seed):
     assert priced.converged and priced.cost == pytest.approx(capped.cost, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_small_seed_is_followed_through_a_corner_whose_level_is_a_parameter():
+    flows = ["S -> I: 0.5*(1 - u)*S*I", "I ->: 0.1*I", "I ->: 0.1*min(I, N)"]  # I stays under N, so all recover at 0.2
+    assert se.solve(problem(flows, "I + 0.1*u**2", 200, seed=1e-7)).cost == pytest.approx(4.0337765, rel=1e-6)
+
+
 def test_corners_in_constraints_are_the_limits_that_they_stand_for():
     short = se.solve(problem(LOCKDOWN, "u**2", 100, constraints=["max(I, 2*I - 0.02) <= 0.1", "abs(u - 0.2) <= 0.25"]))
     plain = se.solve(problem(LOCKDOWN, "u**2", 100, top=0.45, constraints=["I <= 0.06"]))

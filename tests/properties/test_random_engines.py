@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from hypothesis import assume, given
-from random_models import DELAYS, EMPTYING, EVENTS, RULES, decades, effort, examples, recipes
+from random_models import DELAYS, EMPTYING, EVENTS, RULES, decades, effort, examples, recipes, structure
 
 import stochepi as se
 
@@ -57,11 +57,16 @@ def lockdown(recipe, price):
 def test_feedback_without_noise_costs_what_the_best_plan_does(recipe, price):
     problem = lockdown(recipe, price)
     feedback = se.solve(problem, method="hjb", grid=65, workers=1)
-    # Plans are local optima, and stamping an outbreak out may be another one than softening it.
-    strict = se.solve(lockdown(recipe, price / 100)).policy
-    plan = min(se.solve(problem), se.solve(problem, guess=strict), key=lambda solution: solution.cost)
+    plan = se.solve(problem)
     assert abs(feedback.cost - plan.cost) <= feedback.error + plan.error
     assert se.evaluate(problem, feedback.policy).mean >= plan.cost * (1 - 1e-4)
+
+
+def test_stamping_an_outbreak_out_is_found_where_softening_it_is_an_optimum_too():
+    values = {"N": 1, "seed": 0.0215, "end": 40, "beta": 0.949, "gamma": 0.0875, "sigma": 2, "mu": 0.000349}
+    values |= {"crowd": 0.0244, "beds": 0.00453, "swing": 0.277, "period": 30.4}
+    recipe = structure(["beds", "births", "saturation", "seasons"]).but(values=values)
+    assert se.solve(lockdown(recipe, 0.251)).cost == pytest.approx(0.05476, abs=0.00035)  # by HJB
 
 
 @pytest.mark.slow

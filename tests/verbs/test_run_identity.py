@@ -97,3 +97,10 @@ def test_an_old_checkpoint_whose_default_step_was_too_long_is_finished_at_todays
     model = se.Model({"I": 1}, drift={"I": "0.1*I"}, noise={"W": {"I": "0.5*I"}})
     run = partial(se.ensemble, model, 40, paths=500, seed=1, times=[40])
     assert run(checkpoint=shutil.copy(STORED / "default-step-1.npz", tmp_path)).identical(run())
+
+
+def test_an_old_checkpoint_of_an_ode_whose_compartments_empty_is_still_known(tmp_path):
+    model = se.Model({"B": 10, "A": 10, "C": 0}, {"r": 3}, flows=["A -> B: 1", "B -> C: r"])
+    path = shutil.copy(STORED / "draining-1.npz", tmp_path)
+    result = se.simulate(model, 5, seed=1, times=[5], sweep={"r": [1, 2]}, checkpoint=path)
+    assert result.C.values.ravel() == pytest.approx([5, 10])
