@@ -10,6 +10,7 @@ from stochepi.deterministic.ipopt import solve_programme
 from stochepi.deterministic.mesh import Mesh
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
 from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
+from stochepi.deterministic.starts import has_rival_optima, rival_plans, scattered_plans
 from stochepi.deterministic.transcription import Transcription
 from stochepi.numerics.arrays import Array
 
@@ -18,8 +19,6 @@ _FIRST_CELLS, _MOST_CELLS = 16, 1024  # at order five few cells do, unless the c
 # wherever the optimiser moves it. Such a mesh has at most so many cells, and can be refined so many times over.
 _FOLDS_PER_CELL, _MOST_FIRST_CELLS, _LEAST_REFINEMENT = 2, 256, 16
 _GROWTH_INTERVALS = 200  # over which that growth is measured
-# Starts for waves: the best constant plan of each group, by its share of the way from the low bounds to the high.
-_LEVELS = ((0,), (1 / 64, 1 / 16, 1 / 8, 1 / 4), (3 / 8, 1 / 2), (5 / 8, 3 / 4, 7 / 8, 1))
 _STARTS_PER_DECISION = 2  # decisions such as thresholds often have more than one local optimum
 
 
@@ -37,11 +36,11 @@ class Collocation(PlanSolver):
     def starts(self) -> list[Candidate]:
         problem = self.problem
         ranked = sorted(problem.constant_plans, key=problem.rank)
-        if problem.has_rival_optima:
-            ranked = problem.plans_at_levels(_LEVELS)
+        if has_rival_optima(problem):
+            ranked = rival_plans(problem)
         elif problem.convex:
             return ranked[:1]
-        return ranked + problem.scattered_plans(_STARTS_PER_DECISION * len(problem.decisions))
+        return ranked + scattered_plans(problem, _STARTS_PER_DECISION * len(problem.decisions))
 
     def solve(self, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool = False) -> MeshOptimum:
         written = self._written(self.formulations.near(guess)[0])

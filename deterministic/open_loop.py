@@ -42,14 +42,12 @@ from stochepi.system.system import closed_loop, open_loop
 ROUNDING = 1e-9  # a violation, as a share of its constraint's size, that is no more than rounding
 NEARLY_FEASIBLE = 1e-3  # a violation, as a share of its constraint's size, that tightening can remove
 _LEAST_COST_SIZE = 1e-3  # of the constant plans' cost: scaling by an optimum near zero would magnify rounding
-_PLANS_PER_START = 12  # simulating a plan costs far less than optimising from it, so starts are picked from many
 # An unbounded control is tried at these powers of ten, from shares of a large population to national budgets. Its
 # size is the first that changes some outcome by this share.
 _PROBED_DECADES, _TELLING_CHANGE = range(-9, 19), 0.5
 _MANY_TIMES, _TROUGH = 30, 1e-15  # an outbreak that grows and falls by less is followed as well without logarithms
 # Of a control's size: a value this near a bound may be meant to lie on it, and so may a control that never leaves it.
 _TRACE, _WHOLE_TRACE = 1e-6, 1e-3
-_HELD_BACK = 3  # controls that lower a peak so many times over may make it worth stopping the outbreak altogether
 _FADED = 1e-200  # a compartment that goes to zero from below this has only underflowed
 _PROBED_TIMES = 21  # a state's mean over time is needed only roughly
 
@@ -167,15 +165,6 @@ class OpenLoopProblem:
         """Whether the infection spans decades under a constant plan."""
         return any(map(self.spans_decades, self.constant_plans))
 
-    @functools.cached_property
-    def has_rival_optima(self) -> bool:
-        """Whether an outbreak may be let through, softened, delayed or stamped out, each of which can be an optimum."""
-        growths = []  # per constant plan: how many times over the infection has grown by its peak
-        for plan in self.constant_plans if self.never_empty else ():
-            cases = np.sum([plan.trajectory.sizes_at_steps[name] for name in sorted(self.never_empty)], axis=0)
-            growths.append(cases.max() / cases[np.argmax(cases > 0)])
-        return self.has_waves or max(growths, default=0) > _HELD_BACK * min(growths, default=0)
-
     def spans_decades(self, plan: Candidate) -> bool:
         """Whether the infected among those compartments grow many times over under a plan, or fall into a trough."""
         sizes = plan.trajectory.sizes_at_steps
@@ -240,32 +229,6 @@ class OpenLoopProblem:
     def assess(self, policy: Policy) -> Candidate:
         """A plan with its fine assessment."""
         return Candidate(policy, self.assessor.assess(policy))
-
-    def scattered_plans(self, count: int) -> list[Candidate]:
-        """The best `count` of many constant plans and decisions, spread evenly over their ranges."""
-        if not count:
-            return []
-        from scipy.stats import qmc
-
-        low, high = np.vstack([np.column_stack(self.search_bounds), self.decision_bounds]).T
-        plans = []
-        for shares in qmc.Halton(len(low), rng=0).random(_PLANS_PER_START * count):
-            controls, decisions = np.split(low + shares * (high - low), [len(self.controls)])
-            with contextlib.suppress(StochepiError):
-                plans.append(self.assess(self.plan(np.zeros(1), controls[:, None], decisions)))
-        return sorted(plans, key=self.rank)[:count]
-
-    def plans_at_levels(self, groups: Iterable[Iterable[float]]) -> list[Candidate]:
-        """The best constant plan of each group of levels, from 0 with every control low to 1 with every one high."""
-        low, high = self.search_bounds
-        best = []
-        for levels in groups:
-            plans = []
-            for level in levels:
-                with contextlib.suppress(StochepiError):
-                    plans.append(self.assess(self.constant(low + level * (high - low))))
-            best += sorted(plans, key=self.rank)[:1]
-        return sorted(best, key=self.rank) or self.constant_plans
 
     def relative_violations(self, plan: Candidate) -> Array:
         """Each violation, as a share of its constraint's size."""

@@ -10,6 +10,7 @@ from stochepi.deterministic.mesh import Mesh, mesh_on
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
 from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.deterministic.pontryagin import Penalised, sweep_functions
+from stochepi.deterministic.starts import has_rival_optima, rival_plans
 from stochepi.numerics.arrays import Array
 from stochepi.system.schedule import distinct
 
@@ -44,7 +45,9 @@ class PenaltyMethod(PlanSolver):
 
     def starts(self) -> list[Candidate]:
         ranked = sorted(self.problem.constant_plans, key=self.problem.rank)
-        return ranked[:1] if (self.problem.convex and not self.problem.has_rival_optima) or self.penalised else ranked
+        if has_rival_optima(self.problem) and not self.penalised:
+            return rival_plans(self.problem)
+        return ranked[:1] if self.problem.convex or self.penalised else ranked
 
     def solve(self, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool = False) -> MeshOptimum:
         problem, mesh = self.problem, self._with_fine_steps(mesh)

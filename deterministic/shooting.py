@@ -10,6 +10,7 @@ from stochepi.deterministic.mesh import Mesh
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
 from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.deterministic.slsqp import SmoothProgramme
+from stochepi.deterministic.starts import scattered_plans
 from stochepi.deterministic.trajectory import AFTER, BEFORE
 from stochepi.errors import StochepiError
 from stochepi.expressions.tree import evaluate, values_of
@@ -37,7 +38,7 @@ class Shooting(PlanSolver):
 
     def starts(self) -> list[Candidate]:
         count = _SCATTERED_STARTS + _STARTS_PER_DECISION * len(self.problem.decisions)
-        return [self.problem.constant_plans[0], *self.problem.scattered_plans(count)]
+        return [self.problem.constant_plans[0], *scattered_plans(self.problem, count)]
 
     def solve(self, mesh: Mesh, guess: Candidate, margins: Array, elastic: bool = False) -> MeshOptimum:
         problem, shots = self.problem, _Shots(self.problem, mesh, guess, margins)

@@ -168,8 +168,8 @@ def test_another_formulation_is_tried_before_giving_up(monkeypatch):
 
     solve_programme = collocation.solve_programme
 
-    def fails_without_logarithms(written, *arguments):
-        optimum = solve_programme(written, *arguments)
+    def fails_without_logarithms(written, *arguments, **keywords):
+        optimum = solve_programme(written, *arguments, **keywords)
         return optimum if any(written.logarithmic) else dataclasses.replace(optimum, failure="it was made to fail")
 
     easy = problem(LOCKDOWN, "I + u**2", 60)
