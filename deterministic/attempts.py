@@ -21,6 +21,8 @@ _FAR_BEHIND = 0.05  # of the cost: more than a mesh's own error explains
 _COARSE_VIOLATION, _HANDICAP = 0.1, 1e3
 # A margin is the miss times this factor, since the new optimum will miss by a somewhat different amount.
 _TIGHTENING_FACTOR, _TIGHTENINGS = 1.5, 3
+# Of a control's size: a value this near a bound may be meant to lie on it, and so may a control that never leaves it.
+_TRACE, _WHOLE_TRACE = 1e-6, 1e-3
 
 
 class Attempt(NamedTuple):
@@ -114,3 +116,21 @@ def tightened(problem: OpenLoopProblem, solver: PlanSolver, attempt: Attempt) ->
             break
         attempt = Attempt(attempt.mesh, again, problem.assess(again.policy))
     return attempt
+
+
+def on_bounds(problem: OpenLoopProblem, plan: Candidate, worse_by: float) -> Candidate:
+    """The plan with the traces that an optimiser leaves beside a bound taken away, if that costs no more."""
+    values, sizes = plan.policy.values, problem.control_sizes[:, None]
+    for trace in (_WHOLE_TRACE, _TRACE):
+        moved = values
+        for bound in (problem.idle[:, None], problem.low[:, None], problem.high[:, None]):
+            near = abs(values - bound) / sizes
+            moved = np.where((near < _TRACE) | (near.max(axis=1, keepdims=True) < trace), bound, moved)
+        if np.array_equal(moved, values):
+            break
+        with contextlib.suppress(StochepiError):
+            tidy = problem.assess(dataclasses.replace(plan.policy, values=moved))
+            keeps = problem.infeasibility(tidy) <= max(problem.infeasibility(plan), ROUNDING)
+            if keeps and problem.objective.sign * (tidy.cost - plan.cost) <= worse_by:
+                return tidy
+    return plan

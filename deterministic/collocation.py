@@ -29,7 +29,7 @@ class Collocation(PlanSolver):
 
     def __init__(self, problem: OpenLoopProblem) -> None:
         self.problem, self.formulations = problem, Formulations(problem, Epigraph(problem))
-        self.first_cells = _cells_for_waves(problem) if problem.has_waves else _FIRST_CELLS
+        self.first_cells = _cells_for_waves(problem) if problem.outbreak.has_waves else _FIRST_CELLS
         self.most_cells = max(_MOST_CELLS, _LEAST_REFINEMENT * self.first_cells)
         self.transcriptions: dict[Formulation, Transcription] = {}
 
@@ -66,6 +66,6 @@ def _cells_for_waves(problem: OpenLoopProblem) -> int:
     folds = 1.0  # that the infection would grow by over the horizon, at its fastest
     for plan in problem.constant_plans:
         point = plan.trajectory.at(np.linspace(0, plan.trajectory.end, _GROWTH_INTERVALS + 1))
-        cases = np.array([point[name] for name in sorted(problem.never_empty)]).sum(axis=0)
+        cases = np.array([point[name] for name in sorted(problem.outbreak.never_empty)]).sum(axis=0)
         folds = np.max(np.diff(np.log(cases[cases > 0])) * _GROWTH_INTERVALS, initial=folds)
     return int(np.clip(2 ** np.ceil(np.log2(folds / _FOLDS_PER_CELL)), _FIRST_CELLS, _MOST_FIRST_CELLS))

@@ -67,7 +67,7 @@ def _if_allowed(problem: OpenLoopProblem, policy: Policy) -> Candidate | None:
     except StochepiError:
         return None
     point = plan.trajectory.at(plan.trajectory.times[1:])
-    emptied = any(np.any(point[name] <= 0) for name in problem.draining)
+    emptied = any(np.any(point[name] <= 0) for name in problem.outbreak.draining)
     return None if emptied or problem.infeasibility(plan) > NEARLY_FEASIBLE else plan
 
 

@@ -45,16 +45,16 @@ class Formulations:
         self._aims_low = any(
             limit < _FAR_BELOW * sizes[name]
             for excess, limit in zip(problem.terms.excesses, problem.constraint_sizes, strict=True)
-            for name in excess.names & problem.never_empty
+            for name in excess.names & problem.outbreak.never_empty
         )
 
     def near(self, guess: Candidate) -> list[Formulation]:
         """The one that suits the problem near a guess, and then that with each of its choices made another way."""
-        problem = self.problem
+        problem, outbreak = self.problem, self.problem.outbreak
         met = frozenset(corner for corner in self._corners if is_met(problem, corner, [*problem.constant_plans, guess]))
         # With corners, the optimiser's first steps are wild, and logarithms keep the infection from going negative.
-        wanted = met or problem.has_waves or problem.spans_decades(guess) or self._aims_low
-        positive = problem.never_empty.difference(*self.draining.values())
+        wanted = met or outbreak.has_waves or outbreak.spans_decades(guess.trajectory) or self._aims_low
+        positive = outbreak.never_empty.difference(*self.draining.values())
         logarithmic = positive if wanted else frozenset()
         first = Formulation(logarithmic, self._stopping, pinned=met)
         return [

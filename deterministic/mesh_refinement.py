@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.deterministic.attempts import Attempt, best_attempt, tightened
+from stochepi.deterministic.attempts import Attempt, best_attempt, on_bounds, tightened
 from stochepi.deterministic.diagnosis import corners_in_controls, no_optimum, refuse_unbounded, suspects, unbounded
 from stochepi.deterministic.feasibility import (
     check_feasible,
@@ -100,7 +100,7 @@ def _judged(
     refuse_unbounded(problem, attempt.plan, allowed)
     gap = abs(attempt.plan.cost - attempt.optimum.cost)
     if gap > allowed or abs(attempt.plan.cost) < size:  # the optimiser's traces beside a bound may be the reason
-        attempt = attempt._replace(plan=problem.on_bounds(attempt.plan, worse_by=0))
+        attempt = attempt._replace(plan=on_bounds(problem, attempt.plan, worse_by=0))
         gap = min(gap, abs(attempt.plan.cost - attempt.optimum.cost))
     cost, finest = attempt.plan.cost, 2 * cells > solver.most_cells and bool(costs)
     error = _mesh_error([*costs, cost], regular) + gap + attempt.optimum.gap
@@ -116,7 +116,7 @@ def _judged(
 def _finished(problem: OpenLoopProblem, solver: PlanSolver, solved: list[_Solved], tol: float) -> OptimalPlan:
     """The plan of the last mesh that was solved, once it has passed the checks and any warnings are given."""
     attempt, cells, error, allowed, converged, is_last = solved[-1]
-    plan, converged = problem.on_bounds(attempt.plan, worse_by=_TIDYING * error), converged and is_last
+    plan, converged = on_bounds(problem, attempt.plan, worse_by=_TIDYING * error), converged and is_last
     check_feasible(problem, plan, solver.slack, cells)
     check_inside_domain(problem, plan)
     if not converged:

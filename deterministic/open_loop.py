@@ -3,8 +3,6 @@
 Sizes come from simulating those plans, so that people and roubles solve as well as fractions.
 """
 
-import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Iterable
@@ -15,16 +13,15 @@ import numpy as np
 
 from stochepi.deterministic.assessment import Assessment, Assessor
 from stochepi.deterministic.cost_terms import cost_terms
+from stochepi.deterministic.outbreak import Outbreak
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError
 from stochepi.expressions.polynomials import polynomial
 from stochepi.expressions.tree import (
     COMPARISONS,
     NUMPY,
-    ZERO,
     Expr,
     evaluate,
-    maximum,
     substitute,
     values_of,
     var,
@@ -33,7 +30,6 @@ from stochepi.expressions.tree import (
 from stochepi.expressions.variables import CLOCK
 from stochepi.numerics.arrays import TINY, Array
 from stochepi.system.equations import Equations
-from stochepi.system.infection import infected_classes
 from stochepi.system.objective import Constraint, Objective, is_fixed
 from stochepi.system.policy import Policy
 from stochepi.system.schedule import distinct, interior
@@ -45,10 +41,6 @@ _LEAST_COST_SIZE = 1e-3  # of the constant plans' cost: scaling by an optimum ne
 # An unbounded control is tried at these powers of ten, from shares of a large population to national budgets. Its
 # size is the first that changes some outcome by this share.
 _PROBED_DECADES, _TELLING_CHANGE = range(-9, 19), 0.5
-_MANY_TIMES, _TROUGH = 30, 1e-15  # an outbreak that grows and falls by less is followed as well without logarithms
-# Of a control's size: a value this near a bound may be meant to lie on it, and so may a control that never leaves it.
-_TRACE, _WHOLE_TRACE = 1e-6, 1e-3
-_FADED = 1e-200  # a compartment that goes to zero from below this has only underflowed
 _PROBED_TIMES = 21  # a state's mean over time is needed only roughly
 
 
@@ -98,6 +90,7 @@ class OpenLoopProblem:
         self.constant_plans = self._constant_plans()
         self.state_sizes, self.constraint_sizes = (np.where(s > 0, s, 1.0) for s in self._sizes(self.constant_plans))
         self.cost_size = min((abs(plan.cost) for plan in self.constant_plans if plan.cost), default=1.0)
+        self.outbreak = Outbreak(self.system, [plan.trajectory for plan in self.constant_plans], self.size_of)
 
     @property
     def idle(self) -> Array:
@@ -138,51 +131,6 @@ class OpenLoopProblem:
                 return False
         return True
 
-    @functools.cached_property
-    def draining(self) -> frozenset[str]:
-        """The compartments that lose something while empty, with these numbers. Under `min(I, beds)`, I does not."""
-        equations, found = self.equations, set()
-        for name in equations.draining:
-            losses = [
-                -equations.drift.get(name, ZERO),
-                *(flow.rate for flow in equations.flows if name in flow.sources),
-            ]
-            if any(self.size_of(maximum(substitute(self.system.close(loss), {name: 0}), 0)) for loss in losses):
-                found.add(name)
-        return frozenset(found)
-
-    @functools.cached_property
-    def never_empty(self) -> frozenset[str]:
-        """The infected compartments, and those moved by drift alone, that stay above zero once they have left it."""
-        found = set[str]().union(*self._classes) - self.equations.signed - self.draining
-        for plan in self.constant_plans:
-            sizes = plan.trajectory.sizes_at_steps
-            found = {name for name in found if sizes[name].any() and not _empties(sizes[name])}
-        return frozenset(found)
-
-    @functools.cached_property
-    def has_waves(self) -> bool:
-        """Whether the infection spans decades under a constant plan."""
-        return any(map(self.spans_decades, self.constant_plans))
-
-    def spans_decades(self, plan: Candidate) -> bool:
-        """Whether the infected among those compartments grow many times over under a plan, or fall into a trough."""
-        sizes = plan.trajectory.sizes_at_steps
-        for members in self._classes:
-            if names := sorted(members & self.never_empty):
-                cases = np.sum([sizes[name] for name in names], axis=0)
-                cases = cases[cases > 0]
-                grown, fallen = cases / np.minimum.accumulate(cases), cases / np.maximum.accumulate(cases)
-                if np.any(grown > _MANY_TIMES) or np.any(fallen < _TROUGH):
-                    return True
-        return False
-
-    @functools.cached_property
-    def _classes(self) -> list[frozenset[str]]:
-        """The groups of compartments that may grow together. One that no flow moves is a group of its own."""
-        drifting = self.equations.drift.keys() - set(self.equations.counted)
-        return [*infected_classes(self.equations), *(frozenset([name]) for name in drifting)]
-
     @property
     def names(self) -> frozenset[str]:
         """Those that `values` knows."""
@@ -198,23 +146,6 @@ class OpenLoopProblem:
         """Whether a rate or a cost jumps with the state, which makes an optimum of each side."""
         nodes = walk(*self.velocity.values(), *self.terms.integrands, self.terms.terminal)
         return any(node.op in COMPARISONS and not node.names.isdisjoint(self.system.varying) for node in nodes)
-
-    def on_bounds(self, plan: Candidate, worse_by: float) -> Candidate:
-        """The plan with the traces that an optimiser leaves beside a bound taken away, if that costs no more."""
-        values, sizes = plan.policy.values, self.control_sizes[:, None]
-        for trace in (_WHOLE_TRACE, _TRACE):
-            moved = values
-            for bound in (self.idle[:, None], self.low[:, None], self.high[:, None]):
-                near = abs(values - bound) / sizes
-                moved = np.where((near < _TRACE) | (near.max(axis=1, keepdims=True) < trace), bound, moved)
-            if np.array_equal(moved, values):
-                break
-            with contextlib.suppress(StochepiError):
-                tidy = self.assess(dataclasses.replace(plan.policy, values=moved))
-                keeps = self.infeasibility(tidy) <= max(self.infeasibility(plan), ROUNDING)
-                if keeps and self.objective.sign * (tidy.cost - plan.cost) <= worse_by:
-                    return tidy
-        return plan
 
     def plan(self, times: Array, values: Array, decisions: Iterable[float]) -> Policy:
         """The plan with `values` over (control, time)."""
@@ -342,7 +273,3 @@ class OpenLoopProblem:
 def _operands(tree: Expr, op: str) -> list[Expr]:
     """The a, b and c of `min(a, min(b, c))`, if `op` is "min"."""
     return [part for arg in tree.args for part in _operands(arg, op)] if tree.op == op else [tree]
-
-
-def _empties(sizes: Array) -> bool:
-    return bool(np.any((sizes[:-1] > _FADED) & (sizes[1:] == 0)))

@@ -19,11 +19,12 @@ _SPELLS = (1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4)
 
 def has_rival_optima(problem: OpenLoopProblem) -> bool:
     """Whether an outbreak may be let through, softened, delayed or stamped out, each of which can be an optimum."""
+    infected = sorted(problem.outbreak.never_empty)
     growths = []  # per constant plan: how many times over the infection has grown by its peak
-    for plan in problem.constant_plans if problem.never_empty else ():
-        cases = np.sum([plan.trajectory.sizes_at_steps[name] for name in sorted(problem.never_empty)], axis=0)
+    for plan in problem.constant_plans if infected else ():
+        cases = np.sum([plan.trajectory.sizes_at_steps[name] for name in infected], axis=0)
         growths.append(cases.max() / cases[np.argmax(cases > 0)])
-    return problem.has_waves or bool(max(growths, default=0) > _HELD_BACK * min(growths, default=0))
+    return problem.outbreak.has_waves or bool(max(growths, default=0) > _HELD_BACK * min(growths, default=0))
 
 
 def rival_plans(problem: OpenLoopProblem) -> list[Candidate]:

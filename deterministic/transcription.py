@@ -58,7 +58,7 @@ class Transcription:
         self.kinks = [dataclasses.replace(kink, excesses=tuple(map(smooth, kink.excesses))) for kink in kinks]
 
         rates = list(map(smooth, rates))
-        self.floored = set(problem.draining & drift.keys())  # what the plan has to keep from going below zero
+        self.floored = set(problem.outbreak.draining & drift.keys())  # what the plan has to keep from going below zero
         for k, sources in among.draining.items():
             if formulation.stopping:
                 rates[k] = math.prod((self.smoother.emptying(var(name)) for name in sources), start=rates[k])
