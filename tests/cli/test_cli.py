@@ -1,6 +1,7 @@
 """The command line, as a user runs it."""
 
 import json
+import math
 import sys
 import warnings
 
@@ -13,6 +14,7 @@ import stochepi as se
 from examples.boarding_school import COUNTS, MODEL
 from examples.forecast import KRASNOYARSK, simulated
 from stochepi.cli import _app, main
+from stochepi.io import progress
 
 OWN = """
 [model]
@@ -165,7 +167,8 @@ def test_forecast_runs_on_published_files(run, shared, name, population, states)
         (("read", "."), "cannot be read"),
     ],
 )
-def test_a_mistake_is_one_message_and_status_two(run, tmp_path, arguments, words):
+def test_a_mistake_is_one_message_and_status_two(run, tmp_path, monkeypatch, arguments, words):
+    monkeypatch.setattr(progress, "LOG_QUIET_SECONDS", math.inf)  # a slow machine would report its progress too
     (tmp_path / "file").write_text("text")
     message = run(*arguments, status=2)
     assert words in message and len(message.splitlines()) == 1
