@@ -11,6 +11,8 @@ from stochepi.deterministic.mesh import Mesh, adapted_mesh
 from stochepi.deterministic.open_loop import NEARLY_FEASIBLE, ROUNDING, Candidate, OpenLoopProblem
 from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.errors import StochepiError
+from stochepi.expressions.tree import root_power, var, walk
+from stochepi.numerics.arrays import Array
 
 # A search that has to move a wave far can run out of iterations on its way. It goes on from where it was, on a mesh
 # that suits the wave's new place, up to so many times.
@@ -128,9 +130,30 @@ def on_bounds(problem: OpenLoopProblem, plan: Candidate, worse_by: float) -> Can
             moved = np.where((near < _TRACE) | (near.max(axis=1, keepdims=True) < trace), bound, moved)
         if np.array_equal(moved, values):
             break
-        with contextlib.suppress(StochepiError):
-            tidy = problem.assess(dataclasses.replace(plan.policy, values=moved))
-            keeps = problem.infeasibility(tidy) <= max(problem.infeasibility(plan), ROUNDING)
-            if keeps and problem.objective.sign * (tidy.cost - plan.cost) <= worse_by:
-                return tidy
+        if tidy := _changed(problem, plan, moved, worse_by):
+            return tidy
     return plan
+
+
+def all_or_nothing(problem: OpenLoopProblem, plan: Candidate) -> Candidate:
+    """The plan with each control that is charged by a root on its nearer bound, if that costs no more.
+
+    Around a switch an optimiser leaves values between the bounds, and a root charges far more for those than its chord.
+    """
+    under_roots = {node.args[0] for node in walk(*problem.terms.integrands) if root_power(node)}
+    for k, (name, low, high) in enumerate(zip(problem.controls, problem.low, problem.high, strict=True)):
+        if var(name) in under_roots and np.isfinite(high - low):
+            values = plan.policy.values.copy()
+            values[k] = np.where(values[k] < (low + high) / 2, low, high)
+            plan = _changed(problem, plan, values, worse_by=0) or plan
+    return plan
+
+
+def _changed(problem: OpenLoopProblem, plan: Candidate, values: Array, worse_by: float) -> Candidate | None:
+    """The plan with other values, if it keeps the constraints as well and is not worse by more than that."""
+    try:
+        changed = problem.assess(dataclasses.replace(plan.policy, values=values))
+    except StochepiError:
+        return None
+    keeps = problem.infeasibility(changed) <= max(problem.infeasibility(plan), ROUNDING)
+    return changed if keeps and problem.objective.sign * (changed.cost - plan.cost) <= worse_by else None

@@ -112,7 +112,7 @@ def _rough_places(problem: OpenLoopProblem, plans: list[Candidate]) -> Iterator[
             if (operand := _pole(node)) and _nears_zero(problem, problem.system.close(operand), plans):
                 advice = f"Keep {text_of(operand)} above zero, or add a small number to it."
                 yield 0, f"In {place}, {text_of(node)} has no finite slope where {text_of(operand)} is 0. {advice}"
-            elif node.op in JUMPS and is_met(problem, problem.system.close(node), plans):
+            elif node.op in JUMPS and is_met(problem, problem.system.close(node), [*problem.constant_plans, *plans]):
                 yield 1, f"In {place}, {text_of(node)} jumps. Write it as a constraint, or as a steep tanh()."
             elif node.op in YIELDS_TO and is_met(problem, problem.system.close(node), plans):
                 yield 2, f"In {place}, {text_of(node)} has a corner. Write it as a constraint, or round it off."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.deterministic.attempts import Attempt, best_attempt, on_bounds, tightened
+from stochepi.deterministic.attempts import Attempt, all_or_nothing, best_attempt, on_bounds, tightened
 from stochepi.deterministic.diagnosis import corners_in_controls, no_optimum, refuse_unbounded, suspects, unbounded
 from stochepi.deterministic.feasibility import (
     check_feasible,
@@ -100,7 +100,7 @@ def _judged(
     refuse_unbounded(problem, attempt.plan, allowed)
     gap = abs(attempt.plan.cost - attempt.optimum.cost)
     if gap > allowed or abs(attempt.plan.cost) < size:  # the optimiser's traces beside a bound may be the reason
-        attempt = attempt._replace(plan=on_bounds(problem, attempt.plan, worse_by=0))
+        attempt = attempt._replace(plan=all_or_nothing(problem, on_bounds(problem, attempt.plan, worse_by=0)))
         gap = min(gap, abs(attempt.plan.cost - attempt.optimum.cost))
     cost, finest = attempt.plan.cost, 2 * cells > solver.most_cells and bool(costs)
     error = _mesh_error([*costs, cost], regular) + gap + attempt.optimum.gap

@@ -13,7 +13,7 @@ _KINKS = {"min": -1, "max": 1, "abs": 1}  # the side on which the rounded corner
 JUMPS = {"<": -1, "<=": -1, ">": 1, ">=": 1}
 # A corner is rounded over this share of its size on the first mesh, and over less by this power of the refinement.
 _FIRST_SHARE, _POWER, _LEAST_SHARE = 0.02, 3, 1e-6
-_EMPTYING_POWER = 2  # a flow that fades over much less than a cell stalls the optimiser
+_STEP_POWER = 2  # for a jump or a flow that stops: the optimiser loses a step that is much steeper than a cell
 _JUMP_WIDTHS = 10  # a jump has no slope to lead the optimiser, so it is spread further
 
 
@@ -37,7 +37,7 @@ class Smoother:
 
     def emptying(self, state: Expr) -> Expr:
         """A factor that stops a flow as its source empties. It nears 1 slowly, which leaves Newton's method a slope."""
-        widths = state / self._width([state], _EMPTYING_POWER)
+        widths = state / self._width([state], _STEP_POWER)
         return widths / apply("sqrt", widths * widths + 1)
 
     def _visit(self, node: Expr, args: list[Expr]) -> Expr:
@@ -45,7 +45,7 @@ class Smoother:
             return node
         if node.op in _KINKS or node.op in JUMPS:
             gap = args[0] * 2 if node.op == "abs" else args[0] - args[1]
-            width = self._width(node.args, _POWER)
+            width = self._width(node.args, _STEP_POWER if node.op in JUMPS else _POWER)
             if node.op in JUMPS:
                 return (ONE + apply("tanh", gap * (JUMPS[node.op] / _JUMP_WIDTHS) / width)) / 2
             corner = apply("log", ONE + apply("exp", -apply("abs", gap) / width))

@@ -1,7 +1,6 @@
 """Plans from small seeds, over several waves and through corners; and what is said when there is none."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pytest
@@ -115,7 +114,7 @@ def test_sweeps_say_that_a_corner_may_stall_them():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("charge", "chord"), [("sqrt(u)", 0.5**-0.5), ("u**0.8", 0.5**-0.2)])
+@pytest.mark.parametrize(("charge", "chord"), [("sqrt(u)", 0.5**-0.5), ("u**0.8", 0.5**-0.2), ("u**0.25", 0.5**-0.75)])
 def test_a_charge_that_rises_ever_less_is_paid_in_full_or_not_at_all(charge, chord):
     flows = [*OUTBREAK, "S ->: u*S"]
     plan = se.solve(problem(flows, f"I + 0.3*{charge}", 100, top=0.5))
@@ -155,12 +154,19 @@ def test_a_failure_names_the_expression():
 
 
 @pytest.mark.slow
-def test_a_finer_mesh_does_not_lose_the_plan_under_a_fine():
-    capped = se.solve(problem(LOCKDOWN, "u**2", 100, constraints=["I <= 0.05"]))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "tol=.*I > 0.05 jumps")
-        fined = se.solve(problem(LOCKDOWN, "u**2 + (I > 0.05)", 100), tol=0.01)
-    assert fined.cost < capped.cost + fined.error < 1.1 * capped.cost
+@pytest.mark.parametrize(("fine", "cap"), [(1, 0.05), (0.5, 0.1)])
+def test_a_heavy_fine_costs_what_the_cap_does(fine, cap):
+    capped = se.solve(problem(LOCKDOWN, "u**2", 100, constraints=[f"I <= {cap}"]))
+    fined = se.solve(problem(LOCKDOWN, f"u**2 + {fine}*(I > {cap})", 100), tol=0.01)
+    assert fined.converged and abs(fined.cost - capped.cost) <= fined.error
+
+
+@pytest.mark.slow
+def test_a_mesh_too_fine_for_a_jump_does_not_lose_the_plan():
+    capped = se.solve(problem(LOCKDOWN, "u**2", 100, constraints=["I <= 0.08"]))
+    with pytest.warns(se.StochepiWarning, match="tol=1e-06 was not met.*I > 0.08 jumps"):
+        fined = se.solve(problem(LOCKDOWN, "u**2 + 3*(I > 0.08)", 100), tol=1e-6)
+    assert fined.cost < capped.cost + fined.error < 1.05 * capped.cost
 
 
 def test_another_formulation_is_tried_before_giving_up(monkeypatch):
