@@ -23,8 +23,8 @@ from stochepi.deterministic.sliding import (
     MIDDLE,
     START,
     Switching,
+    find_slopes,
     measure_rooms,
-    mix_sides,
 )
 from stochepi.native.inputs import FIRST_STATE
 from stochepi.native.instructions import address_of, call
@@ -37,13 +37,18 @@ _BISECTIONS = 60  # enough to place a crossing to rounding
 @kernel
 def evaluate_at(run: Run, switching: Switching | None, t: float, y: Array) -> None:
     """Fills `w` for a time and a state, on the present side of each switch."""
+    _evaluate(run, switching, t, y)
+
+
+@inline
+def _evaluate(run: Run, switching: Switching | None, t: float, y: Array) -> None:
     for i in range(len(y)):
         run.work.w[FIRST_STATE + i, 0] = held(run.ode.limits, i, y[i])
     fill_inputs(run, t, phase_at(run.ode.stops, run.work.counts[NEXT_STOP], t))
     if switching is None:
         call(run.ode.slopes, address_of(run.work.w), 0, address_of(run.work.p), 1)
     else:
-        mix_sides(switching)
+        find_slopes(switching)
 
 
 @inline
@@ -65,7 +70,7 @@ def _has_crossed(run: Run, switching: Switching | None, t: float, probe: int) ->
         meets_wall |= y[i] != value and y[i] != run.dense.pieces[step, 0, i]
     crossed = outside(run.ode.limits, y)
     if switching is not None:
-        evaluate_at(run, switching, t, y)
+        _evaluate(run, switching, t, y)
         # A threshold on a wall, as in `S > 0`, is never passed.
         crossed |= meets_wall | measure_rooms(switching, switching.rooms[probe])
     return crossed
@@ -83,23 +88,27 @@ def _least_room(rooms: Array, k: int, start: float, end: float) -> float:
 def move_to_end(run: Run, switching: Switching | None, start: float, end: float) -> float:
     """Moves the state along the step's polynomial to `end`, or to just past the first crossing. Returns that time."""
     elsewhere = int(np.int64(ELSEWHERE))  # numba would compile a callee again for each literal
-    crossed = _has_crossed(run, switching, end, int(np.int64(END)))
+    whole, middle, crossed = end, (start + end) / 2, False
+    # A path may cross a switch and come back within a step.
+    if switching is not None and _has_crossed(run, switching, middle, int(np.int64(MIDDLE))) and middle > start:
+        crossed, end = True, middle
+    crossed |= _has_crossed(run, switching, whole, int(np.int64(END)))
+    probed = whole  # the time at which the state now is
     if switching is not None:
-        # A path may cross and come back within a step.
-        whole, middle = end, (start + end) / 2
-        if _has_crossed(run, switching, middle, int(np.int64(MIDDLE))) and middle > start:
-            crossed, end = True, middle
-        _has_crossed(run, switching, start, int(np.int64(START)))
         for k in range(len(switching.orders)):
             time = _least_room(switching.rooms, k, start, whole)
-            if start < time < end and _has_crossed(run, switching, time, elsewhere):
-                crossed, end = True, time
+            if start < time < end:
+                probed = time
+                if _has_crossed(run, switching, time, elsewhere):
+                    crossed, end = True, time
     for _ in range(_BISECTIONS if crossed else 0):
         middle = (start + end) / 2
         if not start < middle < end:
             break
+        probed = middle
         start, end = (start, middle) if _has_crossed(run, switching, middle, elsewhere) else (middle, end)
-    _has_crossed(run, switching, end, elsewhere)
+    if probed != end:
+        _has_crossed(run, switching, end, elsewhere)
     if switching is not None:
         for k in range(len(switching.orders)):
             switching.state[LAST_GAP, k] = switching.now[GAP, k]

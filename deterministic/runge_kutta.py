@@ -27,7 +27,17 @@ from stochepi.deterministic.ode_run import (
     piece,
     step_at,
 )
-from stochepi.deterministic.sliding import MODE, SHARE, Switching, choose_modes, copy_rows, mix_sides, report_shares
+from stochepi.deterministic.sliding import (
+    MODE,
+    SHARE,
+    START,
+    Switching,
+    choose_modes,
+    copy_rows,
+    find_slopes,
+    measure_rooms,
+    report_shares,
+)
 from stochepi.deterministic.switches import AS_WRITTEN
 from stochepi.native.inputs import FIRST_STATE, TOWARDS_PHASE
 from stochepi.native.instructions import address_of, call
@@ -100,7 +110,7 @@ def _try_step(run: Run, switching: Switching | None, t: float, h: float, first_s
         if switching is None:
             call(ode.slopes, address_of(w), 0, address_of(work.p), 1)
         else:
-            mix_sides(switching)
+            find_slopes(switching)
         for i in range(n):
             k[stage, i] = w[FIRST_STATE + n + i, 0]
             if not math.isfinite(k[stage, i] + w[FIRST_STATE + i, 0]):
@@ -211,11 +221,13 @@ def integrate(run: Run, switching: Switching | None, pause: int, given_end: floa
                 work.noise.fill(0.0)
             counts[NEXT_STOP], first_stage = min(stop + 1, len(ode.stops) - 1), zero
         if switching is not None:
-            evaluate_at(run, switching, t, work.y)
+            if t == ode.stops[stop] or math.isnan(end):  # else `move_to_end` has just evaluated it here
+                evaluate_at(run, switching, t, work.y)
             choose_modes(switching, work.widths[NEXT])
             if work.widths[CHATTER]:
                 switching.now[MODE].fill(AS_WRITTEN)
                 switching.state[SHARE].fill(0.0)
+            measure_rooms(switching, switching.rooms[START])
             copy_rows(switching.state, run.dense.sliding[steps])
             first_stage = zero
         if outside(ode.limits, work.y):

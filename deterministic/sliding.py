@@ -136,12 +136,25 @@ def mix_sides(switching: Switching) -> None:
 
 
 @inline
+def find_slopes(switching: Switching) -> None:
+    """As `mix_sides`, without the cost of calling it while the path slides along nothing."""
+    slides = False
+    for k in range(len(switching.orders)):
+        slides |= switching.state[SHARE, k] > 0
+    if slides:
+        mix_sides(switching)
+    else:
+        call(switching.function, switching.w, 0, switching.p, 1)
+        switching.noise.fill(0.0)
+
+
+@inline
 def _side(gap: float) -> float:
     """On the threshold itself `<` and `<=` differ, so there the comparisons are evaluated as written."""
     return ABOVE if gap > 0 else BELOW if gap < 0 else AS_WRITTEN
 
 
-@inner
+@part
 def choose_modes(switching: Switching, step: float) -> None:
     """From an evaluation at its start: the side of each switch for a step, and which of them it slides along."""
     now, state, met = switching.now, switching.state, switching.rooms[ELSEWHERE]
@@ -191,7 +204,7 @@ def _stop_sliding(switching: Switching) -> None:
             state[SHARE, k] = shares[k]
 
 
-@inner
+@inline
 def measure_rooms(switching: Switching, rooms: Array) -> bool:
     """After an evaluation: numbers that turn negative when each switch must change its mode. Says if one has."""
     crossed = False
@@ -204,7 +217,7 @@ def measure_rooms(switching: Switching, rooms: Array) -> bool:
     return crossed
 
 
-@inner
+@inline
 def copy_rows(rows: Array, out: Array) -> None:
     """`out[:] = rows`, which a kernel cannot write without allocating."""
     for row in range(len(rows)):
