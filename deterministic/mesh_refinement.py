@@ -25,6 +25,7 @@ _LEAST_ERROR = 1e-7  # as a share of the cost: the optimisers stop no nearer tha
 _LEAST_SIZE = 1e-6  # of the constant plans' cost: what `tol` is a share of, where the optimum is about zero
 _TIDYING = 0.01  # of the error: what putting controls on their bounds may cost
 _SLOW_GAIN_FACTOR = 3  # the sum of all later changes, in units of the last, if each is three quarters of the one before
+_FASTEST_GAIN = 16  # per doubling: the cost of controls that are linear on each cell converges at order four at best
 _MOST_FAILURES = 3  # a coarse mesh can fail where a finer one would not, so this many failed meshes are borne
 # A problem is infeasible if its least violation is this many times the solver's slack, and a finer mesh has kept
 # more than this share of it.
@@ -147,12 +148,14 @@ def _mesh_error(costs: list[float], regular: bool) -> float:
 
     The last change bounds all later ones together only if each is at most half of the one before. Around
     a jump in the controls coarse meshes gain more slowly, so without a sign of halving it counts for more.
+    There a mesh may also gain next to nothing by chance, so a change counts for at least a share of the one before.
     """
     changes = abs(np.diff(costs))
     if not len(changes):
         return math.nan
     halving = changes[-1] <= changes[-2] / 2 if len(changes) > 1 else regular
-    return float(changes[-1]) * (1 if halving else _SLOW_GAIN_FACTOR)
+    least = changes[-2] / _FASTEST_GAIN if len(changes) > 1 and not regular else 0.0
+    return float(max(changes[-1] * (1 if halving else _SLOW_GAIN_FACTOR), least))
 
 
 def _give_up_if_hopeless(

@@ -37,7 +37,7 @@ def test_three_seasons():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [3, 14, 22])
+@pytest.mark.parametrize("seed", [3, 14, 22, 36])
 def test_random_plans_agree_in_shares_and_in_head_counts(seed):
     shares, heads = outcome(seed, head_counts=False), outcome(seed, head_counts=True)
     assert shares.ending == heads.ending == "converged"
