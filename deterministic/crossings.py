@@ -42,6 +42,7 @@ def evaluate_at(run: Run, switching: Switching | None, t: float, y: Array) -> No
 
 @inline
 def _evaluate(run: Run, switching: Switching | None, t: float, y: Array) -> None:
+    """The body of `evaluate_at`. The probes of each step take it inline, since a call would copy both records."""
     for i in range(len(y)):
         run.work.w[FIRST_STATE + i, 0] = held(run.ode.limits, i, y[i])
     fill_inputs(run, t, phase_at(run.ode.stops, run.work.counts[NEXT_STOP], t))
