@@ -7,7 +7,7 @@ from typing import Annotated, TextIO
 
 import typer
 
-from stochepi.cli import modelling, surveillance
+from stochepi.cli import modelling, surveillance, tables
 from stochepi.errors import StochepiError
 from stochepi.version import VERSION
 
@@ -17,7 +17,7 @@ _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions
 _app.command("list")(modelling.list_entries)
 for _command in (
     *(modelling.show, modelling.solve, modelling.simulate),
-    *(surveillance.read, surveillance.fit, surveillance.forecast),
+    *(tables.read, surveillance.fit, surveillance.forecast),
 ):
     _app.command()(_command)
 

@@ -18,6 +18,7 @@ import pandas as pd
 from stochepi import checks, limits
 from stochepi.errors import DataError
 from stochepi.io import files
+from stochepi.io.text import decode, read_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,12 +70,12 @@ def read_sheets(source: Table, sheet: str | int | None, encoding: str | None) ->
     """The sheets that may hold the table: one, unless it is a workbook and `sheet` is None."""
     if not isinstance(source, str | os.PathLike):
         return [_from_frame(source)]
-    content = files.read_bytes(source, limits.DATA_BYTES, DataError)
+    content = read_bytes(source, limits.DATA_BYTES, DataError)
     if content.startswith(_WORKBOOKS):
         return _from_workbook(content, str(source), sheet)
     if sheet is not None:
         raise DataError(f"{source}: it is text, and has no sheets. Leave out sheet=.")
-    return [_from_text(*files.decode(content, str(source), DataError, encoding), str(source))]
+    return [_from_text(*decode(content, str(source), DataError, encoding), str(source))]
 
 
 def _refuse_large(cells: int, place: str) -> None:

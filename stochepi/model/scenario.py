@@ -8,18 +8,19 @@ from pathlib import Path
 from stochepi import checks, limits
 from stochepi.catalogue import entries
 from stochepi.errors import ModelError
-from stochepi.io import files
+from stochepi.io.files import PathLike
+from stochepi.io.text import decode, read_bytes
 from stochepi.model.keywords import Keywords
 from stochepi.model.model import Model
 from stochepi.model.problem import Problem
 
 
-def load(name_or_path: files.PathLike) -> Problem:
+def load(name_or_path: PathLike) -> Problem:
     """The problem in a TOML file, or the catalogue entry of that name."""
     return loads(scenario_text(name_or_path), str(name_or_path))
 
 
-def scenario_text(name_or_path: files.PathLike) -> str:
+def scenario_text(name_or_path: PathLike) -> str:
     """The text of a scenario. A file takes precedence over a catalogue entry of the same name."""
     path, catalogue = Path(name_or_path), entries()
     if not path.is_file():
@@ -27,8 +28,8 @@ def scenario_text(name_or_path: files.PathLike) -> str:
             advice = "Check the path." if path.suffix else checks.hint(name_or_path, catalogue)
             raise ModelError(f"{name_or_path}: no such file or catalogue entry. {advice}")
         path = catalogue[str(name_or_path)]
-    content = files.read_bytes(path, limits.SCENARIO_BYTES, ModelError)
-    return files.decode(content, str(path), ModelError)[0]
+    content = read_bytes(path, limits.SCENARIO_BYTES, ModelError)
+    return decode(content, str(path), ModelError)[0]
 
 
 def _parse_toml(text: str, place: str) -> Keywords:
