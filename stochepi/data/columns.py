@@ -1,67 +1,104 @@
-"""A table's columns as numbers, or an error that names the cell."""
+"""Telling the columns that measure something from those that label rows, and reading the first kind."""
 
-import math
+import re
+from dataclasses import dataclass
 
 import numpy as np
 
 from stochepi import checks
-from stochepi.data.cells import Sheet
+from stochepi.data.cells import Cell, combined, quoted, written
+from stochepi.data.decimal_marks import NumberReader, Sorted
 from stochepi.data.layout import Layout
-from stochepi.data.numbers import Column
+from stochepi.data.notes import Notes
+from stochepi.data.sheet import spread
+from stochepi.data.vocabulary import names_code, names_total, unit_named
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
+_JUDGED_ROWS = 1000  # enough to see that a column is text, without reading it
+_MOST_MARKS = 10  # different texts that may stand for numbers that are withheld
+_AT_NEARLY_ALL_TIMES = 0.9
+_BOUND = re.compile(r"[<>≤≥]=? ?\d[\d.,]*")
+_PADDED = re.compile(r"0\d+")
 
-class NumberReader:
-    """Reads columns, each with the decimal mark that it, or else the rest of the file, shows."""
 
-    def __init__(self, page: Sheet, layout: Layout, columns: list[Column], decimal: str | None) -> None:
-        self.page, self.layout, self.columns, self.decimal = page, layout, columns, decimal
-        self.used: set[str] = set()
-        shown: set[str] = set()
+@dataclass(frozen=True)
+class ColumnReader:
+    """Reads the kept rows of a table. `time_codes` number their times; `grouped` rows are summed or kept apart."""
+
+    layout: Layout
+    rows: Array
+    time_codes: Array
+    grouped: bool
+    numbers: NumberReader
+    notes: Notes
+
+    def measure(self, column: int) -> Array | None:
+        """The numbers of a column; None if it holds labels."""
+        judged = np.union1d(spread(self.rows, _JUDGED_ROWS), spread(self.layout.rows, _JUDGED_ROWS))
+        sample = self.numbers.sort(column, judged)
+        if not sample.numbers and len(sample.texts.cells) > _MOST_MARKS:
+            return None
+        cells = self.numbers.sort(column, self.rows)
+        if self._is_code(cells, sample):
+            return None
+        mostly_numbers = sample.numbers >= len(sample.text_rows)
+        if not cells.texts.cells:
+            return self.numbers.values(cells) if cells.numbers or mostly_numbers else None
+        if not (cells.numbers or sample.numbers or all(_BOUND.fullmatch(str(text)) for text in cells.texts.cells)):
+            return None
+        if len(cells.texts.cells) > _MOST_MARKS and cells.numbers < len(cells.text_rows):
+            if cells.numbers:
+                self.notes.doubt(
+                    f"{self.layout.place(column, cells.text_rows[0])}: the column has {cells.numbers:,} numbers among "
+                    "more texts, and is taken as labels. To read it, name the texts in missing= (--missing)."
+                )
+            return None
+        self._check_texts(cells, len(cells.text_rows), refuse=mostly_numbers and cells.numbers >= len(cells.text_rows))
+        return self.numbers.values(cells)
+
+    def measures(self, columns: list[int]) -> list[Array]:
+        """The numbers of columns that hold one measure, each at its own time."""
+        values, first, texts, numbers = [], None, 0, 0
         for column in columns:
-            if column.numeric and len(marks := column.marks) == 1:
-                shown |= marks
-        # Where commas part the cells, they are not also the decimal mark unless some number says so.
-        self.shown = shown or ({"."} if page.delimiter == "," else set())
-        self.marks: dict[Column, str] = {}
+            cells = self.numbers.sort(column, self.rows)
+            values.append(self.numbers.values(cells))
+            texts, numbers = texts + len(cells.text_rows), numbers + cells.numbers
+            if first is None and cells.texts.cells:
+                first = cells
+        if first is not None:
+            self._check_texts(first, texts, refuse=numbers >= texts)
+        return values
 
-    def values(self, j: int, kept: list[int], evidence: Column | None = None) -> Array:
-        column = self.columns[j]
-        mark = self.decimal or self._mark(j, evidence or column)
-        for k in kept:
-            cell = column.cells[k]
-            if cell in column.texts:
-                raise DataError(
-                    f"{self._place(j, k)}: {checks.shorten(repr(cell))} is not a number. Correct it, or count it "
-                    f"as no value with missing=[{checks.shorten(repr(cell))}] (--missing)."
-                )
-            if mark not in column.numbers.get(cell, mark):
-                raise DataError(
-                    f"{self._place(j, k)}: {cell!r} is not a number with the decimal mark {mark!r}. "
-                    "Write the column's numbers one way, or change decimal= (--decimal)."
-                )
-        if any(mark in str(cell) for cell in column.numbers if isinstance(cell, str)) or column.doubtful:
-            self.used.add(mark)
-        cells = (column.cells[k] for k in kept)
-        return np.array([column.numbers[cell][mark] if cell in column.numbers else math.nan for cell in cells])
+    def _check_texts(self, cells: Sorted, count: int, *, refuse: bool) -> None:
+        """A few texts among numbers may be slips, and are refused. Where most cells have one, they withhold values."""
+        texts = cells.texts.cells[:_MOST_MARKS]
+        cause = f"{self.layout.place(cells.column, cells.text_rows[0])}: {quoted(texts[0])} is not a number"
+        argument = f"missing=[{checks.shorten(', '.join(map(quoted, texts)), checks.LIST_WIDTH)}] (--missing)"
+        if refuse:
+            raise DataError(f"{cause}. Correct it, or count it as no value with {argument}.")
+        self.notes.doubt(f"{cause}. Such cells, {count:,} in all, are taken as missing. Confirm that with {argument}.")
 
-    def _mark(self, j: int, column: Column) -> str:
-        if column not in self.marks:
-            marks = column.marks
-            if len(marks) == 2 and (doubtful := column.doubtful):
-                marks = self.shown
-                if len(marks) != 1:
-                    cell = doubtful[0]
-                    if cell not in self.columns[j].numbers:
-                        j = next(k for k, other in enumerate(self.columns) if cell in other.numbers)
-                    low, high = sorted(column.numbers[cell].values(), key=abs)
-                    raise DataError(
-                        f"{self._place(j, self.columns[j].cells.index(cell))}: {cell!r} may be {low:g} or {high:g}, "
-                        'and no other number settles it. Give decimal="." or "," (--decimal).'
-                    )
-            self.marks[column] = max(marks, default=".")
-        return self.marks[column]
-
-    def _place(self, j: int, k: int) -> str:
-        return f"{self.page.where(self.layout.body[k])}, column {self.layout.names[j]!r}"
+    def _is_code(self, cells: Sorted, sample: Sorted) -> bool:
+        """Whether a column with numbers in it labels its rows, as 01, 2A and 75 do the departments of France."""
+        name, sheet = self.layout.names[cells.column], self.layout.sheet
+        if not (cells.numbers or sample.numbers):
+            return False
+        if names_code(name) and (self.grouped or cells.texts.cells):
+            return True
+        some_bare = sample.rows[sample.readings.bare]
+        padded = any(_PADDED.fullmatch(str(cell)) for cell in sheet.labels(cells.column, some_bare).cells)
+        is_date_part = self.grouped and unit_named(name)
+        if not (padded or cells.texts.cells or is_date_part):
+            return False
+        labels = sheet.labels(cells.column, self.rows)
+        rows_per_time, different = np.bincount(self.time_codes), len(labels.cells)
+        pairs = int(combined(self.time_codes, labels.codes).max()) + 1
+        if is_date_part and pairs == len(rows_per_time):
+            return True
+        if padded and (different == 1 or 1 < rows_per_time.max() >= different / 2):
+            return True
+        recurs = different > 1 and pairs >= _AT_NEARLY_ALL_TIMES * different * len(rows_per_time)
+        texts: list[Cell] = cells.texts.cells
+        withheld = len(rows_per_time) < 3 and any(_BOUND.fullmatch(written(text)) for text in texts)
+        return bool(texts) and ((recurs and not withheld) or (self.grouped and all(map(names_total, texts))))

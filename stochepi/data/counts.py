@@ -1,62 +1,52 @@
-"""From published counts to compartments. Each helper takes whatever `read_series` takes."""
+"""From published counts to compartments. Each helper takes whatever `read_series` takes, and works group by group."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
 
 from stochepi import checks
+from stochepi.data.calendar import calendar
 from stochepi.data.cells import Table, find, folded
 from stochepi.data.dates import elapsed, spell
-from stochepi.data.periods import PERIOD, every_period, period_of
-from stochepi.data.series import read_series
+from stochepi.data.notes import ABSENT
+from stochepi.data.periods import PERIOD, period_of
+from stochepi.data.series import is_series, read_series
 from stochepi.errors import DataError, ModelError, warn
 from stochepi.expressions.parser import Scope, Source, mentioned
 from stochepi.expressions.tree import evaluate, var
 from stochepi.expressions.variables import TIME
 from stochepi.numerics.arrays import Array, Numbers
 
-# Times are regular if each gap is a whole number of the shortest, to this rounding. A calendar that would be mostly
-# holes, by its typical gap or by its mean one, belongs to reports that are simply irregular.
-_ROUNDING, _MOST_TYPICAL_GAP, _MOST_MEAN_GAP = 1e-6, 2.5, 100
 
-
-def calendar(times: Array, period: str = "") -> Array | None:
-    """Every time that a regular series should have, the absent ones too; None if it is not regular."""
-    if len(times) < 2:
-        return None
-    if period:
-        return every_period(times, period)
-    gaps = np.diff(times)
-    steps = gaps / gaps.min()
-    if abs(steps - steps.round()).max() > _ROUNDING:
-        return None
-    if np.median(steps) > _MOST_TYPICAL_GAP or steps.sum() > _MOST_MEAN_GAP * len(steps):
-        return None
-    slots = np.append(0, np.cumsum(steps.round().astype(int)))
-    whole: Array = times[0] + gaps.min() * np.arange(slots[-1] + 1)
-    whole[slots] = times
-    return whole
-
-
-def absent_times(times: Array, period: str = "") -> Array:
-    """The times for which a regular series has no row."""
-    whole = calendar(times, period)
-    return times[:0] if whole is None else np.setdiff1d(whole, times)
+def _series(data: Table) -> xr.Dataset:
+    """As `read_series`, but a Dataset keeps its groups."""
+    if isinstance(data, xr.Dataset) and is_series(data):
+        return data.astype(float).transpose("time", ...)
+    return read_series(data)
 
 
 def _completed(data: Table, columns: Iterable[str] | None) -> tuple[xr.Dataset, list[str]]:
     """The series with a row of NaN for each absent time, and the columns meant."""
-    series = read_series(data)
+    series = _series(data)
     if (times := calendar(series["time"].values, period_of(series))) is not None:
         series = series.reindex(time=xr.DataArray(times, dims="time", attrs=series["time"].attrs))
+    series.attrs = {key: words for key, words in series.attrs.items() if key != ABSENT}
     names = list(map(str, series))
     return series, [find(name, names, "columns") for name in checks.items(columns, "columns")] or names
 
 
-def _refilled(column: xr.DataArray, values: Array, **attrs: str) -> tuple[str, Array, dict[str, str]]:
+def _groups(column: xr.DataArray, values: Array) -> Iterator[tuple[str, Array]]:
+    """For each group of a column, the words that name it and a view of its part of `values`."""
+    labels = {dimension: column[dimension].values for dimension in column.dims[1:]}
+    for index in np.ndindex(values.shape[1:]):
+        group = [f"{dimension} {labels[dimension].item(k)!r}" for dimension, k in zip(labels, index, strict=True)]
+        yield ", ".join([repr(column.name), *group]), values[:, *index]
+
+
+def _refilled(column: xr.DataArray, values: Array, **attrs: str) -> xr.Variable:
     """A column with other values, which cover the same periods."""
-    return "time", values, attrs | ({PERIOD: column.attrs[PERIOD]} if PERIOD in column.attrs else {})
+    return xr.Variable(column.dims, values, attrs | ({PERIOD: column.attrs[PERIOD]} if PERIOD in column.attrs else {}))
 
 
 def to_daily(data: Table, columns: Iterable[str] | None = None, *, falls: str | None = None) -> xr.Dataset:
@@ -71,23 +61,26 @@ def to_daily(data: Table, columns: Iterable[str] | None = None, *, falls: str | 
     series, names = _completed(data, columns)
     times = series["time"].values
     for name in names:
-        totals = series[name].values
-        known = np.flatnonzero(~np.isnan(totals))
-        fallen = known[1:][np.diff(totals[known]) < 0]
-        if len(fallen) and falls is None:
-            raise DataError(
-                f"{name!r}: the cumulative count falls on {spell(times[fallen])} (first to {totals[fallen[0]]:g}). "
-                'Choose falls="keep", "missing" or "revise".'
-            )
-        if falls == "revise":
-            totals = np.fmin.accumulate(totals[::-1])[::-1] + 0 * totals
-        counts = np.diff(totals, prepend=np.nan)
-        spanned = np.arange(known[0] + 1, known[-1] + 1) if len(known) else known
-        if len(lost := spanned[np.isnan(counts[spanned])]):
-            warn(f"{name!r}: gaps leave no count for {spell(times[lost])}. Use fill_gaps() first to fill them.")
-        series[name] = _refilled(series[name], np.where(counts < 0, np.nan, counts) if falls == "missing" else counts)
-        if len(fallen):
-            series[name].attrs["falls"] = spell(times[fallen], len(fallen))
+        values, any_fell = series[name].values.copy(), np.zeros(len(times), bool)
+        for place, totals in _groups(series[name], values):
+            known = np.flatnonzero(~np.isnan(totals))
+            fallen = known[1:][np.diff(totals[known]) < 0]
+            any_fell[fallen] = True
+            if len(fallen) and falls is None:
+                raise DataError(
+                    f"{place}: the cumulative count falls on {spell(times[fallen])} (first to {totals[fallen[0]]:g}). "
+                    'Choose falls="keep", "missing" or "revise".'
+                )
+            if falls == "revise":
+                totals[:] = np.fmin.accumulate(totals[::-1])[::-1] + 0 * totals
+            counts = np.diff(totals, prepend=np.nan)
+            spanned = np.arange(known[0] + 1, known[-1] + 1) if len(known) else known
+            if len(lost := spanned[np.isnan(counts[spanned])]):
+                warn(f"{place}: gaps leave no count for {spell(times[lost])}. Use fill_gaps() first to fill them.")
+            totals[:] = np.where(counts < 0, np.nan, counts) if falls == "missing" else counts
+        series[name] = _refilled(series[name], values)
+        if any_fell.any():
+            series[name].attrs["falls"] = spell(times[any_fell], len(times))
     return series
 
 
@@ -99,19 +92,20 @@ def to_cumulative(data: Table, columns: Iterable[str] | None = None, *, initial:
     series, names = _completed(data, columns)
     before = 0.0 if initial is None else checks.number(initial, "initial")
     for name in names:
-        counts = series[name].values.copy()
-        if np.isnan(counts[0]) and initial is None:
-            raise DataError(
-                f"{name!r}: it has no count for {spell(series['time'].values[:1])}, its first time. "
-                "Give the total at that time as initial=."
-            )
-        counts[0] = np.nan_to_num(counts[0])
-        if np.isnan(counts).any():
-            raise DataError(
-                f"{name!r}: it has no count for {spell(series['time'].values[np.isnan(counts)])}, so later totals "
-                'are unknown. Use fill_gaps() first, with "zero" if there were none.'
-            )
-        series[name] = _refilled(series[name], before + np.cumsum(counts))
+        values = series[name].values.copy()
+        for place, counts in _groups(series[name], values):
+            if np.isnan(counts[0]) and initial is None:
+                raise DataError(
+                    f"{place}: it has no count for {spell(series['time'].values[:1])}, its first time. "
+                    "Give the total at that time as initial=."
+                )
+            counts[0] = np.nan_to_num(counts[0])
+            if np.isnan(counts).any():
+                raise DataError(
+                    f"{place}: it has no count for {spell(series['time'].values[np.isnan(counts)])}, so later totals "
+                    'are unknown. Use fill_gaps() first, with "zero" if there were none.'
+                )
+        series[name] = _refilled(series[name], before + np.cumsum(values, axis=0))
     return series
 
 
@@ -126,16 +120,23 @@ def fill_gaps(data: Table, method: str, columns: Iterable[str] | None = None) ->
     times = series["time"].values
     days = elapsed(times, times[0])
     for name in names:
-        values = series[name].values
-        known = ~np.isnan(values)
-        if method == "zero":
-            filled = np.where(known, values, 0.0)
-        elif method == "previous" or not known.any():
-            filled = values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
-        else:
-            filled = np.interp(days, days[known], values[known], left=np.nan, right=np.nan)
-        series[name] = _refilled(series[name], filled, filled=spell(times[~known & ~np.isnan(filled)], len(times)))
+        filled = series[name].values.copy()
+        for _, values in _groups(series[name], filled):
+            known = ~np.isnan(values)
+            if method == "zero":
+                values[~known] = 0
+            elif method == "previous" or not known.any():
+                values[:] = values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
+            else:
+                values[:] = np.interp(days, days[known], values[known], left=np.nan, right=np.nan)
+        changed = _at_any(np.isnan(series[name].values) & ~np.isnan(filled))
+        series[name] = _refilled(series[name], filled, filled=spell(times[changed], len(times)))
     return series
+
+
+def _at_any(flags: Array) -> Array:
+    """For each time, whether some group has its flag set."""
+    return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
 
 
 def derive(data: Table, expressions: Mapping[str, str | float] | None = None, /, **more: str | float) -> xr.Dataset:
@@ -143,13 +144,15 @@ def derive(data: Table, expressions: Mapping[str, str | float] | None = None, /,
 
     Put a name with spaces or signs in backticks: "`new cases` / 1000".
     """
-    series = read_series(data)
+    series = _series(data)
     for name, source in (checks.table(expressions, "derive") | more).items():
-        if name == "time":
-            raise DataError("derive: 'time' names the dates. Choose another name.")
-        values = column_values(series, source, f"column {name!r}")
+        if name in series.dims:
+            raise DataError(
+                f"derive: {name!r} names the {'dates' if name == 'time' else 'groups'}. Choose another name."
+            )
+        column = _evaluated(series, source, f"column {name!r}", {})
         periods = {period_of(column) for column in columns_in(series, source)} - {period_of(series)}
-        series[name] = ("time", values, {PERIOD: periods.pop()} if len(periods) == 1 else {})
+        series[name] = (column.dims, column.values, {PERIOD: periods.pop()} if len(periods) == 1 else {})
     return series
 
 
@@ -164,11 +167,14 @@ def column_values(
     series: xr.Dataset, source: Source, place: str, constants: Mapping[str, float] | None = None
 ) -> Array:
     """A column, or an expression of columns and `constants`. It is missing wherever one of them is."""
+    return _evaluated(series, source, place, constants or {}).values
+
+
+def _evaluated(series: xr.Dataset, source: Source, place: str, constants: Mapping[str, float]) -> xr.DataArray:
     names = list(map(str, series))
-    if isinstance(source, str) and folded(source) in map(folded, names) and source not in (constants or {}):
-        return np.asarray(series[find(source, names, place)].values)
-    values: dict[str, Numbers] = {**(constants or {}), **{name: series[name].values for name in names}}
-    meanings = {name: var(name) for name in values}
+    if isinstance(source, str) and folded(source) in map(folded, names) and source not in constants:
+        return series[find(source, names, place)]
+    meanings = {name: var(name) for name in (*constants, *names)}
     for word in (word.strip("`") for word in mentioned(source)):
         if word not in meanings and folded(word) in map(folded, names):
             meanings[word] = var(find(word, names, place))
@@ -176,17 +182,20 @@ def column_values(
         tree = Scope(meanings).parse(source, place)
     except ModelError as error:
         raise DataError(str(error)) from None
-    times = series["time"].values
-    result = evaluate(tree, values | {TIME.name: elapsed(times, times[0])}) + np.zeros(len(times))
-    absent = np.isnan(sum((values[name] for name in tree.names & values.keys()), np.zeros(len(times))))
-    if (bad := ~np.isfinite(result) & ~absent).any():
+    times, used = series["time"].values, [name for name in names if name in tree.names]
+    days, *columns = xr.broadcast(xr.DataArray(elapsed(times, times[0]), dims="time"), *(series[name] for name in used))
+    values: dict[str, Numbers] = {**constants, TIME.name: days.values}
+    values |= {name: column.values for name, column in zip(used, columns, strict=True)}
+    result = evaluate(tree, values) + np.zeros(days.shape)
+    absent = np.isnan(sum((column.values for column in columns), np.zeros(days.shape)))
+    if (bad := _at_any(~np.isfinite(result) & ~absent)).any():
         raise DataError(f"{place}: not finite on {spell(times[bad])}. Guard it with max() or where().")
-    return np.where(absent, np.nan, result)
+    return days.copy(data=np.where(absent, np.nan, result))
 
 
 def join(*tables: Table) -> xr.Dataset:
     """Several series on all their times; a column is missing where its own series has no row."""
-    parts = [read_series(table) for table in tables]
+    parts = [_series(table) for table in tables]
     names = [str(name) for part in parts for name in part]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise DataError(f"join: {', '.join(map(repr, twice))} is in more than one table. Use .rename() on one.")

@@ -1,18 +1,23 @@
-"""Numbers as people write them. The decimal mark is decided from whole columns, never from one cell."""
+"""Numbers as people write them. A cell is read under both decimal marks, and its column then decides."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from dataclasses import dataclass
 
-from stochepi.data.cells import Cell, folded
+import numpy as np
 
+from stochepi.data.cells import Cell, Labels
+from stochepi.numerics.arrays import Array
+
+MARKS = (".", ",")
 MISSING = frozenset(
     [
         *("", ".", "..", "...", "-", "--", "–", "—", "−", ":", "?", "/", "*", "na", "n/a", "n.a.", "n.a", "#n/a"),
         *("#nv", "<na>", "nan", "nat", "null", "none", "missing", "nd", "n.d.", "n/d", "k.a.", "н/д", "no data"),
     ]
 )
+_LONGEST = 400  # characters: the largest float, written out
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
 
 
@@ -27,10 +32,10 @@ _STYLES = {".": _style(".", ","), ",": _style(",", ".")}
 
 def readings(cell: Cell) -> dict[str, float]:
     """A cell's value under each decimal mark with which it is a number."""
-    if not isinstance(cell, str):
-        return dict.fromkeys(_STYLES, cell) if isinstance(cell, float) else {}
+    if not isinstance(cell, str) or len(cell) > _LONGEST:
+        return dict.fromkeys(MARKS, cell) if isinstance(cell, float) else {}
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").removesuffix("%").rstrip()
-    marks = list(_STYLES)
+    marks = list(MARKS)
     if _SPACED.fullmatch(text):
         text, marks = re.sub("[ '’]", "", text), [mark for mark in marks if mark in text] or marks
     values = {}
@@ -41,30 +46,45 @@ def readings(cell: Cell) -> dict[str, float]:
     return {mark: value for mark, value in values.items() if math.isfinite(value)}
 
 
-class Column:
-    """The distinct cells of a column, sorted into numbers, missing marks and other text."""
+@dataclass(frozen=True)
+class Readings:
+    """The cells of a column as numbers. A value is NaN under a decimal mark with which its cell is no number."""
 
-    def __init__(self, cells: Iterable[Cell], missing: frozenset[str]) -> None:
-        self.cells = list(cells)
-        filled = {cell: readings(cell) for cell in dict.fromkeys(self.cells) if folded(cell) not in missing}
-        self.numbers = {cell: values for cell, values in filled.items() if values}
-        self.texts = {cell for cell, values in filled.items() if not values}
+    values: dict[str, Array]
+    bare: Array  # whether a cell is text of digits alone
+
+    @classmethod
+    def blank(cls, size: int) -> "Readings":
+        """Those of cells that are not numbers."""
+        return cls({mark: np.full(size, np.nan) for mark in MARKS}, np.zeros(size, bool))
+
+    @classmethod
+    def of(cls, labels: Labels) -> "Readings":
+        """Those of a column, by reading each different cell in turn."""
+        each = [readings(cell) for cell in labels.cells]
+        values = {mark: np.array([found.get(mark, np.nan) for found in each])[labels.codes] for mark in MARKS}
+        return cls(values, labels.rows_where(lambda cell: isinstance(cell, str) and cell.isdigit()))
 
     @property
-    def numeric(self) -> bool:
-        """Whether it has at least as many numbers as texts."""
-        return sum((cell in self.numbers) - (cell in self.texts) for cell in self.cells) >= 0
+    def found(self) -> Array:
+        """Whether each cell is a number under some mark."""
+        return np.asarray(~(np.isnan(self.values["."]) & np.isnan(self.values[","])))
 
     @property
+    def doubtful(self) -> Array:
+        """Whether each cell has two values."""
+        point, comma = self.values["."], self.values[","]
+        return np.asarray((point < comma) | (point > comma))
+
     def marks(self) -> set[str]:
-        """The decimal marks with which all its numbers make sense."""
-        marks = set(_STYLES).intersection(*self.numbers.values())
-        if len(marks) == 2 and any(isinstance(cell, str) and cell.isdigit() for cell in self.numbers):
-            # Whoever keeps the zero of a decimal 1.230 writes 987 as 987.000, so here the point groups.
-            marks -= {str(cell)[-4] for cell in self.doubtful if str(cell).endswith("0")}
-        return marks or set(_STYLES).intersection(*self.numbers.values())
+        """The decimal marks with which all the numbers make sense."""
+        found = self.found
+        return {mark for mark in MARKS if not (np.isnan(self.values[mark]) & found).any()}
 
-    @property
-    def doubtful(self) -> list[Cell]:
-        """The cells whose value depends on the decimal mark."""
-        return [cell for cell, values in self.numbers.items() if len(set(values.values())) > 1]
+    def marks_by_kept_zeros(self) -> set[str]:
+        """Whoever keeps the zero of a decimal 1.230 writes 987 as 987.000, so beside a bare 987 the point groups."""
+        doubtful = self.doubtful & self.bare.any()
+        point, comma = abs(self.values["."][doubtful]), abs(self.values[","][doubtful])
+        zero_kept = np.maximum(point, comma) % 10 == 0
+        groups = {".": (point < comma)[zero_kept].any(), ",": (comma < point)[zero_kept].any()}
+        return {mark for mark in MARKS if not groups[mark]}

@@ -2,7 +2,8 @@
 
 A Dataset remembers the period as the attribute `period` of its `time`, which slices and single columns keep. Where
 joined columns differ, each has the attribute itself. It is pandas' name for the period: "W-SUN" for ISO weeks, which
-end on Sundays, "M" for months, and so on. Rows that are moments have none, or "".
+end on Sundays, "W-SAT" for the CDC's,
+"M" for months, and so on. Rows that are moments have none, or "".
 """
 
 from collections.abc import Iterable
@@ -12,8 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stochepi.data.cells import as_cell
-from stochepi.data.dates import Moment, label_period, moment
+from stochepi.data.dates import Moment, moment, named_time
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
@@ -51,12 +51,12 @@ def period_ends(times: Array, period: str) -> Array:
     return _first_moments(_holding(times, period) + 1) if period else times
 
 
-def last_moment(value: Moment, times: Array, place: str) -> float | np.datetime64:
+def last_moment(value: Moment, times: Array, place: str, period: str = "") -> float | np.datetime64:
     """An argument that ends a range, which takes in the whole of a week or month that it names."""
-    first, period = moment(value, times, place), label_period(as_cell(value))
-    if not period or times.dtype.kind != "M":
-        return first
-    return np.datetime64(period_ends(np.array([first]), period)[0] - np.timedelta64(1, "s"))
+    if times.dtype.kind != "M":
+        return moment(value, times, place)
+    first, named = named_time(value, place, period)
+    return np.datetime64(period_ends(np.array([first]), named)[0] - np.timedelta64(1, "s")) if named else first
 
 
 def every_period(times: Array, period: str) -> Array:

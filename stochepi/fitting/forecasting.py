@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from stochepi import checks
+from stochepi.data.calendar import calendar
 from stochepi.data.cells import Table, folded
-from stochepi.data.counts import calendar, column_values
+from stochepi.data.counts import column_values
 from stochepi.data.dates import Moment, elapsed, extent, moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, warn

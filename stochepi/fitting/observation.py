@@ -50,7 +50,7 @@ class Observations:
             for name, period in zip(observe, self.periods, strict=True)
         ]
         if start is not None:
-            self.start = moment(start, times, "start")
+            self.start = moment(start, times, "start", max(self.periods))
         elif times.dtype.kind == "M":
             self.start = min(_beginning(report, times, summed=bool(statistics)) for report in reports)
         else:
@@ -59,7 +59,7 @@ class Observations:
         beginnings = ends - np.array([report.widths for report in reports])
         used = np.array([report.own for report in reports]) & (beginnings > -_ROUNDING)
         if end is not None:
-            used &= times <= last_moment(end, times, "end")
+            used &= times <= last_moment(end, times, "end", max(self.periods))
         if not (ends[used] > 0).any():
             raise DataError(f"start, end: no report lies between them; the data run {extent(times)}.")
         rows = used.any(axis=0)

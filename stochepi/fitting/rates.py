@@ -64,7 +64,8 @@ def estimate_rates(
     daily = daily_rates(model, names, period_ends(times, period_of(series)), given, policy)
 
     def between(first: Moment, last: Moment) -> Array:
-        return np.flatnonzero((times >= moment(first, times, "start")) & (times <= last_moment(last, times, "end")))
+        begun = times >= moment(first, times, "start", period_of(series))
+        return np.flatnonzero(begun & (times <= last_moment(last, times, "end", period_of(series))))
 
     if len(times) < 3:
         raise DataError("estimate_rates: central differences need three reports or more.")

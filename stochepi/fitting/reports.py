@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from stochepi import checks
-from stochepi.data.counts import absent_times, calendar, column_values
+from stochepi.data.calendar import absent_times, calendar
+from stochepi.data.counts import column_values
 from stochepi.data.dates import elapsed
 from stochepi.data.periods import period_ends, period_of
 from stochepi.errors import DataError

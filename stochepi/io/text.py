@@ -1,9 +1,14 @@
 """Reading text in whatever encoding it was saved."""
 
 import codecs
+import io
+import os
 import re
+from dataclasses import dataclass
+from typing import IO
 
 from stochepi.errors import StochepiError
+from stochepi.io.code_pages import Guess, guesses
 from stochepi.io.files import PathLike
 
 _MARKS = (
@@ -15,58 +20,97 @@ _MARKS = (
 )
 _HEAD_BYTES = 4096  # enough to show the zero bytes of UTF-16
 _UTF16_BYTES_PER_ZERO = 8  # digits and separators give a zero every two bytes, so even a wordy table has this many
-_SEARCHED_BYTES, _JUDGED_WORDS = 2_000_000, 2000  # these bound the time spent on guessing a code page
-_LEAST_LETTERS = 200  # with fewer, statistics cannot tell Cyrillic code pages apart, and the common one is taken
+_PIECE_BYTES = 2**20  # a large file is handled in pieces, so that it is never held as one string
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file's content as UTF-8, whose lines end in "\\n" or "\\r\\n"."""
+
+    utf8: bytes
+    encoding: str  # that of the file
+    doubt: str  # words for a warning, if the encoding is a poor guess
 
 
 def read_bytes(path: PathLike, limit: int, error: type[StochepiError]) -> bytes:
     """A file's content, refused beyond `limit` bytes."""
     try:
-        with open(path, "rb") as stream:
-            content = stream.read(limit + 1)
-    except OSError as failure:
-        raise error(f"{path}: cannot be read ({failure.strerror}). Check the path.") from None
-    if len(content) > limit:
-        raise error(f"{path}: larger than the limit of {limit / 1e6:g} MB. Keep only the part that you need.")
-    return content
+        with open(os.path.expanduser(path), "rb") as stream:
+            return read_limited(stream, limit, str(path), error)
+    except (OSError, ValueError) as failure:
+        raise error(f"{path}: cannot be read ({getattr(failure, 'strerror', failure)}). Check the path.") from None
 
 
-def decode(content: bytes, place: str, error: type[StochepiError], encoding: str | None = None) -> tuple[str, str]:
-    """The text of a file with plain line ends, and the encoding that it was read in."""
-    chosen = encoding or _encoding(content)
+def read_limited(stream: IO[bytes] | io.BufferedIOBase, limit: int, place: str, error: type[StochepiError]) -> bytes:
+    """All that a stream holds, refused as soon as that is over `limit` bytes."""
+    content = io.BytesIO()
+    while piece := stream.read(_PIECE_BYTES):
+        content.write(piece)
+        if content.tell() > limit:
+            raise error(f"{place}: larger than the limit of {limit / 1e6:,g} MB. Keep only the part that you need.")
+    return content.getvalue()
+
+
+def decode(content: bytes, place: str, error: type[StochepiError]) -> tuple[str, str]:
+    """The text of a small file with plain line ends, and the encoding that it was read in."""
+    text = as_text(content, place, error)
+    return text.utf8.decode().replace("\r\n", "\n"), text.encoding
+
+
+def as_text(content: bytes, place: str, error: type[StochepiError], encoding: str | None = None) -> Text:
+    """A file's content in one encoding, without the marks that some systems put before and after it."""
+    options = [Guess(encoding)] if encoding else _guesses(content)
+    if len(options) > 1:
+        listed = "; ".join(f'encoding="{option.encoding}" gives {option.odd_words!r}' for option in options)
+        raise error(f"{place}: its few words suit several encodings: {listed}. Choose one, or save it as UTF-8.")
+    guess = options[0]
+    utf8 = _recoded(content, guess.encoding, place, error)
+    if (zero := utf8.find(b"\0")) >= 0:
+        line = utf8.count(b"\n", 0, zero) + 1
+        raise error(f"{place}, line {line}: it has a zero byte, as no text does. It is damaged, or is not text.")
+    if b"\r" in utf8 and utf8.count(b"\r") > utf8.count(b"\r\n"):
+        utf8 = utf8.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    while utf8.startswith(codecs.BOM_UTF8):
+        utf8 = utf8[len(codecs.BOM_UTF8) :]
+    doubt = f"its encoding is taken as {guess.encoding}, which gives {guess.odd_words!r}. If that is garbled, give "
+    return Text(utf8.rstrip(b"\x1a"), guess.encoding, guess.odd_words and doubt + "encoding= (--encoding).")
+
+
+def _recoded(content: bytes, encoding: str, place: str, error: type[StochepiError]) -> bytes:
     try:
-        text = content.decode(chosen)
+        " ".encode(encoding)  # refuses the codecs that are not for text
+        decoder = codecs.getincrementaldecoder(encoding)()
+        unchanged = codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
+        recoded, lines = io.BytesIO(), 1
+        for start in range(0, 0 if unchanged and content.isascii() else len(content), _PIECE_BYTES):
+            piece = decoder.decode(content[start : start + _PIECE_BYTES], start + _PIECE_BYTES >= len(content))
+            lines += piece.count("\n")
+            recoded.write(b"" if unchanged else piece.encode())
     except UnicodeDecodeError as failure:
-        line = content.count(b"\n", 0, failure.start) + 1
-        raise error(f"{place}, line {line}: a character is not {chosen}. Retype it, and save as UTF-8.") from None
-    except (UnicodeError, LookupError) as failure:
-        raise error(f"{place}: not readable as {chosen} ({failure}). Save it as UTF-8.") from None
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise error(f"{place}, line {line}: it has a zero byte, as no text does. Save it as UTF-8 text.")
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a"), chosen
+        line = lines + failure.object.count(b"\n", 0, failure.start)
+        raise error(f"{place}, line {line}: a character is not {encoding}. Retype it, and save as UTF-8.") from None
+    except (ValueError, LookupError) as failure:
+        raise error(f"{place}: not readable as {encoding} ({failure}). Save it as UTF-8.") from None
+    return content if unchanged else recoded.getvalue()
 
 
-def _encoding(content: bytes) -> str:
+def _guesses(content: bytes) -> list[Guess]:
     for mark, name in _MARKS:
         if content.startswith(mark):
-            return name
+            return [Guess(name)]
     head = content[:_HEAD_BYTES]
     if head.count(0) > len(head) // _UTF16_BYTES_PER_ZERO:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    # Other encodings hardly ever make valid UTF-8, so a few stray bytes among it are damage.
-    signs = re.findall(r"[^\x00-\x7f]", content.decode(errors="replace"))
-    if 2 * signs.count("\ufffd") <= len(signs):
-        return "utf-8"
-    # A table is nearly all digits, which misleads statistical detection, so judge by its words alone:
-    # Western words hold an accented letter among plain ones, and other alphabets have no plain ones.
-    words = [w for w in re.findall(rb"[A-Za-z\xc0-\xff]{2,}", content[:_SEARCHED_BYTES]) if not w.isascii()]
-    foreign = [word for word in words if min(word) >= 0xC0]
-    if 2 * len(foreign) <= len(words):
-        return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
-    if sum(map(len, foreign)) < _LEAST_LETTERS:
-        return "cp1251"
-    from charset_normalizer import from_bytes
+        return [Guess("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")]
+    if content.isascii():
+        return [Guess("iso2022_jp" if b"\x1b$B" in head else "utf-8")]
+    return [Guess("utf-8")] if _is_utf8(content) else guesses(content)
 
-    best = from_bytes(b" ".join(foreign[:_JUDGED_WORDS]), cp_isolation=["cp1251", "koi8_r"]).best()
-    return best.encoding if best else "cp1251"
+
+def _is_utf8(content: bytes) -> bool:
+    """Whether it is UTF-8, perhaps damaged. Other encodings hardly ever make whole words of valid UTF-8."""
+    pieces = (content[start : start + _PIECE_BYTES] for start in range(0, len(content), _PIECE_BYTES))
+    first = next(piece for piece in pieces if not piece.isascii())
+    words = re.findall(
+        r"[^\x00-\x7f]+", codecs.getincrementaldecoder("utf-8")("replace").decode(first, first == content)
+    )
+    return 2 * sum("\ufffd" in word for word in words) <= len(words)

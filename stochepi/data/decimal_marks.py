@@ -1,0 +1,104 @@
+"""A column's cells as numbers, under the decimal mark that it, or else the rest of the file, shows."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochepi.data.cells import Cell, Labels, folded, quoted
+from stochepi.data.layout import Layout
+from stochepi.data.notes import Notes
+from stochepi.data.numbers import MARKS, MISSING, Readings, readings
+from stochepi.data.sheet import spread
+from stochepi.errors import DataError
+from stochepi.numerics.arrays import Array
+
+_ROWS_FOR_EVIDENCE = 20_000  # of the other columns
+
+
+@dataclass(frozen=True)
+class Sorted:
+    """Some cells of a column, sorted into numbers, marks for no value, and other texts."""
+
+    column: int
+    rows: Array
+    readings: Readings
+    numbers: int  # how many there are
+    texts: Labels
+    text_rows: Array
+
+
+class NumberReader:
+    """Reads the columns of one table. `rows` are those that `where` keeps."""
+
+    def __init__(self, layout: Layout, rows: Array, decimal: str | None, missing: list[str], notes: Notes) -> None:
+        self.layout, self.sheet, self.rows, self.decimal, self.notes = layout, layout.sheet, rows, decimal, notes
+        self.missing = MISSING | {folded(mark) for mark in missing}
+        self.missing_numbers = [found for mark in missing if (found := readings(folded(mark)))]
+
+    def is_missing(self, cell: Cell) -> bool:
+        """Whether a cell stands for no value."""
+        return folded(cell) in self.missing
+
+    def sort(self, column: int, rows: Array) -> Sorted:
+        """Some cells of a column, before a decimal mark is chosen."""
+        found = self.sheet.numbers(column, rows)
+        others = rows[~found.found]
+        for absent in self.missing_numbers:  # such as -999
+            same = np.all([found.values[mark] == value for mark, value in absent.items()], axis=0)
+            for values in found.values.values():
+                values[same] = np.nan
+        labels = self.sheet.labels(column, others)
+        is_text = labels.rows_where(lambda cell: not self.is_missing(cell))
+        return Sorted(column, rows, found, int(found.found.sum()), labels.take(is_text), others[is_text])
+
+    def values(self, cells: Sorted) -> Array:
+        """The numbers, with NaN for all other cells."""
+        found = cells.readings
+        marks = found.marks()
+        if len(marks) == len(MARKS) and not found.doubtful.any():
+            return found.values["."]
+        mark = self.decimal or (self._settled(cells) if len(marks) > 1 else max(marks, default="."))
+        if (wrong := np.isnan(found.values[mark]) & found.found).any():
+            row = cells.rows[np.argmax(wrong)]
+            raise DataError(
+                f"{self.layout.place(cells.column, row)}: {quoted(self.sheet.cell(cells.column, row))} is not a number "
+                f"with the decimal mark {mark!r}. Write the column's numbers one way, or change decimal= (--decimal)."
+            )
+        self.notes.note("decimal", mark)
+        return found.values[mark]
+
+    def _settled(self, cells: Sorted) -> str:
+        """The mark for a column whose numbers, such as 1.234, all make sense with either."""
+        found, column = cells.readings, cells.column
+        everywhere = self.sheet.numbers(column, self.layout.rows) if len(cells.rows) < len(self.layout.rows) else found
+        if len(marks := everywhere.marks()) == 1:
+            return marks.pop()
+        k = int(np.argmax(found.doubtful))
+        low, high = sorted((found.values[mark][k] for mark in MARKS), key=abs)
+        row = cells.rows[k]
+        both = f"{self.layout.place(column, row)}: {self.sheet.cell(column, row)!r} may be {low:g} or {high:g}"
+        if len(marks := everywhere.marks_by_kept_zeros()) == 1:
+            if self._shown != marks:
+                self.notes.doubt(
+                    f"{both}. The larger is taken, since other numbers there have no decimals. "
+                    'Confirm it with decimal="." or "," (--decimal).'
+                )
+            return marks.pop()
+        if len(self._shown) != 1:
+            raise DataError(f'{both}, and no other number settles it. Give decimal="." or "," (--decimal).')
+        return min(self._shown)
+
+    @functools.cached_property
+    def _shown(self) -> set[str]:
+        """The decimal marks that the columns of numbers show, in the rows that are kept or else in all."""
+        for rows in (self.rows, self.layout.rows):
+            shown: set[str] = set()
+            for column in range(len(self.layout.names)):
+                cells = self.sort(column, spread(rows, _ROWS_FOR_EVIDENCE))
+                if cells.numbers >= len(cells.text_rows) and len(marks := cells.readings.marks()) == 1:
+                    shown |= marks
+            if shown:
+                return shown
+        # Where commas part the cells, they are not also the decimal mark unless some number says so.
+        return {"."} if self.sheet.delimiter == "," else set()

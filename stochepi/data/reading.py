@@ -1,0 +1,199 @@
+"""The steps from a sheet with a header to a Dataset: choose rows, read times, read numbers, and combine rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stochepi import checks
+from stochepi.data import selection
+from stochepi.data.calendar import absent_times
+from stochepi.data.cells import Labels
+from stochepi.data.columns import ColumnReader
+from stochepi.data.dates import elapsed, spell
+from stochepi.data.decimal_marks import NumberReader
+from stochepi.data.layout import NO_ROWS, Layout
+from stochepi.data.notes import ABSENT, Notes
+from stochepi.data.periods import PERIOD, in_words
+from stochepi.data.repeats import leave_out_totals, repeated_time
+from stochepi.data.sheet import NoTable
+from stochepi.data.slots import every_time, one_row_per_slot, slots_for, whole_days, without_hours
+from stochepi.data.time_columns import time_columns
+from stochepi.data.times import TimeReader, Times
+from stochepi.errors import DataError
+from stochepi.numerics.arrays import Array
+from stochepi.version import VERSION
+
+_LONG_SILENCE = 3 * 365  # days without a case, after which a lone date is more likely a slip of the year
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_series`, checked."""
+
+    time: list[str]
+    where: dict[str, selection.Wanted]
+    by: list[str]
+    repeats: str | None
+    missing: list[str]
+    decimal: str | None
+    dayfirst: bool | None
+    yearfirst: bool | None
+    weeks: str | None
+
+
+def read_table(layout: Layout, request: Request) -> xr.Dataset:
+    """The table below a header, with the reader's guesses as attributes."""
+    reading = _Reading(layout, request)
+    series, period = reading.wide() if layout.date_columns else reading.long()
+    if not any(np.isfinite(column.values).any() for column in series.values()):
+        raise DataError(
+            f"{layout.sheet.place}: the rows chosen hold no numbers. Check where=, and the file's separators; "
+            'or, if each row is a case, give repeats="count" (--repeats).'
+        )
+    notes = reading.notes
+    if period:
+        series["time"].attrs[PERIOD] = period
+        notes.note("each_row_covers", f"the {in_words(period)} that begins on its date")
+    notes.note(ABSENT, spell(absent_times(series["time"].values, period)))
+    series.attrs = {"source": layout.sheet.place, **notes.publish(), "version": VERSION}
+    return series
+
+
+class _Reading:
+    """One table while it is read. `rows` and `by` narrow as rows are left out."""
+
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self.layout, self.sheet, self.request = layout, layout.sheet, request
+        self.notes = Notes(doubts=list(layout.sheet.doubts))
+        self.notes.note("encoding", layout.sheet.encoding)
+        self.rows = selection.selected(layout, request.where)
+        self.where_columns = [layout.column(name, "where") for name in request.where]
+        self.by_columns = list(dict.fromkeys(layout.column(name, "by") for name in request.by))
+        self.numbers = NumberReader(layout, self.rows, request.decimal, request.missing, self.notes)
+        self.clock = TimeReader(layout, self.notes, request.dayfirst, request.yearfirst, request.weeks)
+
+    def long(self) -> tuple[xr.Dataset, str]:
+        """A table with a column of times."""
+        source = time_columns(self.layout, self.rows, self.request.time, self.request.weeks)
+        self.notes.note("time_columns", ", ".join(self.layout.names[j] for j in source.columns))
+        found = self.clock.down(source, self.rows, self.numbers)
+        timed = ~np.isnan(found.values)
+        untimed, self.rows, times = self.rows[~timed], self.rows[timed], found.values[timed]
+        if self.request.repeats == "count":
+            selection.check_untimed_cases(self.layout, untimed, self.rows, source.columns, self.numbers, self.notes)
+        else:
+            selection.check_untimed(self.layout, untimed, self.rows, source.columns, self.notes)
+        self._check_rows(source.columns)
+        others = [j for j in range(len(self.layout.names)) if j not in (*source.columns, *self.by_columns)]
+        if self.request.repeats == "count":
+            return self._counted(Times(whole_days(times), found.period), others), found.period
+
+        times = self._settle_repeats(without_hours(times, self._by()), others)
+        time_codes = pd.factorize(times)[0]
+        reader = ColumnReader(self.layout, self.rows, time_codes, self._grouped, self.numbers, self.notes)
+        measures, label_columns = {}, []
+        for j in others:
+            values = None if j in self.where_columns else reader.measure(j)
+            if values is None:
+                label_columns.append(j)
+            elif self.layout.cells[j] != "" or not np.isnan(values).all():
+                measures[self._name(j)] = values
+        kept = self._without_totals(time_codes, label_columns, measures)
+        slots = slots_for(times[kept], self._by(), len(measures), self.sheet.place)
+        # Each column is let go as soon as it is placed, so that the table is not held twice.
+        variables = {name: (tuple(slots.coords), slots.sums(measures.pop(name)[kept])) for name in list(measures)}
+        return xr.Dataset(variables, slots.coords), found.period
+
+    def wide(self) -> tuple[xr.Dataset, str]:
+        """A table with a column for each time. Its rows are combined as if they all had one time."""
+        layout, repeats = self.layout, self.request.repeats
+        if repeats == "count":
+            raise DataError(f'{self.sheet.place}: its columns are dates, so its rows are no cases. Use repeats="sum".')
+        found = self.clock.along_header()
+        if np.isnat(found.values).any():
+            cell = layout.cells[layout.date_columns[int(np.argmax(np.isnat(found.values)))]]
+            raise DataError(f"{self.sheet.where(layout.header)}: {cell!r} is not a date. Correct it.")
+        times = without_hours(found.values, {})
+        self.rows = selection.with_numbers(layout, self.rows, layout.date_columns)
+        self._check_rows(layout.date_columns)
+        others = sorted(set(range(len(layout.names))) - {*layout.date_columns, *self.by_columns})
+        one_time = self._settle_repeats(np.full(len(self.rows), times.min()), others)
+        time_codes = np.zeros(len(self.rows), int)
+        reader = ColumnReader(layout, self.rows, time_codes, self._grouped, self.numbers, self.notes)
+        columns = dict(zip(map(self._name, layout.date_columns), reader.measures(layout.date_columns), strict=True))
+        kept = self._without_totals(time_codes, others, columns)
+        slots = slots_for(one_time[kept], self._by(), len(columns), self.sheet.place)
+        values = np.empty((len(columns), *slots.shape[1:]))
+        for k, name in enumerate(list(columns)):
+            values[k] = slots.sums(columns.pop(name)[kept])[0]
+        series = xr.Dataset({"value": (tuple(slots.coords), values)}, slots.coords | {"time": times})
+        if (twice := series.indexes["time"].duplicated("last" if repeats == "last" else "first")).any():
+            if repeats is None:
+                raise DataError(
+                    f"{self.sheet.where(layout.header)}: the time {spell(times[twice][:1])} repeats. "
+                    'Give repeats="sum", "first" or "last" (--repeats).'
+                )
+            series = series.groupby("time").sum(skipna=False) if repeats == "sum" else series.isel(time=~twice)
+        return series if series.indexes["time"].is_monotonic_increasing else series.sortby("time"), found.period
+
+    @property
+    def _grouped(self) -> bool:
+        return self.request.repeats == "sum" or bool(self.by_columns)
+
+    def _name(self, column: int) -> str:
+        """The name of a variable or dimension, which must not be taken for one of ours."""
+        name, copy = self.layout.names[column], 1
+        if name not in ("time", *(("count", "value") if column in self.by_columns else ())):
+            return name
+        while f"{name}_{(copy := copy + 1)}" in self.layout.names:
+            pass
+        return f"{name}_{copy}"
+
+    def _by(self) -> dict[str, Labels]:
+        return {self._name(j): self.sheet.labels(j, self.rows).merged() for j in self.by_columns}
+
+    def _check_rows(self, time_columns: tuple[int, ...] | list[int]) -> None:
+        if not len(self.rows):
+            raise NoTable(f"{self.sheet.place}: {NO_ROWS}")
+        selection.refuse_overlong(self.layout, self.rows)
+        if both := set(time_columns) & set(self.by_columns):
+            raise DataError(f"{self.sheet.place}: by: {self.layout.names[min(both)]!r} holds times. Name another.")
+
+    def _settle_repeats(self, times: Array, others: list[int]) -> Array:
+        """Keeps one row for each slot, unless rows are to be summed, and gives the times of those that are kept."""
+        repeats = self.request.repeats
+        if repeats == "sum" or (kept := one_row_per_slot(times, self._by(), repeats or "first")).all():
+            return times
+        if repeats is None:
+            raise repeated_time(self.layout, self.rows, times, self._by(), int(np.argmin(kept)), others)
+        self.rows = self.rows[kept]
+        return np.asarray(times[kept])
+
+    def _without_totals(self, time_codes: Array, label_columns: list[int], measures: dict[str, Array]) -> Array | slice:
+        """Notes the columns of labels, leaves out the rows that are totals, and says which rows stay."""
+        names = self.layout.names
+        self.notes.note("text_columns", ", ".join(names[j] for j in label_columns))
+        if not (self._grouped and measures):
+            return slice(None)
+        labels = {names[j]: self.sheet.labels(j, self.rows).merged() for j in (*self.by_columns, *label_columns)}
+        spared = {names[j] for j in self.by_columns if j in self.where_columns}
+        summed = self.request.repeats == "sum" and not self.layout.date_columns
+        kept = leave_out_totals(self.layout, self.rows, time_codes, labels, measures, spared, summed, self.notes)
+        self.rows = self.rows[kept]
+        return kept
+
+    def _counted(self, times: Times, others: list[int]) -> xr.Dataset:
+        """The number of rows at each time, with zeros between the first and the last."""
+        place = self.sheet.place
+        self.notes.note("text_columns", checks.shorten(", ".join(self.layout.names[j] for j in others), 10_000))
+        calendar = every_time(times.values, times.period, place)
+        slots = slots_for(times.values, self._by(), 1, place, calendar)
+        with_cases = np.unique(times.values)
+        silences = np.diff(elapsed(with_cases, with_cases[0])) if calendar.dtype.kind == "M" else np.zeros(0)
+        if (silences > _LONG_SILENCE).any():
+            k = int(np.argmax(silences))
+            before, after = spell(with_cases[k : k + 1]), spell(with_cases[k + 1 : k + 2])
+            self.notes.doubt(f"{place}: no case falls between {before} and {after}. Check the years of those dates.")
+        return xr.Dataset({"count": (tuple(slots.coords), slots.counts())}, slots.coords)
