@@ -55,20 +55,25 @@ class Labels:
     def merged(self) -> "Labels":
         """With one label for the cells that differ only in letter case or spacing."""
         codes = pd.factorize(np.array([folded(cell) for cell in self.cells], object))[0]
+        if codes.max(initial=-1) + 1 == len(self.cells):
+            return self
         return Labels(codes[self.codes], [self.cells[k] for k in first_positions(codes)])
 
 
 def first_positions(codes: Array) -> Array:
     """Where each code first comes, if they first come in the order 0, 1, 2."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    return np.searchsorted(np.maximum.accumulate(codes), np.arange(codes.max(initial=-1) + 1))
 
 
 def combined(*columns: Array) -> Array:
     """A code for each different combination of some columns of codes, in the order in which they first come."""
-    codes = np.zeros(len(columns[0]), np.int64)
+    codes, size = np.zeros(len(columns[0]), np.int64), 1
     for column in columns:
-        codes = pd.factorize(codes * (int(column.max(initial=0)) + 1) + column)[0]
-    return codes
+        different = int(column.max(initial=0)) + 1
+        if size * different > 2**62:  # renumbered, they are no more than the rows
+            codes, size = pd.factorize(codes)[0], len(codes)
+        codes, size = codes * different + column, size * different
+    return np.asarray(pd.factorize(codes)[0])
 
 
 def as_cell(value: Any) -> Cell:
@@ -94,7 +99,7 @@ def as_cell(value: Any) -> Cell:
 
 def written(cell: object) -> str:
     """A cell as text, with no decimals after a whole number."""
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+    if not isinstance(cell, str | bool) and isinstance(cell, numbers.Real):
         return str(cell) if isinstance(cell, int) else f"{float(cell):.15g}"
     return " ".join(str(cell).split())
 

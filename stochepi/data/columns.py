@@ -15,7 +15,7 @@ from stochepi.data.vocabulary import names_code, names_total, unit_named
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
-_JUDGED_ROWS = 1000  # enough to see that a column is text, without reading it
+_JUDGED_ROWS = 200  # enough to see that a column is text, without reading it
 _MOST_MARKS = 10  # different texts that may stand for numbers that are withheld
 _AT_NEARLY_ALL_TIMES = 0.9
 _BOUND = re.compile(r"[<>≤≥]=? ?\d[\d.,]*")
@@ -39,6 +39,8 @@ class ColumnReader:
         sample = self.numbers.sort(column, judged)
         if not sample.numbers and len(sample.texts.cells) > _MOST_MARKS:
             return None
+        if self.grouped and sample.numbers and names_code(self.layout.names[column]):
+            return None
         cells = self.numbers.sort(column, self.rows)
         if self._is_code(cells, sample):
             return None
@@ -60,8 +62,7 @@ class ColumnReader:
     def measures(self, columns: list[int]) -> list[Array]:
         """The numbers of columns that hold one measure, each at its own time."""
         values, first, texts, numbers = [], None, 0, 0
-        for column in columns:
-            cells = self.numbers.sort(column, self.rows)
+        for cells in self.numbers.sort_across(columns, self.rows):
             values.append(self.numbers.values(cells))
             texts, numbers = texts + len(cells.text_rows), numbers + cells.numbers
             if first is None and cells.texts.cells:
@@ -84,7 +85,7 @@ class ColumnReader:
         name, sheet = self.layout.names[cells.column], self.layout.sheet
         if not (cells.numbers or sample.numbers):
             return False
-        if names_code(name) and (self.grouped or cells.texts.cells):
+        if names_code(name) and cells.texts.cells:
             return True
         some_bare = sample.rows[sample.readings.bare]
         padded = any(_PADDED.fullmatch(str(cell)) for cell in sheet.labels(cells.column, some_bare).cells)

@@ -1,6 +1,7 @@
 """A column's cells as numbers, under the decimal mark that it, or else the rest of the file, shows."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,13 +43,20 @@ class NumberReader:
 
     def sort(self, column: int, rows: Array) -> Sorted:
         """Some cells of a column, before a decimal mark is chosen."""
-        found = self.sheet.numbers(column, rows)
+        return self._sorted(column, rows, self.sheet.numbers(column, rows))
+
+    def sort_across(self, columns: list[int], rows: Array) -> Iterator[Sorted]:
+        """`sort` for each of many neighbouring columns."""
+        for column, found in zip(columns, self.sheet.numbers_across(columns, rows), strict=True):
+            yield self._sorted(column, rows, found)
+
+    def _sorted(self, column: int, rows: Array, found: Readings) -> Sorted:
         others = rows[~found.found]
         for absent in self.missing_numbers:  # such as -999
             same = np.all([found.values[mark] == value for mark, value in absent.items()], axis=0)
             for values in found.values.values():
                 values[same] = np.nan
-        labels = self.sheet.labels(column, others)
+        labels = self.sheet.labels(column, others) if len(others) else Labels(others, [])
         is_text = labels.rows_where(lambda cell: not self.is_missing(cell))
         return Sorted(column, rows, found, int(found.found.sum()), labels.take(is_text), others[is_text])
 

@@ -7,12 +7,17 @@ code and "1.234" is in doubt, and the line of every cell. So the text is kept, w
 import collections
 import itertools
 import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from stochepi import limits
 from stochepi.data.cells import Cell, Labels
+from stochepi.data.digits import numbers_in, without_hours
 from stochepi.data.numbers import Readings
-from stochepi.data.sheet import Sheet, refuse_large
+from stochepi.data.pieces import on_threads, pieces_of
+from stochepi.data.sheet import Sheet, refuse_large, spread
 from stochepi.data.spans import Spans, unquoted
 from stochepi.errors import DataError
 from stochepi.io.text import Text
@@ -20,11 +25,23 @@ from stochepi.numerics.arrays import Array
 
 _SAMPLED_BYTES, _SAMPLED_LINES = 500_000, 200  # enough to get past titles and notes, and quick on any file
 _NEARLY_AS_REGULAR = 0.8  # a likelier delimiter wins with this share of the lines, since titles may lack it
-_BLOCK_BYTES = 2**18  # the work on so many stays in the processor's cache
+_POSITION = np.int32
+_BLOCK_BYTES = 2**19  # the work on so many stays in the processor's cache
+_NEIGHBOURS = 16  # columns, which share a line or two of the processor's cache
 _MOST_SPACES = 100  # before an opening quotation mark
 _JUDGED_BYTES = 1000  # of a cell that runs over several lines
 _NEWLINE, _QUOTE, _SPACE = b'\n" '
 _JSON_COMMENTS = re.compile(rb"(?:# *\{[^\n]*\n)*")  # their quotation marks are not those of cells
+
+
+@dataclass(frozen=True)
+class _Block:
+    """What was found in some lines."""
+
+    separators: Array
+    line_ends: Array  # which of the separators they are
+    broken_lines: Array
+    ends_inside: bool
 
 
 class TextSheet(Sheet):
@@ -32,6 +49,8 @@ class TextSheet(Sheet):
 
     def __init__(self, text: Text, place: str) -> None:
         self.place, self.encoding, self.content = place, text.encoding, text.utf8
+        if len(self.content) > limits.DATA_BYTES:  # as it may be once it is recoded
+            raise DataError(f"{place}: larger than the limit of {limits.DATA_BYTES / 1e6:,g} MB. Keep only a part.")
         comments = _JSON_COMMENTS.match(self.content)
         start = comments.end() if comments else 0
         self.delimiter = _delimiter(self.content[start : start + _SAMPLED_BYTES].decode(errors="ignore"))
@@ -47,10 +66,37 @@ class TextSheet(Sheet):
         return [unquoted(self.content[before + 1 : end]) for before, end in itertools.pairwise(edges)]
 
     def labels(self, column: int, rows: Array) -> Labels:
-        return self._spans(column, rows).labels()
+        return _joined(on_threads(lambda piece: self._spans(column, rows[piece]).different(), pieces_of(len(rows))))
+
+    def days(self, column: int, rows: Array) -> tuple[Labels, Array]:
+        seconds = np.empty(len(rows), np.int32)
+
+        def days_of(piece: slice) -> tuple[Array, list[bytes]]:
+            days, seconds[piece] = without_hours(self._spans(column, rows[piece]))
+            return days.different()
+
+        if not any(":" in str(cell) for cell in self.labels(column, spread(rows, _SAMPLED_LINES)).cells):
+            return super().days(column, rows)
+        return _joined(on_threads(days_of, pieces_of(len(rows)))), seconds
 
     def numbers(self, column: int, rows: Array) -> Readings:
-        return self._spans(column, rows).numbers()
+        result, pieces = Readings.empty(len(rows)), pieces_of(len(rows))
+        list(on_threads(lambda piece: result.put(piece, numbers_in(self._spans(column, rows[piece]))), pieces))
+        return result
+
+    def numbers_across(self, columns: list[int], rows: Array) -> Iterator[Readings]:
+        """Neighbours are read together, since fetching a far part of the text costs more than reading a cell."""
+
+        def some_columns(first: int) -> list[Readings]:
+            some = np.array(columns[first : first + _NEIGHBOURS])
+            result = Readings.empty(len(rows) * len(some))
+            for piece in pieces_of(len(result.bare)):
+                cells = np.arange(*piece.indices(len(result.bare)))
+                spans = self._spans(some.take(cells % len(some)), rows.take(cells // len(some)))
+                result.put(piece, numbers_in(spans))
+            return [result.copy_of(slice(k, None, len(some))) for k in range(len(some))]
+
+        return itertools.chain.from_iterable(on_threads(some_columns, range(0, len(columns), _NEIGHBOURS)))
 
     def where(self, row: int) -> str:
         return self._line_at(int(self.separators[self.firsts[row]]) + 1)
@@ -58,36 +104,42 @@ class TextSheet(Sheet):
     def _line_at(self, position: int) -> str:
         return f"{self.place}, line {self.content.count(_NEWLINE, 0, position) + 1}"
 
-    def _spans(self, column: int, rows: Array) -> Spans:
-        present = self.lengths[rows] > column
-        cells = self.firsts[rows] + column * present
-        starts = self.separators[cells] + 1
-        return Spans(self.content, starts, (self.separators[cells + 1] - starts) * present)
+    def _spans(self, column: int | Array, rows: Array) -> Spans:
+        present = self.lengths.take(rows) > column
+        cells = self.firsts.take(rows) + column * present
+        starts = self.separators.take(cells) + 1
+        return Spans(self.content, starts, (self.separators.take(cells + 1) - starts) * present)
 
     def _scan(self, start: int) -> tuple[Array, Array, Array]:
         """The separators, the first cell of each row, and the line ends that stand inside quotes."""
-        content, delimiter = self.content, ord(self.delimiter)
-        most = content.count(delimiter) + content.count(_NEWLINE) + 2
-        refuse_large(most, 0, self.place)
-        separators = np.empty(most, np.int32 if len(content) < 2**31 - 1 else np.int64)
-        separators[0], count, inside = start - 1, 1, False
-        firsts, broken_lines = [np.zeros(1, np.int64)], [np.zeros(0, np.int64)]
-        while start < len(content):
-            stop = content.find(_NEWLINE, start + _BLOCK_BYTES) + 1 or len(content)
-            block = np.frombuffer(content, np.uint8, stop - start, start)
-            marks = np.flatnonzero((block == delimiter) | (block == _NEWLINE))
-            if inside or content.find(_QUOTE, start, stop) >= 0:
-                quoted, inside = _in_quotes(block, marks, delimiter, inside)
-                broken_lines.append(start + marks[quoted][block[marks[quoted]] == _NEWLINE])
-                marks = marks[~quoted]
-            separators[count : count + len(marks)] = start + marks
-            firsts.append(count + np.flatnonzero(block[marks] == _NEWLINE))
-            start, count = stop, count + len(marks)
+        content, edges = self.content, [start]
+        while edges[-1] < len(content):
+            edges.append(content.find(_NEWLINE, edges[-1] + _BLOCK_BYTES) + 1 or len(content))
+        stretches = list(itertools.pairwise(edges))
+        separators, firsts, broken_lines = [np.array([start - 1], _POSITION)], [np.zeros(1, int)], [np.zeros(0, int)]
+        count, inside = 1, False
+        for stretch, block in zip(stretches, on_threads(self._scan_block, stretches), strict=True):
+            if inside:  # seldom, so each block is first scanned as if it began outside quotes
+                block = self._scan_block(stretch, inside=True)
+            separators.append(block.separators)
+            firsts.append(count + block.line_ends)
+            broken_lines.append(block.broken_lines)
+            count, inside = count + len(block.separators), block.ends_inside
+            refuse_large(count, 0, self.place)
         if inside or not content.endswith(b"\n"):
-            separators[count] = len(content)
+            separators.append(np.array([len(content)], _POSITION))
             firsts.append(np.array([count]))
-            count += 1
-        return separators[:count], np.concatenate(firsts), np.concatenate(broken_lines)
+        return np.concatenate(separators), np.concatenate(firsts), np.concatenate(broken_lines)
+
+    def _scan_block(self, stretch: tuple[int, int], inside: bool = False) -> _Block:
+        (start, stop), delimiter = stretch, ord(self.delimiter)
+        signs = np.frombuffer(self.content, np.uint8, stop - start, start)
+        marks = np.flatnonzero((signs == delimiter) | (signs == _NEWLINE))
+        is_line_end, broken_lines = signs.take(marks) == _NEWLINE, marks[:0]
+        if inside or self.content.find(_QUOTE, start, stop) >= 0:
+            quoted, inside = _in_quotes(signs, marks, delimiter, inside)
+            broken_lines, marks, is_line_end = marks[quoted & is_line_end], marks[~quoted], is_line_end[~quoted]
+        return _Block((start + marks).astype(_POSITION), np.flatnonzero(is_line_end), start + broken_lines, inside)
 
     def _refuse_open_quotes(self, broken_lines: Array) -> None:
         """A quote that is not closed takes the lines after it for one cell, up to the next quote or the file's end."""
@@ -112,27 +164,38 @@ class TextSheet(Sheet):
         return f"{self.where(last)}: the file stops in the middle of this row. Check that the download finished."
 
 
+def _joined(pieces: Iterable[tuple[Array, list[bytes]]]) -> Labels:
+    """The labels of a column, from the codes and different texts of its pieces."""
+    numbered: dict[bytes, int] = {}
+    codes = [
+        np.array([numbered.setdefault(raw, len(numbered)) for raw in texts], int).take(own) for own, texts in pieces
+    ]
+    return Labels(np.concatenate(codes), [unquoted(raw) for raw in numbered])
+
+
 def _in_quotes(block: Array, marks: Array, delimiter: int, inside: bool) -> tuple[Array, bool]:
     """Whether each of some positions is inside quotes, and whether the block's end is.
 
     A pair of quotation marks changes nothing. A single one at the start of a cell opens quotes, or closes them if they
     are open. Anywhere else it leaves them closed: it either closes them, or is a plain character, as in 5" or O"Neil.
     """
-    quotes = np.flatnonzero(block == _QUOTE)
-    runs = np.flatnonzero(np.diff(quotes, prepend=-2) > 1)
-    single = quotes[runs[np.diff(runs, append=len(quotes)) % 2 == 1]]
+    single = np.flatnonzero(block == _QUOTE)
+    if (np.diff(single) == 1).any():
+        runs = np.flatnonzero(np.diff(single, prepend=-2) > 1)
+        single = single[runs[np.diff(runs, append=len(single)) & 1 == 1]]
     before = single - 1
-    spaced = np.arange(len(single))
+    spaced = np.flatnonzero(block.take(before) == _SPACE)
     for _ in range(_MOST_SPACES):
         spaced = spaced[(before[spaced] >= 0) & (block[before[spaced]] == _SPACE)]
         if not len(spaced):
             break
         before[spaced] -= 1
-    at_start = (before < 0) | (block[before] == delimiter) | (block[before] == _NEWLINE)
-    switches = np.cumsum(at_start) + inside
+    signs_before = block.take(before)
+    at_start = (before < 0) | (signs_before == delimiter) | (signs_before == _NEWLINE)
+    switches = np.cumsum(at_start, dtype=np.int32) + inside
     since_closed = switches - np.maximum.accumulate(switches * ~at_start)
-    is_open = np.append(inside, since_closed % 2 == 1)
-    return is_open[np.searchsorted(single, marks)], bool(is_open[-1])
+    is_open = np.append(inside, since_closed & 1 == 1)
+    return is_open.take(np.searchsorted(single, marks)), bool(is_open[-1])
 
 
 def _delimiter(text: str) -> str:

@@ -33,6 +33,14 @@ class FrameSheet(Sheet):
             codes, different = pd.factorize(np.array([str(value) for value in values], object))
         return Labels(codes, [as_cell(value) for value in different])
 
+    def days(self, column: int, rows: Array) -> tuple[Labels, Array]:
+        if self.columns[column].dtype.kind != "M":
+            return super().days(column, rows)
+        moments = pd.DatetimeIndex(self.columns[column][rows - 1]).tz_localize(None)
+        codes, days = pd.factorize(moments.normalize(), use_na_sentinel=False)
+        seconds = np.nan_to_num(3600 * moments.hour + 60 * moments.minute + moments.second).astype(np.int32)
+        return Labels(codes, [as_cell(day) for day in days]), seconds
+
     def numbers(self, column: int, rows: Array) -> Readings:
         if self.columns[column].dtype.kind not in "iuf":
             return Readings.of(self.labels(column, rows))

@@ -15,7 +15,7 @@ from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
 # The header and the kind of table are judged from the first filled rows, which are sought among the first of all.
-_JUDGED_ROWS, _SEARCHED_ROWS = 60, 2000
+_JUDGED_ROWS, _FEWEST_ROWS, _JUDGED_CELLS, _SEARCHED_ROWS = 60, 20, 10_000, 2000
 NO_ROWS = "it has no rows of data. Check that the export finished."
 
 
@@ -50,10 +50,16 @@ def is_value(cell: Cell) -> bool:
     return bool(numbers.readings(cell) or stamp(cell))
 
 
+def rows_to_judge(width: int) -> int:
+    """How many rows show what a table is like. Of a very wide one, fewer must do."""
+    return int(np.clip(_JUDGED_CELLS // width, _FEWEST_ROWS, _JUDGED_ROWS))
+
+
 def find_layout(sheet: Sheet, time: list[str]) -> Layout:
     """The layout of a sheet. `time` holds the names that a user gave for the columns of times."""
     every = ((k, sheet.row(k)) for k in range(min(len(sheet.lengths), _SEARCHED_ROWS)))
-    top = dict(itertools.islice(((k, row) for k, row in every if any(cell != "" for cell in row)), _JUDGED_ROWS))
+    count = rows_to_judge(int(sheet.lengths[:_SEARCHED_ROWS].max(initial=1)))
+    top = dict(itertools.islice(((k, row) for k, row in every if any(cell != "" for cell in row)), count))
     if len(top) < 2:
         raise NoTable(f"{sheet.place}: {NO_ROWS}")
     dated = {k: {j for j, cell in enumerate(row) if stamp(cell)} for k, row in top.items()}

@@ -34,6 +34,8 @@ def readings(cell: Cell) -> dict[str, float]:
     """A cell's value under each decimal mark with which it is a number."""
     if not isinstance(cell, str) or len(cell) > _LONGEST:
         return dict.fromkeys(MARKS, cell) if isinstance(cell, float) else {}
+    if len(cell) < 16 and cell.isascii() and cell.isdigit():
+        return dict.fromkeys(MARKS, float(cell))
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").removesuffix("%").rstrip()
     marks = list(MARKS)
     if _SPACED.fullmatch(text):
@@ -54,9 +56,9 @@ class Readings:
     bare: Array  # whether a cell is text of digits alone
 
     @classmethod
-    def blank(cls, size: int) -> "Readings":
-        """Those of cells that are not numbers."""
-        return cls({mark: np.full(size, np.nan) for mark in MARKS}, np.zeros(size, bool))
+    def empty(cls, size: int) -> "Readings":
+        """Room for those of so many cells."""
+        return cls({mark: np.empty(size) for mark in MARKS}, np.empty(size, bool))
 
     @classmethod
     def of(cls, labels: Labels) -> "Readings":
@@ -64,6 +66,16 @@ class Readings:
         each = [readings(cell) for cell in labels.cells]
         values = {mark: np.array([found.get(mark, np.nan) for found in each])[labels.codes] for mark in MARKS}
         return cls(values, labels.rows_where(lambda cell: isinstance(cell, str) and cell.isdigit()))
+
+    def put(self, cells: Array | slice, part: "Readings") -> None:
+        """Fills in some of the cells."""
+        self.bare[cells] = part.bare
+        for mark, values in part.values.items():
+            self.values[mark][cells] = values
+
+    def copy_of(self, cells: slice) -> "Readings":
+        """Those of some of the cells."""
+        return Readings({mark: values[cells].copy() for mark, values in self.values.items()}, self.bare[cells].copy())
 
     @property
     def found(self) -> Array:

@@ -1,9 +1,9 @@
 """The steps from a sheet with a header to a Dataset: choose rows, read times, read numbers, and combine rows."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from stochepi import checks
@@ -18,7 +18,7 @@ from stochepi.data.notes import ABSENT, Notes
 from stochepi.data.periods import PERIOD, in_words
 from stochepi.data.repeats import leave_out_totals, repeated_time
 from stochepi.data.sheet import NoTable
-from stochepi.data.slots import every_time, one_row_per_slot, slots_for, whole_days, without_hours
+from stochepi.data.slots import every_time, numbered, one_row_per_slot, slots_for, whole_days, without_hours
 from stochepi.data.time_columns import time_columns
 from stochepi.data.times import TimeReader, Times
 from stochepi.errors import DataError
@@ -71,6 +71,7 @@ class _Reading:
         self.rows = selection.selected(layout, request.where)
         self.where_columns = [layout.column(name, "where") for name in request.where]
         self.by_columns = list(dict.fromkeys(layout.column(name, "by") for name in request.by))
+        self.by: dict[str, Labels] = {}
         self.numbers = NumberReader(layout, self.rows, request.decimal, request.missing, self.notes)
         self.clock = TimeReader(layout, self.notes, request.dayfirst, request.yearfirst, request.weeks)
 
@@ -85,13 +86,13 @@ class _Reading:
             selection.check_untimed_cases(self.layout, untimed, self.rows, source.columns, self.numbers, self.notes)
         else:
             selection.check_untimed(self.layout, untimed, self.rows, source.columns, self.notes)
-        self._check_rows(source.columns)
+        self._accept_rows(source.columns)
         others = [j for j in range(len(self.layout.names)) if j not in (*source.columns, *self.by_columns)]
         if self.request.repeats == "count":
             return self._counted(Times(whole_days(times), found.period), others), found.period
 
-        times = self._settle_repeats(without_hours(times, self._by()), others)
-        time_codes = pd.factorize(times)[0]
+        times = self._settle_repeats(without_hours(times, self.by), others)
+        time_codes = numbered(times)
         reader = ColumnReader(self.layout, self.rows, time_codes, self._grouped, self.numbers, self.notes)
         measures, label_columns = {}, []
         for j in others:
@@ -101,7 +102,7 @@ class _Reading:
             elif self.layout.cells[j] != "" or not np.isnan(values).all():
                 measures[self._name(j)] = values
         kept = self._without_totals(time_codes, label_columns, measures)
-        slots = slots_for(times[kept], self._by(), len(measures), self.sheet.place)
+        slots = slots_for(times[kept], self.by, len(measures), self.sheet.place)
         # Each column is let go as soon as it is placed, so that the table is not held twice.
         variables = {name: (tuple(slots.coords), slots.sums(measures.pop(name)[kept])) for name in list(measures)}
         return xr.Dataset(variables, slots.coords), found.period
@@ -117,14 +118,14 @@ class _Reading:
             raise DataError(f"{self.sheet.where(layout.header)}: {cell!r} is not a date. Correct it.")
         times = without_hours(found.values, {})
         self.rows = selection.with_numbers(layout, self.rows, layout.date_columns)
-        self._check_rows(layout.date_columns)
+        self._accept_rows(layout.date_columns)
         others = sorted(set(range(len(layout.names))) - {*layout.date_columns, *self.by_columns})
         one_time = self._settle_repeats(np.full(len(self.rows), times.min()), others)
         time_codes = np.zeros(len(self.rows), int)
         reader = ColumnReader(layout, self.rows, time_codes, self._grouped, self.numbers, self.notes)
         columns = dict(zip(map(self._name, layout.date_columns), reader.measures(layout.date_columns), strict=True))
         kept = self._without_totals(time_codes, others, columns)
-        slots = slots_for(one_time[kept], self._by(), len(columns), self.sheet.place)
+        slots = slots_for(one_time[kept], self.by, len(columns), self.sheet.place)
         values = np.empty((len(columns), *slots.shape[1:]))
         for k, name in enumerate(list(columns)):
             values[k] = slots.sums(columns.pop(name)[kept])[0]
@@ -151,24 +152,26 @@ class _Reading:
             pass
         return f"{name}_{copy}"
 
-    def _by(self) -> dict[str, Labels]:
-        return {self._name(j): self.sheet.labels(j, self.rows).merged() for j in self.by_columns}
+    def _keep(self, kept: Array) -> None:
+        self.rows, self.by = self.rows[kept], {name: labels.take(kept) for name, labels in self.by.items()}
 
-    def _check_rows(self, time_columns: tuple[int, ...] | list[int]) -> None:
+    def _accept_rows(self, time_columns: tuple[int, ...] | list[int]) -> None:
+        """Checks the rows that have been found to be data, and reads their labels in `by`."""
         if not len(self.rows):
             raise NoTable(f"{self.sheet.place}: {NO_ROWS}")
         selection.refuse_overlong(self.layout, self.rows)
         if both := set(time_columns) & set(self.by_columns):
             raise DataError(f"{self.sheet.place}: by: {self.layout.names[min(both)]!r} holds times. Name another.")
+        self.by = {self._name(j): self.sheet.labels(j, self.rows).merged() for j in self.by_columns}
 
     def _settle_repeats(self, times: Array, others: list[int]) -> Array:
         """Keeps one row for each slot, unless rows are to be summed, and gives the times of those that are kept."""
         repeats = self.request.repeats
-        if repeats == "sum" or (kept := one_row_per_slot(times, self._by(), repeats or "first")).all():
+        if repeats == "sum" or (kept := one_row_per_slot(times, self.by, repeats or "first")).all():
             return times
         if repeats is None:
-            raise repeated_time(self.layout, self.rows, times, self._by(), int(np.argmin(kept)), others)
-        self.rows = self.rows[kept]
+            raise repeated_time(self.layout, self.rows, times, self.by, int(np.argmin(kept)), others)
+        self._keep(kept)
         return np.asarray(times[kept])
 
     def _without_totals(self, time_codes: Array, label_columns: list[int], measures: dict[str, Array]) -> Array | slice:
@@ -177,23 +180,29 @@ class _Reading:
         self.notes.note("text_columns", ", ".join(names[j] for j in label_columns))
         if not (self._grouped and measures):
             return slice(None)
-        labels = {names[j]: self.sheet.labels(j, self.rows).merged() for j in (*self.by_columns, *label_columns)}
+        labels = {names[j]: functools.partial(self._labels, j) for j in (*self.by_columns, *label_columns)}
         spared = {names[j] for j in self.by_columns if j in self.where_columns}
         summed = self.request.repeats == "sum" and not self.layout.date_columns
         kept = leave_out_totals(self.layout, self.rows, time_codes, labels, measures, spared, summed, self.notes)
-        self.rows = self.rows[kept]
+        if kept.all():
+            return slice(None)
+        self._keep(kept)
         return kept
+
+    def _labels(self, column: int, positions: Array) -> Labels:
+        return self.sheet.labels(column, self.rows[positions]).merged()
 
     def _counted(self, times: Times, others: list[int]) -> xr.Dataset:
         """The number of rows at each time, with zeros between the first and the last."""
         place = self.sheet.place
         self.notes.note("text_columns", checks.shorten(", ".join(self.layout.names[j] for j in others), 10_000))
         calendar = every_time(times.values, times.period, place)
-        slots = slots_for(times.values, self._by(), 1, place, calendar)
-        with_cases = np.unique(times.values)
+        slots = slots_for(times.values, self.by, 1, place, calendar)
+        counts = slots.counts
+        with_cases = calendar[counts.reshape(len(calendar), -1).any(axis=1)]
         silences = np.diff(elapsed(with_cases, with_cases[0])) if calendar.dtype.kind == "M" else np.zeros(0)
         if (silences > _LONG_SILENCE).any():
             k = int(np.argmax(silences))
             before, after = spell(with_cases[k : k + 1]), spell(with_cases[k + 1 : k + 2])
             self.notes.doubt(f"{place}: no case falls between {before} and {after}. Check the years of those dates.")
-        return xr.Dataset({"count": (tuple(slots.coords), slots.counts())}, slots.coords)
+        return xr.Dataset({"count": (tuple(slots.coords), counts)}, slots.coords)

@@ -10,7 +10,7 @@ from stochepi.data.dates import spell
 from stochepi.data.layout import Layout, is_value
 from stochepi.data.notes import Notes
 from stochepi.data.sheet import spread
-from stochepi.data.totals import find_totals
+from stochepi.data.totals import LabelsAt, find_totals
 from stochepi.data.vocabulary import names_code
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
@@ -49,7 +49,7 @@ def leave_out_totals(
     layout: Layout,
     rows: Array,
     time_codes: Array,
-    labels: dict[str, Labels],
+    labels: dict[str, LabelsAt],
     measures: dict[str, Array],
     spared: set[str],
     summed: bool,

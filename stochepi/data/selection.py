@@ -12,6 +12,7 @@ from stochepi.data.decimal_marks import NumberReader
 from stochepi.data.layout import Layout
 from stochepi.data.notes import Notes
 from stochepi.data.numbers import readings
+from stochepi.data.stamps import stamp
 from stochepi.data.vocabulary import begins_summary
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
@@ -73,6 +74,14 @@ def refuse_overlong(layout: Layout, rows: Array) -> None:
         )
 
 
+def _refuse_shifted(layout: Layout, untimed: Array, time_column: int) -> None:
+    """Stops at a row that only seems to have no time, because a cell too many has pushed it on."""
+    for row in _overlong(layout, untimed).tolist():
+        cells = layout.sheet.row(row)
+        if any(map(stamp, cells[time_column + 1 : time_column + 1 + len(cells) - len(layout.names)])):
+            refuse_overlong(layout, np.array([row]))
+
+
 def with_numbers(layout: Layout, rows: Array, columns: Sequence[int]) -> Array:
     """Those of some rows that have a number in any of some columns."""
     without = rows
@@ -104,6 +113,7 @@ def check_untimed(layout: Layout, untimed: Array, timed: Array, time_columns: Se
         equal = [j for j, found in numbers.items() if any(x and np.isclose(x, sums(j)).any() for x in found.values())]
         return len(timed) > 1 and 2 * len(equal) >= len(numbers)
 
+    _refuse_shifted(layout, untimed, time_columns[-1])
     left_out: list[int] = []
     for row in with_numbers(layout, untimed, others).tolist():
         cells, label = sheet.row(row), str(sheet.cell(time_columns[-1], row))
@@ -135,6 +145,7 @@ def check_untimed_cases(
     # After the last case, a row with one cell is a footnote, unless that cell begins like a date.
     is_case = (filled > 1) | ((filled > 0) & among_cases) | labels.rows_where(lambda c: re.match(r"\d+[-/.]\d", str(c)))
     is_case &= ~labels.rows_where(lambda cell: cell == layout.cells[time_columns[-1]] or begins_summary(cell))
+    _refuse_shifted(layout, untimed, time_columns[-1])
     wrong = is_case & labels.rows_where(lambda cell: re.search(r"\d", str(cell)) and not numbers.is_missing(cell))
     if wrong.any():
         raise _not_a_time(layout, untimed[np.argmax(wrong)], time_columns)

@@ -1,6 +1,7 @@
 """What the reader asks of a table, whatever kind of file holds it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Sheet(ABC):
     @abstractmethod
     def where(self, row: int) -> str:
         """The words by which a user finds a row."""
+
+    def days(self, column: int, rows: Array) -> tuple[Labels, Array]:
+        """As `labels`, with seconds that are to be added. Taking off the hours spares Python a million labels."""
+        return self.labels(column, rows), np.zeros(len(rows), np.int32)
+
+    def numbers_across(self, columns: list[int], rows: Array) -> Iterator[Readings]:
+        """`numbers` for each of many neighbouring columns."""
+        return (self.numbers(column, rows) for column in columns)
 
     def cell(self, column: int, row: int) -> Cell:
         """One cell."""

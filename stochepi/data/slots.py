@@ -1,5 +1,6 @@
 """Putting rows in their places: each goes to the slot of its time and of its labels in `by`."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -7,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from stochepi import limits
-from stochepi.data.cells import Labels, combined, written
+from stochepi.data.cells import Labels, combined, first_positions, written
+from stochepi.data.dates import SECONDS_PER_DAY
 from stochepi.data.periods import every_period
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
@@ -25,6 +27,7 @@ class Slots:
         """That of the result."""
         return tuple(map(len, self.coords.values()))
 
+    @functools.cached_property
     def counts(self) -> Array:
         """The number of rows in each slot."""
         return np.bincount(self.of_row, minlength=math.prod(self.shape)).reshape(self.shape).astype(float)
@@ -32,13 +35,16 @@ class Slots:
     def sums(self, values: Array) -> Array:
         """The sum of the rows in each slot. It is NaN where one of them is, and where there is none."""
         sums = np.bincount(self.of_row, values, math.prod(self.shape)).reshape(self.shape)
-        sums[self.counts() == 0] = np.nan
+        sums[self.counts == 0] = np.nan
         return sums
 
 
 def slots_for(times: Array, by: dict[str, Labels], variables: int, place: str, calendar: Array | None = None) -> Slots:
     """Slots for rows with these times and labels. Labels stay in the file's order. `calendar` may add times."""
-    codes, different = pd.factorize(times, sort=True)
+    if calendar is None and (times[1:] > times[:-1]).all():
+        codes, different = np.arange(len(times)), times
+    else:
+        codes, different = pd.factorize(times, sort=True)
     if calendar is not None:
         codes, different = np.searchsorted(calendar, different)[codes], calendar
     coords = {"time": np.asarray(different)}
@@ -69,21 +75,35 @@ def without_hours(times: Array, by: dict[str, Labels]) -> Array:
 
 def whole_days(times: Array) -> Array:
     """Dates without their hours."""
-    return times.astype("datetime64[D]").astype(times.dtype) if times.dtype.kind == "M" else times
+    return (
+        (times.view(np.int64) // SECONDS_PER_DAY * SECONDS_PER_DAY).view(times.dtype)
+        if times.dtype.kind == "M"
+        else times
+    )
 
 
 def every_time(times: Array, period: str, place: str) -> Array:
     """Every day, period or whole number from the first of some times to the last."""
     first, last = times.min(), times.max()
     if times.dtype.kind == "M":
-        return every_period(np.unique(times), period or "D")
-    if (times % 1).any():
+        return every_period(np.array([first, last]), period or "D")
+    if (times % 1).any() or max(-first, last) > 2**53:
         raise DataError(f'{place}: repeats="count" needs dates or whole numbers as times. Round them first.')
     refuse_large(last - first, place)
-    return np.union1d(times, first + np.arange(last - first + 1))
+    return np.asarray(first + np.arange(last - first + 1))
 
 
 def one_row_per_slot(times: Array, by: dict[str, Labels], keep: str) -> Array:
     """Whether each row is the "first", or the "last", of those with its time and labels."""
-    slots = combined(pd.factorize(times)[0], *(labels.codes for labels in by.values()))
-    return np.asarray(~pd.Series(slots).duplicated(keep).to_numpy())
+    kept = np.full(len(times), True)
+    if not (times[1:] > times[:-1]).all():
+        step = 1 if keep == "first" else -1
+        slots = combined(numbered(times)[::step], *(labels.codes[::step] for labels in by.values()))
+        kept[:] = False
+        kept[::step][first_positions(slots)] = True
+    return kept
+
+
+def numbered(times: Array) -> Array:
+    """A number for each different time."""
+    return np.arange(len(times)) if (times[1:] > times[:-1]).all() else np.asarray(pd.factorize(times)[0])

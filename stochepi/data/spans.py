@@ -1,28 +1,24 @@
-"""Reading a whole column of a text at once, with Python's work spent on each different cell, or less.
+"""Reading many cells of a text at once, with Python's work spent on each different cell, or less.
 
-Labels repeat, so equal cells are found first, eight bytes at a time. Numbers may all differ, but their shapes repeat:
-"1,234.5" and "9,870.2" are both "1,111.1". So `numbers.readings` judges each shape, and arithmetic on the digits does
-the rest.
+Labels repeat, so equal cells are found first, eight bytes at a time. Numbers and hours may all differ, but their
+shapes repeat: "1,234.5" and "9,870.2" are both "1,111.1". So Python judges each shape, and arrays do the rest.
 """
 
+import itertools
 import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from stochepi.data.cells import Cell, Labels, as_cell, combined, first_positions
-from stochepi.data.numbers import MARKS, Readings, readings
+from stochepi.data.cells import Cell, as_cell, first_positions
 from stochepi.numerics.arrays import Array
 
-_WORD = 8  # bytes
-_KEPT_BYTES = np.array([2 ** (8 * count) - 1 for count in range(_WORD + 1)], np.uint64)
-_LONGEST_IN_WORDS = 128  # bytes; a longer cell is compared whole
-_ROWS_AT_ONCE = 2**16  # the work on so many stays in the processor's cache
-_EXACT_DIGITS = 15  # so many make a whole number that a float holds, and one division then rounds correctly
-_ZERO = ord("0")
+WORD = 8  # bytes
+LONGEST = 128  # bytes; a longer cell is handled by itself
+# For a cell of each length, the bytes of its words that belong to it.
+_OWN_BYTES = (255 * np.tri(LONGEST + 1, LONGEST, -1, np.uint8)).view("<u8")
 _QUOTED = re.compile(r'"([^"]*(?:""[^"]*)*)"?(.*)', re.DOTALL)
-_SPACING = re.compile("[\u00a0\u202f\u2009’]")  # between groups of digits
 
 
 def unquoted(raw: bytes) -> Cell:
@@ -34,6 +30,15 @@ def unquoted(raw: bytes) -> Cell:
 
 
 @dataclass(frozen=True)
+class Shapes:
+    """Some cells, each as a shape and its digits. `texts` are the different shapes, with 1 for every digit."""
+
+    codes: Array
+    texts: list[bytes]
+    digits: Array  # a row for each cell, with 0 to 9 for a digit and more for any other byte
+
+
+@dataclass(frozen=True)
 class Spans:
     """Where some cells lie in a UTF-8 text that has no zero byte."""
 
@@ -41,97 +46,56 @@ class Spans:
     starts: Array
     lengths: Array
 
-    def labels(self) -> Labels:
-        """The cells as they are."""
-        codes = self.codes(as_shapes=False)
-        return Labels(codes, [unquoted(raw) for raw in self.take(first_positions(codes)).raw()])
-
-    def numbers(self) -> Readings:
-        """The cells as numbers."""
-        result = Readings.blank(len(self.starts))
-        for first in range(0, len(self.starts), _ROWS_AT_ONCE):
-            codes = self.take(slice(first, first + _ROWS_AT_ONCE)).codes(as_shapes=True)
-            by_shape = first + np.argsort(codes.astype(np.uint16), kind="stable")
-            for rows in np.split(by_shape, np.cumsum(np.bincount(codes))[:-1]):
-                if part := self.take(rows).numbers_of_one_shape():
-                    result.bare[rows] = part.bare
-                    for mark, values in part.values.items():
-                        result.values[mark][rows] = values
-        return result
-
-    def take(self, rows: Array | slice) -> "Spans":
+    def take(self, cells: Array) -> "Spans":
         """Some of the cells."""
-        return Spans(self.content, self.starts[rows], self.lengths[rows])
+        return Spans(self.content, self.starts[cells], self.lengths[cells])
 
     def raw(self) -> list[bytes]:
         """The text of each cell, with its quotes and spaces."""
         edges = zip(self.starts.tolist(), (self.starts + self.lengths).tolist(), strict=True)
         return [self.content[start:end] for start, end in edges]
 
-    def codes(self, *, as_shapes: bool) -> Array:
-        """A number for each different cell, or shape, in the order in which they first come."""
-        codes: Array = pd.factorize(self.words(0, as_shapes))[0]
-        longer, offset = np.flatnonzero(self.lengths > _WORD), _WORD
-        if not len(longer):
-            return codes
-        while len(longer):
-            rest = self.take(longer)
-            if offset < _LONGEST_IN_WORDS:
-                words, longer_still = rest.words(offset, as_shapes), rest.lengths > offset + _WORD
-            else:
-                words, longer_still = np.array(rest.raw(), object), np.zeros(len(longer), bool)
-            further, different = pd.factorize(words)
-            codes[longer] = codes.max() + 1 + pd.factorize(codes[longer] * len(different) + further)[0]
-            longer, offset = longer[longer_still], offset + _WORD
-        return combined(codes)
+    def different(self) -> tuple[Array, list[bytes]]:
+        """A code for each cell, and the different texts in the order in which they first come."""
+        codes = self._codes(self._bytes())
+        return codes, self.take(first_positions(codes)).raw()
 
-    def words(self, offset: int, as_shapes: bool) -> Array:
-        """Eight bytes of each cell as one integer, with zeros after the cell's end."""
-        content = self.content.ljust(_WORD, b"\0")
-        everywhere = np.ndarray((len(content) - _WORD + 1,), "<u8", content, strides=(1,))
-        starts = self.starts + offset
-        words: Array = everywhere[np.minimum(starts, len(everywhere) - 1)]
-        for k in np.flatnonzero(starts >= len(everywhere)):
-            words[k] = int.from_bytes(content[starts[k] :], "little")
-        words &= _KEPT_BYTES[np.minimum(self.lengths - offset, _WORD)]
-        if as_shapes:
-            signs = words.view(np.uint8)
-            digits = signs - np.uint8(_ZERO)  # other signs wrap round to 10 and more
-            signs -= digits * (digits < 10)
-        return words
+    def shapes(self) -> Shapes:
+        """The cells by their shapes."""
+        signs = self._bytes()
+        digits = signs - np.uint8(ord("0"))  # other signs wrap round to 10 and more
+        signs -= digits * (digits < 10)
+        codes = self._codes(signs)
+        return Shapes(codes, [re.sub(rb"\d", b"1", raw) for raw in self.take(first_positions(codes)).raw()], digits)
 
-    def numbers_of_one_shape(self) -> Readings | None:
-        """The cells as numbers, if they differ in their digits alone; None if their shape is no number's."""
-        shape = re.sub(rb"\d", b"1", self.take(slice(1)).raw()[0])
-        text = str(unquoted(shape))
-        if not _SPACING.sub("", text).isascii():  # such as full-width digits
-            return Readings.of(self.labels())
-        if not (marks := readings(text)):
-            return None
-        content = np.frombuffer(self.content, np.uint8)
-        places = [k for k, sign in enumerate(shape) if sign == ord("1")]
-        digits = [content[self.starts + k] for k in places]
-        if "." in text or "," in text:
-            values = {mark: self._values(shape, digits, mark) for mark in marks}
-        else:
-            values = dict.fromkeys(marks, self._values(shape, digits, "."))
-        # Digits are not grouped after a leading zero, so 0.123 has one meaning only.
-        for mark in set(marks) - set(readings(text.replace("1", "0", 1))):
-            values[mark] = np.where(digits[0] == _ZERO, np.nan, values[mark])
-        return Readings(values, np.array(text.isdigit()))
+    def _bytes(self) -> Array:
+        """A row for each cell, filled up with zeros to a whole number of words."""
+        lengths = np.minimum(self.lengths, LONGEST)
+        words = max(-(-int(lengths.max(initial=0)) // WORD), 1)
+        width = words * WORD
+        content = self.content.ljust(width, b"\0")
+        windows = np.ndarray((len(content) - width + 1,), f"V{width}", content, strides=(1,))
+        signs: Array = windows[np.minimum(self.starts, len(windows) - 1)].view(np.uint8).reshape(-1, width)
+        for k in np.flatnonzero(self.starts >= len(windows)):  # too near the end for a whole window
+            signs[k] = list(content[self.starts[k] :].ljust(width, b"\0"))
+        signs.view("<u8")[:] &= _OWN_BYTES[:, :words].take(lengths, axis=0)
+        return signs
 
-    def _values(self, shape: bytes, digits: list[Array], mark: str) -> Array:
-        """The values of cells of one shape, under a decimal mark."""
-        if len(digits) <= _EXACT_DIGITS and b"e" not in shape.lower():
-            whole = np.zeros(len(self.starts), np.int64)
-            for digit in digits:
-                whole *= 10
-                whole += digit - np.uint8(_ZERO)
-            scale = 10.0 ** shape.partition(mark.encode())[2].count(b"1")
-            return whole / (-scale if b"-" in shape else scale)
-        places = [k for k, sign in enumerate(shape) if sign in b"1eE+-" + mark.encode()]
-        signs = np.frombuffer(self.content, np.uint8)[self.starts[:, None] + np.array(places)]
-        signs[signs == ord(mark)] = ord(MARKS[0])
-        with np.errstate(over="ignore"):
-            values = signs.view(f"S{len(places)}")[:, 0].astype(float)
-        return np.where(np.isfinite(values), values, np.nan)
+    def _codes(self, signs: Array) -> Array:
+        """A number for each different row of bytes. Long rows are told apart by a hash, which is then checked."""
+        words = signs.view("<u8")
+        if words.shape[1] == 1:
+            return np.asarray(pd.factorize(words[:, 0])[0])
+        too_long = np.flatnonzero(self.lengths > LONGEST)
+        words[too_long] = 0  # no cell of the text begins with a zero byte, so these codes are free
+        words[too_long, 1] = 1 + pd.factorize(np.array(self.take(too_long).raw(), object))[0]
+        for factor in itertools.count(0x9E3779B97F4A7C15, 2**32):
+            hashes = words[:, 0].copy()
+            for word in words.T[1:]:
+                hashes *= np.uint64(factor)
+                hashes ^= hashes >> np.uint64(32)
+                hashes += word
+            codes: Array = pd.factorize(hashes)[0]
+            if np.array_equal(words[first_positions(codes)].take(codes, axis=0), words):
+                break
+        return codes

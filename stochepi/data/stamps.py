@@ -65,14 +65,19 @@ class Stamp:
         return bool(self.starts or self.week)
 
 
+_NONE = Stamp()
+
+
 def stamp(cell: Cell) -> Stamp:
     """The meanings of a cell, apart from its hour."""
+    if isinstance(cell, float) or (isinstance(cell, str) and cell.replace(".", "", 1).isdigit()):
+        return _NONE
     day = split_hour(cell)[0]
     if isinstance(day, PeriodLabel):
         return _evident(day.start, day.period)
     if isinstance(day, datetime.datetime):
         return _evident(day)
-    return _text_stamp(day) if isinstance(day, str) and _SHORTEST <= len(day) <= _LONGEST else Stamp()
+    return _text_stamp(day) if isinstance(day, str) and _SHORTEST <= len(day) <= _LONGEST else _NONE
 
 
 def split_hour(cell: Cell) -> tuple[Cell, int]:
@@ -108,6 +113,8 @@ def _evident(start: datetime.datetime, period: str = "") -> Stamp:
 @functools.lru_cache(_KEPT_READINGS)
 def _text_stamp(cell: str) -> Stamp:
     text = _WEEKDAY.sub("", unicodedata.normalize("NFKC", cell).casefold().replace("–", "-"))
+    if not re.search(r"\d\d|\d年", text):  # every year has two digits, but for the first of an era
+        return _NONE
     try:
         return _in_figures(text) or _week(text) or _in_words(text)
     except (ValueError, OverflowError):  # there is no such day

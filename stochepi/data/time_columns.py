@@ -9,7 +9,7 @@ import numpy as np
 from stochepi import checks
 from stochepi.data import numbers
 from stochepi.data.cells import Cell, folded
-from stochepi.data.layout import Layout, is_value
+from stochepi.data.layout import Layout, is_value, rows_to_judge
 from stochepi.data.sheet import NoTable, spread
 from stochepi.data.stamps import MOST_WEEKS, month_number, stamp
 from stochepi.data.vocabulary import WEEK_WORDS, names_date, names_time, unit_mentioned, unit_named
@@ -17,7 +17,6 @@ from stochepi.data.weeks import week_start
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
-_FIRST_ROWS, _OTHER_ROWS = 60, 60  # the choice is made on so many
 _RANGES = {"year": (1500, 2200), "quarter": (1, 4), "month": (1, 12), "week": (1, MOST_WEEKS), "day": (1, 31)}
 _PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))  # the finest first
 _PART = re.compile(rf"(?:(?:{WEEK_WORDS}|[wsmq第제])\.? ?)?0*(\d{{1,4}})(?:\.0*)? ?(?:[년年월月일日]|{WEEK_WORDS})?")
@@ -41,8 +40,8 @@ def part_number(cell: Cell, unit: str) -> int | None:
 
 def time_columns(layout: Layout, rows: Array, time: list[str], weeks: str | None) -> TimeColumns:
     """Those that the user named, or else those that the cells and names of some rows point to."""
-    judged = np.union1d(rows[:_FIRST_ROWS], spread(rows, _OTHER_ROWS))
     width = len(layout.names)
+    judged = np.union1d(rows[: rows_to_judge(width)], spread(rows, rows_to_judge(width)))
     table = [layout.sheet.row(k) for k in judged]
     table = [row for row in table if not any(row[width:])] or table  # a cell too many shifts the others
     table = [(row + [""] * width)[:width] for row in table]

@@ -15,6 +15,7 @@ from stochepi.data.dates import SECONDS_PER_DAY
 from stochepi.data.decimal_marks import NumberReader
 from stochepi.data.layout import Layout
 from stochepi.data.notes import Notes
+from stochepi.data.sheet import spread
 from stochepi.data.stamps import Stamp, split_hour, stamp
 from stochepi.data.time_columns import TimeColumns, part_number
 from stochepi.data.vocabulary import names_date, names_week_start, unit_mentioned, week_system_named
@@ -24,6 +25,7 @@ from stochepi.numerics.arrays import Array
 
 _SERIAL_ZERO = np.datetime64("1899-12-30", "s")
 _SERIALS = (10_000, 80_000)  # a spreadsheet's days from 1927 to 2119; a smaller number is more likely a plain day
+_JUDGED_NUMBERS = 300
 _PART_SPELLINGS = {"day": "{}-{}-{}", "week": "{} week {}", "month": "{}M{:02}", "quarter": "{}Q{}"}
 _LAST_DAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")  # of the weeks that begin on Monday, Tuesday and so on
 
@@ -55,25 +57,33 @@ class TimeReader:
     def down(self, source: TimeColumns, rows: Array, numbers: NumberReader) -> Times:
         """The times of some rows."""
         name = " ".join(self.layout.names[j] for j in source.columns)
+        seconds = np.zeros(len(rows), np.int32)
         if source.units:
             spelled: Callable[[Array], Labels] = functools.partial(self._joined_parts, source)
+            labels = spelled(rows)
         elif source.has_dates:
-            spelled = functools.partial(self.layout.sheet.labels, source.columns[0])
+            spelled = functools.partial(self._days, source.columns[0])
+            labels, seconds = self.layout.sheet.days(source.columns[0], rows)
         else:
             values = numbers.values(numbers.sort(source.columns[0], rows))
             spelling = self._spelling(values[~np.isnan(values)], name)
             if spelling is None:
                 return Times(self._plain(values, name, rows))
             spelled = functools.partial(self._spelled_numbers, source.columns[0], spelling)
-        labels = spelled(rows)
+            labels = spelled(rows)
 
         def place(code: int) -> str:
             return self.layout.sheet.where(rows[labels.first_row(code)])
 
+        @functools.cache
         def all_cells() -> Sequence[Cell]:
             return spelled(self.layout.rows).cells if len(rows) < len(self.layout.rows) else []
 
-        return self._dates(labels, name, place, all_cells)
+        days = self._dates(labels, name, place, all_cells)
+        return Times(days.values + seconds.astype("timedelta64[s]"), days.period) if seconds.any() else days
+
+    def _days(self, column: int, rows: Array) -> Labels:
+        return self.layout.sheet.days(column, rows)[0]
 
     def _joined_parts(self, source: TimeColumns, rows: Array) -> Labels:
         """The parts of each date as one text."""
@@ -98,8 +108,7 @@ class TimeReader:
             options |= {"number": _year_number, "decimal": _year_point_number}
         elif names_date(name) or self.weeks:
             options |= {"number": _year_number, "short": _short_year_month_day}
-        different = np.unique(values)
-        different = different[:: len(different) // 1000 + 1]
+        different = np.unique(spread(values, _JUDGED_NUMBERS))
         suiting = {}
         for kind, spelling in options.items():
             dates = sum(0 < value < 1e8 and bool(stamp(spelling(value))) for value in different.tolist())
@@ -115,25 +124,19 @@ class TimeReader:
 
     def _plain(self, values: Array, name: str, rows: Array) -> Array:
         """Numbers as they are or, under a date's name, as the days that spreadsheets count."""
-        known = pd.unique(values[~np.isnan(values)])
-        if len(known) and names_date(name) and (known > _SERIALS[0]).all():
-            if (known < _SERIALS[1]).all():
+        known = values[~np.isnan(values)]
+        if len(known) and names_date(name) and known.min() > _SERIALS[0]:
+            if known.max() < _SERIALS[1]:
                 self.notes.note("dates", "a spreadsheet's serial numbers")
                 return np.asarray(_SERIAL_ZERO + np.round(values * SECONDS_PER_DAY).astype("timedelta64[s]"))
             self.notes.doubt(
                 f"{self.layout.sheet.place}, column {name!r}: {written(known[0])} spells no date, so the times are "
                 'taken as plain numbers. Write dates as "2020-03-31".'
             )
-        last = {"week": (52, 53), "month": (12,)}.get(unit_mentioned(name), ())
-        steps = np.diff(known)
-        wraps = np.flatnonzero(
-            np.isin(known[:-1], last) & (known[1:] == 1) | np.isin(known[1:], last) & (known[:-1] == 1)
-        )
-        if len(wraps) and len(steps) > 1 and (abs(np.delete(steps, wraps)) == 1).all():
-            row = rows[np.argmax(values == known[wraps[0] + 1])]
+        if (again := _starting_again(known, unit_mentioned(name))) is not None:
             raise DataError(
-                f"{self.layout.sheet.where(row)}: the numbers in {name!r} start again, and no column is known to hold "
-                f'the year. Name it, as in time=["year", "{name}"] (--time, twice), or add one.'
+                f"{self.layout.sheet.where(rows[np.argmax(values == again)])}: the numbers in {name!r} start again, "
+                f'and no column is known to hold the year. Add one, or name it: time=["year", "{name}"] (--time).'
             )
         return values
 
@@ -221,6 +224,16 @@ class TimeReader:
         weekdays = {day.weekday() for day in days}
         period = f"W-{_LAST_DAYS[weekdays.pop()]}" if len(weekdays) == 1 else ""
         return period if names_week_start(name) or (self.weeks and period == PERIODS[self.weeks]) else ""
+
+
+def _starting_again(numbers: Array, unit: str) -> float | None:
+    """The number at which weeks or months that follow one another pass New Year, as 51, 52, 1, 2 do."""
+    if not (lasts := {"week": (52, 53), "month": (12,)}.get(unit)):
+        return None
+    different = pd.unique(numbers)
+    jumps = np.flatnonzero(abs(np.diff(different)) != 1)
+    pair = different[jumps[0] : jumps[0] + 2] if len(jumps) == 1 and len(different) > 2 else ()
+    return float(pair[1]) if len(pair) and min(pair) == 1 and max(pair) in lasts else None
 
 
 def _whole(value: float, digits: int) -> str:

@@ -9,7 +9,7 @@ different one adds log10(n) to the evidence.
 """
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,7 +20,10 @@ from stochepi.data.sheet import spread
 from stochepi.data.vocabulary import names_total
 from stochepi.numerics.arrays import Array
 
-_JUDGED_TIMES, _JUDGED_ROWS, _JUDGED_COLUMNS, _MOST_KEYS = 40, 30_000, 30, 4  # these bound the time spent
+LabelsAt = Callable[[Array], Labels]  # those of a column at some of the rows
+
+_JUDGED_TIMES, _JUDGED_ROWS, _JUDGED_COLUMNS, _MOST_KEYS = 40, 15_000, 30, 4  # these bound the time spent
+_FEWEST_TIMES = 5
 _NEAR = 0.025  # a total may hold some cases of unknown place or sex, or be rounded
 _MOSTLY = 0.8  # of the groups, since agencies correct a total and leave its parts
 _NEAR_WEIGHT = 0.2  # a near miss is weak evidence: a large region may stay close to all the rest for weeks
@@ -53,53 +56,81 @@ class _Evidence:
 
 
 def find_totals(
-    times: Array, labels: Mapping[str, Labels], measures: Mapping[str, Array], spared: set[str]
+    times: Array, labels: Mapping[str, LabelsAt], measures: Mapping[str, Array], spared: set[str]
 ) -> tuple[Array, list[Total]]:
     """Which rows are not totals, and what was found. No label of a column in `spared` is a total."""
     rows_per_time = np.bincount(times)
-    count = int(np.clip(_JUDGED_ROWS // rows_per_time.max(), 3, _JUDGED_TIMES))
-    sample = np.flatnonzero(np.isin(times, spread(np.flatnonzero(rows_per_time > 1), count)))
-    kept, found = np.ones(len(times), bool), []
-    if not len(sample):
-        return kept, []
-    codes = {name: column.codes for name, column in labels.items()}
-    keys, parents = _keys(times, codes, sample)
-    if _count(times[sample], *(codes[name][sample] for name in keys)) < len(sample):
-        slots = combined(times, *(codes[name] for name in keys))
-        codes[_POSITION], keys = pd.Series(slots).groupby(slots).cumcount().to_numpy(), [*keys, _POSITION]
-    aliases = {key: [name for name in labels if _alike(codes[key][sample], codes[name][sample])] for key in keys}
-    judged = {name: measures[name] for name in spread(np.array(list(measures), object), _JUDGED_COLUMNS)}
+    chosen = np.zeros(len(rows_per_time), bool)
+    count = int(np.clip(_JUDGED_ROWS // rows_per_time.max(), _FEWEST_TIMES, _JUDGED_TIMES))
+    chosen[spread(np.flatnonzero(rows_per_time > 1), count)] = True
+    if not chosen.any():
+        return np.ones(len(times), bool), []
+    search = _Search(times, np.flatnonzero(chosen[times]), labels, measures)
+    found = []
+    for grouping in _groupings(search.keys, search.parents):
+        spelling = [key for key in search.keys if key not in grouping]
+        if not any(spared.intersection(search.aliases[key]) for key in spelling):
+            found += search.totals(grouping, spelling)
+    return search.kept, [total for total in found if total.left_out or search.kept[total.row]]
 
-    for grouping in _groupings(keys, parents):
-        spelling = [name for name in keys if name not in grouping]
-        rows = sample[kept[sample]]
-        rows = rows[_in_company(times[rows], *(codes[name][rows] for name in grouping))]
-        if not len(rows) or any(spared & {*aliases[key]} for key in spelling):
-            continue
-        groups = combined(times[rows], *(codes[name][rows] for name in grouping))
-        candidates = combined(*(codes[name][rows] for name in spelling))
-        evidence = _weigh(groups, candidates, {name: values[rows] for name, values in judged.items()})
-        firsts = rows[first_positions(candidates)]
+
+class _Search:
+    """Totals are sought in a sample of whole times, and then left out at all times."""
+
+    def __init__(
+        self, times: Array, sample: Array, labels: Mapping[str, LabelsAt], measures: Mapping[str, Array]
+    ) -> None:
+        self.times, self.sample, self.labels_at = times, sample, dict(labels)
+        self.kept = np.ones(len(times), bool)
+        self.labels = {name: labels_at(sample) for name, labels_at in labels.items()}
+        self.measures = {
+            name: measures[name][sample] for name in spread(np.array([*measures], object), _JUDGED_COLUMNS)
+        }
+        codes = {name: column.codes for name, column in self.labels.items()}
+        self.keys, self.parents = _keys(times[sample], codes)
+        self.aliases = {key: [name for name in labels if _alike(codes[key], codes[name])] for key in self.keys}
+        if _count(times[sample], *(codes[key] for key in self.keys)) < len(sample):
+            slots = combined(times, *(labels[key](np.arange(len(times))).codes for key in self.keys))
+            places = pd.Series(slots).groupby(slots).cumcount().to_numpy()
+            self.labels_at[_POSITION] = lambda rows: Labels(places[rows], [])
+            self.labels[_POSITION], self.aliases[_POSITION] = Labels(places[sample], []), []
+            self.keys.append(_POSITION)
+
+    def totals(self, grouping: Sequence[str], spelling: Sequence[str]) -> list[Total]:
+        """The candidates that some labels spell and that look like totals, in the groups that others make."""
+        groups = combined(self.times[self.sample], *(self.labels[name].codes for name in grouping))
+        judged = np.flatnonzero(_in_company(groups, self.kept[self.sample]))
+        if not len(judged):
+            return []
+        candidates = combined(*(self.labels[name].codes[judged] for name in spelling))
+        firsts, times = judged[first_positions(candidates)], self.times[self.sample[judged]]
+        evidence = _weigh(groups[judged], candidates, {name: values[judged] for name, values in self.measures.items()})
         named = np.ones(len(firsts), bool)
         for key in spelling:
-            by_name = [labels[name].take(firsts).rows_where(names_total) for name in aliases[key]]
-            named &= np.any(by_name, axis=0)
-        its_times = np.bincount(candidates[first_positions(combined(candidates, times[rows]))])
-        usual = (2 * its_times >= _count(times[rows])) | (evidence.log_odds >= _OVERWHELMING)
-        by_numbers = usual & (evidence.sums >= 2) & (evidence.log_odds > 0)
-        left_out = by_numbers | (named & evidence.covers)
+            named &= np.any([self.labels[name].take(firsts).rows_where(names_total) for name in self.aliases[key]], 0)
+
+        its_times = np.bincount(candidates[first_positions(combined(candidates, times))])
+        usual = (2 * its_times >= _count(times)) | (evidence.log_odds >= _OVERWHELMING)
+        left_out = (usual & (evidence.sums >= 2) & (evidence.log_odds > 0)) | (named & evidence.covers)
         certain = left_out & evidence.exact & (named | (evidence.log_odds >= _CLEAR))
         suspect = usual & ((evidence.sums >= 2) | ((evidence.sums >= 1) & (evidence.log_odds >= 1)))
         if left_out.any():
-            present = np.flatnonzero(kept)
-            present = present[_in_company(times[present], *(codes[name][present] for name in grouping))]
-            spelled = combined(*(codes[name][np.append(firsts[left_out], present)] for name in spelling))
-            kept[present[spelled[left_out.sum() :] < left_out.sum()]] = False
+            self._leave_out(self.sample[firsts[left_out]], grouping, spelling)
+
+        totals = []
         for k in np.flatnonzero(left_out | suspect | (named & (len(spelling) == 1))):
-            words = {name: written(labels[name].cells[codes[name][firsts[k]]]) for name in spelling if name in labels}
+            own = {name: self.labels[name] for name in spelling if name != _POSITION}
+            words = {name: written(column.cells[column.codes[firsts[k]]]) for name, column in own.items()}
             others = [name for name, differs in evidence.differs.items() if differs[k]]
-            found.append(Total(words, int(firsts[k]), bool(left_out[k]), bool(certain[k]), others))
-    return kept, [total for total in found if total.left_out or kept[total.row]]
+            totals.append(Total(words, int(self.sample[firsts[k]]), bool(left_out[k]), bool(certain[k]), others))
+        return totals
+
+    def _leave_out(self, examples: Array, grouping: Sequence[str], spelling: Sequence[str]) -> None:
+        """Leaves out the rows that are spelled as some examples are."""
+        every = np.arange(len(self.times))
+        groups = combined(self.times, *(self.labels_at[name](every).codes for name in grouping))
+        spelled = combined(*(self.labels_at[name](every).codes for name in spelling))
+        self.kept &= ~(np.isin(spelled, spelled[examples]) & _in_company(groups, self.kept))
 
 
 def _count(*columns: Array) -> int:
@@ -111,15 +142,13 @@ def _alike(one: Array, other: Array) -> bool:
     return _count(one) == _count(other) == _count(one, other)
 
 
-def _in_company(*columns: Array) -> Array:
-    """For each row, whether its group has another. A row that stands alone is all there is to count."""
-    groups = combined(*columns)
-    return np.asarray(np.bincount(groups)[groups] > 1)
+def _in_company(groups: Array, kept: Array) -> Array:
+    """Whether each row is kept, and its group has another that is. A row that stands alone is all there is to count."""
+    return np.asarray(kept & (np.bincount(groups, kept)[groups] > 1))
 
 
-def _keys(times: Array, codes: Mapping[str, Array], sample: Array) -> tuple[list[str], list[str]]:
+def _keys(times: Array, codes: Mapping[str, Array]) -> tuple[list[str], list[str]]:
     """The fewest labels that tell the rows of a time apart, and the coarser ones, such as the state of a county."""
-    times, codes = times[sample], {name: column[sample] for name, column in codes.items()}
     different = {name: _count(column) for name, column in codes.items()}
     # A label that never comes again, such as a row's own number, names no series.
     lasting = [name for name in codes if _count(times) == 1 or different[name] < _count(times, codes[name])]

@@ -36,7 +36,8 @@ def read_bytes(path: PathLike, limit: int, error: type[StochepiError]) -> bytes:
     """A file's content, refused beyond `limit` bytes."""
     try:
         with open(os.path.expanduser(path), "rb") as stream:
-            return read_limited(stream, limit, str(path), error)
+            size = os.fstat(stream.fileno()).st_size  # 0 for a pipe
+            return stream.read() if 0 < size <= limit else read_limited(stream, limit, str(path), error)
     except (OSError, ValueError) as failure:
         raise error(f"{path}: cannot be read ({getattr(failure, 'strerror', failure)}). Check the path.") from None
 
@@ -68,7 +69,7 @@ def as_text(content: bytes, place: str, error: type[StochepiError], encoding: st
     if (zero := utf8.find(b"\0")) >= 0:
         line = utf8.count(b"\n", 0, zero) + 1
         raise error(f"{place}, line {line}: it has a zero byte, as no text does. It is damaged, or is not text.")
-    if b"\r" in utf8 and utf8.count(b"\r") > utf8.count(b"\r\n"):
+    if b"\r" in utf8 and re.search(rb"\r(?!\n)", utf8):
         utf8 = utf8.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     while utf8.startswith(codecs.BOM_UTF8):
         utf8 = utf8[len(codecs.BOM_UTF8) :]
