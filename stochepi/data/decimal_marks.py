@@ -34,6 +34,8 @@ class NumberReader:
 
     def __init__(self, layout: Layout, rows: Array, decimal: str | None, missing: list[str], notes: Notes) -> None:
         self.layout, self.sheet, self.rows, self.decimal, self.notes = layout, layout.sheet, rows, decimal, notes
+        self.used: set[str] = set()  # the marks on which some value depended
+        self.doubted: set[str] = set()  # those of which a warning has been given
         self.missing = MISSING | {folded(mark) for mark in missing}
         self.missing_numbers = [found for mark in missing if (found := readings(folded(mark)))]
 
@@ -73,7 +75,7 @@ class NumberReader:
                 f"{self.layout.place(cells.column, row)}: {quoted(self.sheet.cell(cells.column, row))} is not a number "
                 f"with the decimal mark {mark!r}. Write the column's numbers one way, or change decimal= (--decimal)."
             )
-        self.notes.note("decimal", mark)
+        self.used.add(mark)
         return found.values[mark]
 
     def _settled(self, cells: Sorted) -> str:
@@ -86,27 +88,35 @@ class NumberReader:
         low, high = sorted((found.values[mark][k] for mark in MARKS), key=abs)
         row = cells.rows[k]
         both = f"{self.layout.place(column, row)}: {self.sheet.cell(column, row)!r} may be {low:g} or {high:g}"
-        if len(marks := everywhere.marks_by_kept_zeros()) == 1:
-            if self._shown != marks:
-                self.notes.doubt(
-                    f"{both}. The larger is taken, since other numbers there have no decimals. "
-                    'Confirm it with decimal="." or "," (--decimal).'
-                )
-            return marks.pop()
-        if len(self._shown) != 1:
+        proved, hinted = self._shown
+        # Where commas part the cells, they are not also the decimal mark unless some number says so.
+        usual = {"."} if self.sheet.delimiter == "," else set()
+        own_hint = everywhere.marks_by_kept_zeros()
+        marks = own_hint if len(own_hint) == 1 else (proved | hinted) or usual
+        if len(marks) != 1:
             raise DataError(f'{both}, and no other number settles it. Give decimal="." or "," (--decimal).')
-        return min(self._shown)
+        (mark,) = marks
+        if marks != (proved or usual) and mark not in self.doubted:
+            self.doubted.add(mark)
+            self.notes.doubt(
+                f"{both}. It is taken as {found.values[mark][k]:g}, since numbers that end in 0 stand beside numbers "
+                'without decimals. Confirm that with decimal="." or "," (--decimal).'
+            )
+        return mark
 
     @functools.cached_property
-    def _shown(self) -> set[str]:
-        """The decimal marks that the columns of numbers show, in the rows that are kept or else in all."""
+    def _shown(self) -> tuple[set[str], set[str]]:
+        """The decimal marks that columns of numbers prove, and those that they hint at; in the kept rows, or in all."""
+        proved: set[str] = set()
+        hinted: set[str] = set()
         for rows in (self.rows, self.layout.rows):
-            shown: set[str] = set()
-            for column in range(len(self.layout.names)):
-                cells = self.sort(column, spread(rows, _ROWS_FOR_EVIDENCE))
-                if cells.numbers >= len(cells.text_rows) and len(marks := cells.readings.marks()) == 1:
-                    shown |= marks
-            if shown:
-                return shown
-        # Where commas part the cells, they are not also the decimal mark unless some number says so.
-        return {"."} if self.sheet.delimiter == "," else set()
+            for cells in self.sort_across(list(range(len(self.layout.names))), spread(rows, _ROWS_FOR_EVIDENCE)):
+                if cells.numbers >= len(cells.text_rows):
+                    for shown, marks in (
+                        (proved, cells.readings.marks()),
+                        (hinted, cells.readings.marks_by_kept_zeros()),
+                    ):
+                        shown.update(marks if len(marks) == 1 else ())
+            if proved:
+                break
+        return proved, hinted

@@ -53,6 +53,7 @@ def read_table(layout: Layout, request: Request) -> xr.Dataset:
             'or, if each row is a case, give repeats="count" (--repeats).'
         )
     notes = reading.notes
+    notes.note("decimal", "".join(sorted(reading.numbers.used)))
     if period:
         series["time"].attrs[PERIOD] = period
         notes.note("each_row_covers", f"the {in_words(period)} that begins on its date")

@@ -116,12 +116,14 @@ def check_untimed(layout: Layout, untimed: Array, timed: Array, time_columns: Se
     _refuse_shifted(layout, untimed, time_columns[-1])
     left_out: list[int] = []
     for row in with_numbers(layout, untimed, others).tolist():
-        cells, label = sheet.row(row), str(sheet.cell(time_columns[-1], row))
+        cells = sheet.row(row)
+        parts = [str(cells[j]) if j < len(cells) else "" for j in time_columns]
         if cells == layout.cells:
             continue
-        if not re.match(r"\d", label) and (any(map(begins_summary, cells)) or (not left_out and adds_up(cells))):
+        like_a_time = all(re.match(r"\d", part) for part in parts)
+        if not like_a_time and (any(map(begins_summary, cells)) or (not left_out and adds_up(cells))):
             notes.note("totals", "rows without a time")
-        elif not len(timed) or row < timed[-1] or re.search(r"\d", label):
+        elif not len(timed) or row < timed[-1] or re.search(r"\d", "".join(parts)):
             raise _not_a_time(layout, row, time_columns)
         else:
             left_out.append(row)
@@ -145,6 +147,7 @@ def check_untimed_cases(
     # After the last case, a row with one cell is a footnote, unless that cell begins like a date.
     is_case = (filled > 1) | ((filled > 0) & among_cases) | labels.rows_where(lambda c: re.match(r"\d+[-/.]\d", str(c)))
     is_case &= ~labels.rows_where(lambda cell: cell == layout.cells[time_columns[-1]] or begins_summary(cell))
+    is_case &= among_cases | ~sheet.labels(0, untimed).rows_where(begins_summary)
     _refuse_shifted(layout, untimed, time_columns[-1])
     wrong = is_case & labels.rows_where(lambda cell: re.search(r"\d", str(cell)) and not numbers.is_missing(cell))
     if wrong.any():

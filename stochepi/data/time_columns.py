@@ -19,7 +19,7 @@ from stochepi.numerics.arrays import Array
 
 _RANGES = {"year": (1500, 2200), "quarter": (1, 4), "month": (1, 12), "week": (1, MOST_WEEKS), "day": (1, 31)}
 _PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))  # the finest first
-_PART = re.compile(rf"(?:(?:{WEEK_WORDS}|[wsmq第제])\.? ?)?0*(\d{{1,4}})(?:\.0*)? ?(?:[년年월月일日]|{WEEK_WORDS})?")
+_PART = re.compile(rf"(?:(?:{WEEK_WORDS}|[wsmq第제])\.? ?)?(\d{{1,4}})\.? ?(?:[년年월月일日]|{WEEK_WORDS})?")
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class TimeColumns:
 
 def part_number(cell: Cell, unit: str) -> int | None:
     """The number in a cell such as 7, "W07" or "July", if it is in the range of its unit."""
-    text = folded(cell)
+    text = folded(max(numbers.readings(cell).values(), default=cell))
     number = int(m[1]) if (m := _PART.fullmatch(text)) else month_number(text) if unit == "month" else None
     return number if number is not None and _RANGES[unit][0] <= number <= _RANGES[unit][1] else None
 

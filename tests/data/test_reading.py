@@ -193,3 +193,17 @@ def test_any_text_is_read_or_refused_as_a_data_error(read, pieces):
         assert "t.csv" in str(error)
     else:
         assert series.indexes["time"].is_monotonic_increasing and len(series)
+
+
+def test_a_decimal_mark_that_is_only_hinted_at_gets_a_warning(read):
+    with pytest.warns(se.StochepiWarning, match=r"It is taken as 1001.*decimal=") as caught:
+        assert read("t;a;b\n0;1.001;987\n1;1.002;1.230\n").a.values.tolist() == [1001, 1002]
+    assert len(caught) == 1
+    with pytest.raises(se.DataError, match="no other number settles it"):  # another column proves the opposite
+        read("t;a;b;c\n0;1.001;987;0.5\n1;1.002;1.230;1\n")
+
+
+def test_long_decimals_keep_every_bit(read):
+    values = np.random.default_rng(0).random(150_000) * 10.0 ** (np.arange(150_000) % 24 - 6)
+    text = "t,x\n" + "".join(f"{k},{x!r}\n" for k, x in enumerate(values.tolist()))
+    np.testing.assert_array_equal(read(text).x, values)
