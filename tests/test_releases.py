@@ -1,9 +1,10 @@
 """What users wrote and stored with a release still works."""
 
-import contextlib
 import json
 import pickle
 import shutil
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -39,12 +40,30 @@ def test_a_run_that_was_killed_half_way_resumes(name, tmp_path):
     path, run = shutil.copy(STORED / f"{name}-1.npz", tmp_path), release_1.CHECKPOINTED[name]
     half_way = progress(path)
     by_old_default = name in ("euler", "compare")  # on demographic noise, which now means whole people
-    with pytest.warns(se.StochepiWarning, match='by method="euler"') if by_old_default else contextlib.nullcontext():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", se.StochepiWarning)
         resumed, again = run(checkpoint=path), run(checkpoint=path)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert ('by method="euler"' in said) == by_old_default
+    assert said.count("starts again from the beginning") == (name in ("euler", "milstein", "gillespie", "ode"))
     assert resumed.identical(again)
     # Sums are grouped by the width of the processor's vectors, so those of another machine may differ in rounding.
     xr.testing.assert_allclose(resumed, run(method="euler") if by_old_default else run(), rtol=1e-10)
     assert (0, 0) < half_way < progress(path)
+
+
+@pytest.mark.parametrize("format", ["2", "2-sealed"])
+def test_solutions_of_format_two_open(format):
+    feedback, plan = (se.open_solution(STORED / f"{kind}-{format}.nc") for kind in ("feedback", "plan"))
+    assert feedback.problem == release_1.PROBLEM
+    assert feedback.value(S=90, I=10) == pytest.approx(feedback.cost) == pytest.approx(231.7382)
+    assert se.evaluate(plan.problem, plan.policy).mean == pytest.approx(plan.cost)
+
+
+def test_a_checkpoint_of_format_two_gives_its_paths(tmp_path):
+    path = shutil.copy(STORED / "sweep-2.npz", tmp_path)
+    run = partial(se.simulate, release_1.MODEL, paths=64, sweep={"I": [5, 10]}, **release_1.SHORT)
+    assert run(checkpoint=path).identical(run())
 
 
 def test_a_released_scenario_opens():

@@ -1,16 +1,19 @@
 """Writing CSV that a spreadsheet cannot mistake for formulas."""
 
 import csv
+import io
 from typing import TYPE_CHECKING, TextIO, TypeVar
 
 import numpy as np
 
-from stochepi.io.files import PathLike, replacing
+from stochepi.io.files import PathLike, write_file
 
 if TYPE_CHECKING:
     import xarray as xr
 
 T = TypeVar("T")
+
+_ONE_ROW = "\0row"  # the dimension that lone numbers get, named as no variable is
 
 
 def as_text(cell: T) -> T | str:
@@ -22,7 +25,7 @@ def as_text(cell: T) -> T | str:
 
 def print_csv(dataset: "xr.Dataset", stream: TextIO) -> None:
     """Writes a Dataset with a row per combination of its coordinates. Missing values stay empty."""
-    frame = dataset.to_dataframe().reset_index() if dataset.dims else dataset.expand_dims("row").to_dataframe()
+    frame = dataset.to_dataframe().reset_index() if dataset.dims else dataset.expand_dims({_ONE_ROW: 1}).to_dataframe()
     frame.columns = [as_text(str(name)) for name in frame.columns]
     for k, kind in enumerate(frame.dtypes):
         if kind.kind not in "biufM":
@@ -39,7 +42,15 @@ def print_csv(dataset: "xr.Dataset", stream: TextIO) -> None:
     )
 
 
-def write_csv(dataset: "xr.Dataset", path: PathLike) -> None:
-    """As `print_csv`, to a file that is written whole or not at all."""
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
+def csv_bytes(dataset: "xr.Dataset") -> bytes:
+    """The file of what `print_csv` prints."""
+    buffer = io.BytesIO()
+    with io.TextIOWrapper(buffer, "utf-8", newline="") as stream:
         print_csv(dataset, stream)
+        stream.flush()
+        return buffer.getvalue()
+
+
+def write_csv(dataset: "xr.Dataset", path: PathLike) -> None:
+    """As `print_csv`, to a file."""
+    write_file(path, csv_bytes(dataset))

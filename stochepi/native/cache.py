@@ -24,7 +24,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 
 from stochepi.errors import DataError
-from stochepi.io.files import replacing
+from stochepi.io.files import expanded, write_file
 from stochepi.version import VERSION
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -35,7 +35,7 @@ compiled: list[str] = []  # what this process had to compile
 def folder() -> Path:
     """STOCHEPI_CACHE, or else "stochepi" in the user's cache folder."""
     if chosen := os.environ.get("STOCHEPI_CACHE"):
-        return Path(chosen)
+        return Path(expanded(chosen))
     base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     return Path(base) / "stochepi"
 
@@ -78,8 +78,8 @@ class KernelCache:
         if result.library.has_dynamic_globals:
             return
         payload = serialize.dumps(_Packing().reduce(result))
-        with contextlib.suppress(DataError), replacing(self._path(signature, result.codegen)) as draft:
-            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+        with contextlib.suppress(DataError):
+            write_file(self._path(signature, result.codegen), hashlib.sha256(payload).digest() + payload)
 
     def serve(self, function: Dispatcher | CFunc) -> None:
         """Takes the place of a numba function's own cache."""

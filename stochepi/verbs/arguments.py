@@ -8,7 +8,7 @@ from stochepi.errors import ModelError
 from stochepi.io.files import PathLike
 from stochepi.model.model import Model
 from stochepi.model.problem import Problem
-from stochepi.montecarlo.checkpoint import stored_seed
+from stochepi.montecarlo.checkpoint import check_usable, stored_seed
 from stochepi.system.policy import Policy
 
 _SEED_BITS = 31  # a fresh seed is short enough to type, and fits any file's integers
@@ -56,7 +56,12 @@ def need_model(model: Model | Problem, verb: str) -> Model:
 
 
 def seed_of(seed: int | None, checkpoint: PathLike | None = None) -> int:
-    """The seed given, that of a checkpoint to resume, or else a fresh one for the result to record."""
+    """The seed given, that of a checkpoint to resume, or else a fresh one for the result to record.
+
+    Every verb asks for it before its pilots run, so this is where a checkpoint of no use is refused.
+    """
+    if checkpoint is not None:
+        check_usable(checkpoint)
     seed = stored_seed(checkpoint) if seed is None else seed
     return secrets.randbits(_SEED_BITS) if seed is None else checks.count(seed, "seed", least=0)
 

@@ -13,6 +13,7 @@ from stochepi.system.policy import Policy
 from stochepi.version import VERSION
 
 FORMAT_VERSION = 2  # added axes of whole people, and NaN at the nodes that a conserved total rules out
+FILES_ATTRIBUTE = "files"  # in a command's NetCDF file: the other files of that run, with their checksums
 
 Attribute = str | float
 # A setting may also be a table, which is recorded as JSON, or None, which is left out.

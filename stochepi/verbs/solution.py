@@ -1,6 +1,5 @@
-"""The answer of `solve`, and its NetCDF file."""
+"""The answer of `solve`."""
 
-import dataclasses
 import functools
 import json
 from collections.abc import Mapping
@@ -11,16 +10,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stochepi.errors import DataError, ModelError, SolveError
-from stochepi.io.files import PathLike, replacing
+from stochepi import checks
+from stochepi.errors import ModelError, SolveError
+from stochepi.io.files import PathLike, write_file
 from stochepi.model.problem import Problem
-from stochepi.model.scenario import loads
 from stochepi.numerics.arrays import Array, float_if_scalar
-from stochepi.numerics.axes import Axis, WholeAxis, interpolate
+from stochepi.numerics.axes import interpolate
 from stochepi.system.policy import Policy, table_positions
-from stochepi.verbs.attributes import FORMAT_VERSION
 from stochepi.verbs.evaluation import Evaluation, evaluate
 from stochepi.verbs.methods import METHODS, Gives, methods_giving
+from stochepi.verbs.solution_file import read_solution, solution_bytes
 
 if TYPE_CHECKING:
     from stochepi.pde.reduction import ReducedProblem
@@ -142,29 +141,14 @@ class Solution:
         return {name: value for name, value in vars(self).items() if name not in ("_reduced", "_values")}
 
     def save(self, path: PathLike) -> None:
-        """Writes a NetCDF file that `open_solution` reads back, and xarray too."""
-        policy, data = self.policy, self.data.copy()
-        layout = {
-            "axes": [[a.name, a.low, a.high, a.size, a.origin] for a in policy.axes],
-            "whole": [axis.name for axis in policy.axes if isinstance(axis, WholeAxis)],
-            "decisions": policy.decisions,
-        }
-        data.attrs["policy"] = json.dumps(layout)
-        with replacing(path) as draft:
-            data.to_netcdf(draft, engine="h5netcdf")
-            if not policy.axes:
-                plan = xr.Dataset({"knots": ("knot", policy.times), "controls": (("control", "knot"), policy.values)})
-                plan.to_netcdf(draft, mode="a", group="plan.table", engine="h5netcdf")
+        """Writes a NetCDF file, with checksums, that `open_solution` reads back, and xarray too."""
+        write_file(path, solution_bytes(self.policy, self.data, path))
 
     def to_csv(self, path: PathLike, nodes: int | None = None) -> None:
         """Writes `data` as a look-up table, with a row per node or time; `nodes` thins each axis to so many."""
-        from stochepi.io.csv_export import write_csv
+        from stochepi.io.csv_export import csv_bytes
 
-        keep = {}
-        for dimension, size in self.data.sizes.items():
-            spread = np.linspace(0, size - 1, min(size, nodes or size))
-            keep[dimension] = np.unique(spread.round().astype(int))
-        write_csv(self.data.isel(keep), path)
+        write_file(path, csv_bytes(thinned(self.data, checks.count(nodes, "nodes") if nodes else None)))
 
     def _table(self, name: str) -> dict[str, float]:
         return dict(json.loads(self.attrs.get(name, "{}")))
@@ -184,40 +168,15 @@ def is_feedback(solution: Solution) -> bool:
     return Gives.FEEDBACK in METHODS[solution.method].gives
 
 
+def thinned(data: xr.Dataset, nodes: int | None) -> xr.Dataset:
+    """At most so many nodes of each axis, spread evenly."""
+    keep = {}
+    for dimension, size in data.sizes.items():
+        spread = np.linspace(0, size - 1, min(size, nodes or size))
+        keep[dimension] = np.unique(spread.round().astype(int))
+    return data.isel(keep)
+
+
 def open_solution(path: PathLike) -> Solution:
-    """Reads what `Solution.save` wrote."""
-    from stochepi.verbs.possible_states import filled
-
-    try:
-        data = xr.load_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
-        if data.attrs["format_version"] > FORMAT_VERSION:
-            raise DataError(
-                f"{path}: written by stochepi {data.attrs['version']} in a later format. Upgrade to open it."
-            )
-        problem, layout = loads(data.attrs["model"], str(path)), json.loads(data.attrs.pop("policy"))
-        controls, axes = tuple(problem.model.controls), _saved_axes(layout, data)
-        if axes:
-            times = data["time"].values if "time" in data.dims else np.zeros(1)
-            values = np.array([data[name].values for name in controls]).reshape(-1, len(times), *(a.size for a in axes))
-            values = filled(values, np.isnan(data["value"].values.reshape(values.shape[1:])[0]))
-        else:
-            plan = xr.load_dataset(path, engine="h5netcdf", group="plan.table")
-            times, values = plan["knots"].values, plan["controls"].values
-        decisions = tuple((name, value) for name, value in layout["decisions"])
-    except FileNotFoundError:
-        raise DataError(f"{path}: no such file. Check the path.") from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError):
-        raise DataError(
-            f"{path}: not a solution saved by stochepi, or a damaged one. Solve and save it again."
-        ) from None
-    return Solution(problem, Policy(controls, times, axes, values, tuple(problem.model.states), decisions), data)
-
-
-def _saved_axes(layout: Mapping[str, Any], data: xr.Dataset) -> tuple[Axis, ...]:
-    axes = []
-    for fields in layout["axes"]:
-        axis = Axis(*fields)
-        if axis.name in layout.get("whole", ()):  # format 1 has none
-            axis = WholeAxis(**dataclasses.asdict(axis), counts=tuple(map(int, data[axis.name].values)))
-        axes.append(axis)
-    return tuple(axes)
+    """Reads what `Solution.save` wrote. A damaged file is a `DataError`."""
+    return Solution(*read_solution(path))

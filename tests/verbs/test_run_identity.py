@@ -35,6 +35,10 @@ CHANGES = {
 }
 
 
+def starting_again():
+    return pytest.warns(se.StochepiWarning, match="starts again from the beginning")
+
+
 def refused():
     return pytest.raises(se.DataError, match="different study")
 
@@ -74,7 +78,8 @@ def test_an_old_checkpoint_that_cannot_tell_two_outcomes_apart_is_not_trusted(tm
     run = partial(
         release_1.CHECKPOINTED["ode"], outcomes={**release_1.OUTCOMES, "mixed": "peak(I) + integral(u) + final(I)"}
     )
-    assert run(checkpoint=shutil.copy(STORED / "ode-1.npz", tmp_path)).identical(run())
+    with starting_again():
+        assert run(checkpoint=shutil.copy(STORED / "ode-1.npz", tmp_path)).identical(run())
 
 
 def test_an_old_checkpoint_of_another_study_is_refused_and_kept(tmp_path):
@@ -96,11 +101,13 @@ def test_the_paths_in_an_old_checkpoint_are_kept_and_not_run_again(tmp_path):
 def test_an_old_checkpoint_whose_default_step_was_too_long_is_finished_at_todays(tmp_path):
     model = se.Model({"I": 1}, drift={"I": "0.1*I"}, noise={"W": {"I": "0.5*I"}})
     run = partial(se.ensemble, model, 40, paths=500, seed=1, times=[40])
-    assert run(checkpoint=shutil.copy(STORED / "default-step-1.npz", tmp_path)).identical(run())
+    with starting_again():
+        assert run(checkpoint=shutil.copy(STORED / "default-step-1.npz", tmp_path)).identical(run())
 
 
 def test_an_old_checkpoint_of_an_ode_whose_compartments_empty_is_still_known(tmp_path):
     model = se.Model({"B": 10, "A": 10, "C": 0}, {"r": 3}, flows=["A -> B: 1", "B -> C: r"])
     path = shutil.copy(STORED / "draining-1.npz", tmp_path)
-    result = se.simulate(model, 5, seed=1, times=[5], sweep={"r": [1, 2]}, checkpoint=path)
+    with starting_again():
+        result = se.simulate(model, 5, seed=1, times=[5], sweep={"r": [1, 2]}, checkpoint=path)
     assert result.C.values.ravel() == pytest.approx([5, 10])

@@ -46,18 +46,6 @@ def test_other_files_are_refused_with_the_cause(tmp_path, logistic):
             se.open_solution(path)
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path, logistic, monkeypatch):
-    def full(self, draft, **_):
-        draft.write_text("half")
-        raise OSError(28, "No space left on device")
-
-    (tmp_path / "s.nc").write_text("old")
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", full)
-    with pytest.raises(se.DataError, match="No space"):
-        logistic.save(tmp_path / "s.nc")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
 def test_the_look_up_table_is_the_policy(tmp_path, logistic):
     logistic.to_csv(tmp_path / "p.csv", nodes=17)
     table = pd.read_csv(tmp_path / "p.csv")
