@@ -8,10 +8,12 @@ from typing import Annotated, TextIO
 import typer
 
 from stochepi.cli import modelling, surveillance, tables
+from stochepi.cli.standard_streams import forgiving_errors, forgiving_output
 from stochepi.errors import StochepiError
 from stochepi.version import VERSION
 
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # importing numba and xarray makes many objects and no garbage
+_INTERRUPTED = 130  # the status of a program that Ctrl-C stopped, as shells and typer give it
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _app.command("list")(modelling.list_entries)
@@ -45,14 +47,27 @@ def main() -> None:
     """Runs a command. A user's mistake is one message on standard error, and exit status 2."""
     warnings.showwarning = _show_warning
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    for stream in (sys.stdout, sys.stderr):
-        if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+    with forgiving_errors():
+        try:
+            with forgiving_output():
+                status = _run()
+        except (StochepiError, MemoryError) as error:
+            cause = error if isinstance(error, StochepiError) else "out of memory. Use a smaller grid or fewer paths."
+            print(f"error: {cause}", file=sys.stderr)
+            status = 2
+        finally:
+            gc.freeze()  # nor need the collector walk their objects on the way out
+        if status == _INTERRUPTED:
+            print("Interrupted.", file=sys.stderr)
+    sys.exit(status)
+
+
+def _run() -> int | str | None:
+    """The command's exit status."""
     try:
         _app(prog_name="stochepi")
-    except (StochepiError, MemoryError) as error:
-        cause = error if isinstance(error, StochepiError) else "out of memory. Use a smaller grid or fewer paths."
-        print(f"error: {cause}", file=sys.stderr)
-        sys.exit(2)
-    finally:
-        gc.freeze()  # nor need the collector walk their objects on the way out
+    except SystemExit as end:
+        return end.code
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return 0

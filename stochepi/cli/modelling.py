@@ -1,15 +1,24 @@
 """The commands on scenarios: list, show, solve and simulate."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import stochepi as se
+from stochepi import checks
 from stochepi.catalogue import entries
 from stochepi.cli import options
 from stochepi.cli.options import Json, Out, Scenario, Scheduler, Settings, Workers
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from stochepi.cli.out_folder import OutFolder
+    from stochepi.cli.verdict import Verdict
+
+_LABEL_WIDTH = 22
+_LARGEST_SEED = 2**63 - 2  # the search for the best constant takes the next one
 _DEFAULT_END = 100.0  # about one epidemic wave, if time is in days
 
 
@@ -42,24 +51,44 @@ def solve(
     scheduler: Scheduler = None,
 ) -> None:
     """Find the optimal policy or plan, and check it."""
-    from stochepi.cli.verdict import in_words, verdict
+    from stochepi.cli import outputs, verdict
+    from stochepi.verbs.arguments import paths_of
 
-    problem = options.problem_of(scenario, settings)
-    options.make_folder(out)
+    problem, paths = options.problem_of(scenario, settings), paths_of(paths, least=2)
+    checks.count(seed, "--seed", least=0, most=_LARGEST_SEED)
+    folder = outputs.solve_folder(out, problem, method) if out else None
     with options.cluster(scheduler):
         solution = se.solve(problem, method=method, grid=grid, tol=tol, workers=workers)
-        written: list[Path] = []
-        if out:
-            from stochepi.cli.outputs import save_solution
+        report = verdict.unchecked(solution)
+        try:
+            with options.ending_in_order():
+                if not as_json:
+                    _print_lines(verdict.cost_in_words(solution, report))
+                verdict.add_checks(report, solution, paths, seed, workers)
+        except BaseException:
+            # The solution must outlive its check. Figures take time, and some simulate as the check does.
+            _finish_solve(solution, report, folder and folder.without("*.png"), as_json)
+            raise
+    _finish_solve(solution, report, folder, as_json)
 
-            written = save_solution(solution, out)
-        report = verdict(solution, paths, seed, workers)
+
+def _finish_solve(solution: "se.Solution", report: "Verdict", folder: "OutFolder | None", as_json: bool) -> None:
+    from stochepi.cli import outputs, verdict
+
     if as_json:
-        options.print_json(report | {"files": list(map(str, written))})
-        return
-    files = options.listed(written, out) if out else "nothing; add --out DIR for the policy and figures"
-    for label, words in [*in_words(solution, report), ("Wrote", files)]:
-        print(f"{label:<22}{words}")
+        options.print_json(report | {"files": options.files_of(folder)})
+    else:
+        _print_lines(verdict.rest_in_words(report))
+    if folder:
+        with options.saving(folder, as_json, "Wrote".ljust(_LABEL_WIDTH)):
+            outputs.save_solution(folder, solution)
+    elif not as_json:
+        _print_lines([("Wrote", "nothing; add --out DIR for the policy and figures")])
+
+
+def _print_lines(lines: list[tuple[str, str]]) -> None:
+    for label, words in lines:
+        print(f"{label:<{_LABEL_WIDTH}}{words}", flush=True)
 
 
 def simulate(
@@ -81,13 +110,13 @@ def simulate(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate the model, and print statistics at the end time."""
+    from stochepi.cli import outputs
     from stochepi.model.problem import objective_of
-    from stochepi.montecarlo.program import Incident
     from stochepi.verbs.request import is_random
-    from stochepi.verbs.shares import interval_name, share_in_words
 
     problem = options.problem_of(scenario, settings)
-    options.make_folder(out)
+    rules, outcomes = options.policy_of(policy), options.pairs(outcome, "--outcome")
+    folder = outputs.simulate_folder(out, problem.model, outcomes, checkpoint) if out else None
     end = (objective_of(problem).horizon or _DEFAULT_END) if t_end is None else t_end
     random = is_random(problem.model, method) and paths != 1
     with options.cluster(scheduler):
@@ -97,24 +126,29 @@ def simulate(
             dt=dt,
             paths=paths if random else None,
             seed=seed,
-            policy=options.policy_of(policy),
+            policy=rules,
             method=method,
-            outcomes=options.pairs(outcome, "--outcome"),
+            outcomes=outcomes,
             workers=workers,
             checkpoint=checkpoint,
         )
-    written: list[Path] = []
-    if out:
-        from stochepi.cli.outputs import save_ensemble
+    _print_simulation(result, random, as_json, options.files_of(folder))
+    if folder:
+        with options.saving(folder, as_json):
+            outputs.save_simulation(folder, result)
 
-        written = save_ensemble(result, out)
+
+def _print_simulation(result: "xr.Dataset", random: bool, as_json: bool, files: list[str]) -> None:
+    from stochepi.montecarlo.program import Incident
+    from stochepi.verbs.shares import interval_name, share_in_words
+
     last = result.isel(time=-1, drop=True)
     table = (last if random else last.expand_dims(statistic=["value"])).to_dataframe()
     facts = {key: value for key, value in result.attrs.items() if key not in ("model", "outcomes")}
     shares = {str(name): {k: v for k, v in result[name].attrs.items() if "share" in k} for name in result}
     shares = {name: found for name, found in shares.items() if found}
     if as_json:
-        options.print_json(facts | {"final": table.to_dict(), "shares": shares, "files": list(map(str, written))})
+        options.print_json(facts | {"final": table.to_dict(), "shares": shares, "files": files})
         return
     print(", ".join(f"{key} {facts[key]}" for key in ("method", "paths", "seed", "dt", "t_end") if key in facts))
     print(table.T.to_string(float_format="{:.5g}".format))
@@ -130,5 +164,3 @@ def simulate(
     ):
         if share := facts.get(incident.value):
             print(f"{share_in_words(share, facts.get(interval_name(incident.value)) if random else None)} {words}.")
-    if written:
-        print(f"Wrote {options.listed(written, out)}")

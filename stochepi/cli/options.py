@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import signal
+import sys
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,9 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import stochepi as se
-from stochepi.errors import DataError, ModelError, StochepiError
+from stochepi.errors import ModelError, StochepiError
 
 if TYPE_CHECKING:
+    from stochepi.cli.out_folder import OutFolder
     from stochepi.model.parse_policy import PolicyLike
 
 # A scheduler that is there answers at once, but its workers may still be waiting in a cluster's queue.
@@ -59,15 +62,6 @@ def policy_of(entries: list[str] | None) -> "PolicyLike":
     return pairs(entries, "--policy") or None
 
 
-def make_folder(out: Path | None) -> None:
-    """Fails before the work, rather than after it, if results cannot be written."""
-    try:
-        if out:
-            out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise DataError(f"--out {out}: cannot be made a folder ({error.strerror}). Choose another place.") from None
-
-
 @contextlib.contextmanager
 def cluster(address: str | None) -> Iterator[None]:
     """Sends the block's paths to a dask scheduler, if there is one."""
@@ -90,9 +84,32 @@ def cluster(address: str | None) -> Iterator[None]:
         yield
 
 
-def listed(written: list[Path], out: Path | None) -> str:
-    """The files that a command wrote, in words."""
-    return f"{', '.join(path.name for path in written)} in {out}"
+@contextlib.contextmanager
+def ending_in_order() -> Iterator[None]:
+    """Within it, `kill` unwinds the command as Ctrl-C does, so that what is solved is saved and no draft is left.
+
+    It is not for a whole command: a solver that does not return to Python could then not be killed.
+    """
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextlib.contextmanager
+def saving(folder: "OutFolder", as_json: bool, label: str = "Wrote ") -> Iterator[None]:
+    """Around the saving of an answer that has been printed. Afterwards it says what was written."""
+    sys.stdout.flush()
+    with ending_in_order():
+        yield
+    if not as_json:
+        print(f"{label}{', '.join(folder.names)} in {folder.path}")
+
+
+def files_of(folder: "OutFolder | None") -> list[str]:
+    """The files that a command is about to write, for `--json`."""
+    return [str(folder.path / name) for name in folder.names] if folder else []
 
 
 def print_json(report: Mapping[str, Any]) -> None:

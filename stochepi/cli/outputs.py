@@ -1,77 +1,182 @@
-"""The files that commands write, each whole or not at all."""
+"""The files that each command writes. `*_folder` names and checks them before the work, and `save_*` makes them."""
 
+import functools
+import io
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import matplotlib
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 
 import stochepi as se
-from stochepi.io.csv_export import write_csv
-from stochepi.io.files import replacing
+from stochepi.cli.out_folder import OutFolder
+from stochepi.errors import ModelError
+from stochepi.io.csv_export import csv_bytes
+from stochepi.io.files import expanded
+from stochepi.io.netcdf import ROOT, can_hold, netcdf_bytes
+from stochepi.model.problem import objective_of
+from stochepi.verbs.methods import Gives, choose_method
+from stochepi.verbs.solution import thinned
+from stochepi.verbs.solution_file import solution_bytes
 
-matplotlib.use("agg")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _TABLE_NODES = {1: 1025, 2: 129, 3: 33, 4: 17}  # by dimensions: under 100,000 rows, which a spreadsheet opens
 _MOST_PANELS = 16  # four by four, the most that stay readable
 _DOTS_PER_INCH = 150
 
+Drawing = Callable[[], "Axes | list[Axes]"]
 
-def save_figure(axes: Axes | list[Axes], path: Path) -> Path:
-    """Writes the figure of some axes, and closes it."""
+
+def solve_folder(out: Path, problem: "se.Problem", method: str | None) -> OutFolder:
+    """The folder of `solve`."""
+    _check_names([*problem.model.states, *problem.model.controls, *problem.model.observables], "model")
+    names = ["solution.nc", "plan.csv", "plan.png"]
+    if Gives.FEEDBACK in choose_method(problem, method, None).gives:
+        kinds = ("map", "over_time") if objective_of(problem).horizon else ("map",)
+        figures = [_policy_figure(k, kind) for k in range(len(problem.model.controls)) for kind in kinds]
+        names = ["solution.nc", "policy.csv", *figures, "value_map.png"]
+    return _checked(out, names, r"(plan|policy)\.csv|(plan|value_map|policy(_\d+)?_(map|over_time))\.png")
+
+
+def save_solution(folder: OutFolder, solution: "se.Solution") -> None:
+    """Writes a solution with its table and figures."""
+    policy, data = solution.policy, solution.data
+
+    def netcdf(more: Mapping[str, str]) -> bytes:
+        return solution_bytes(policy, data.assign_attrs(more), folder.path / folder.record)
+
+    def policy_map(control: str) -> "Axes | list[Axes]":
+        return se.plot.slices(solution, control) if len(policy.axes) == 3 else se.plot.policy_map(solution, control)
+
+    def policy_over_time(control: str) -> "Axes":
+        return se.plot.policy_over_time(solution, control)
+
+    drawings: dict[str, Drawing] = {
+        "plan.png": lambda: se.plot.plan(solution),
+        "value_map.png": lambda: se.plot.value_map(solution),
+    }
+    for k, control in enumerate(policy.controls):
+        drawings[_policy_figure(k, "map")] = functools.partial(policy_map, control)
+        drawings[_policy_figure(k, "over_time")] = functools.partial(policy_over_time, control)
+    if policy.axes:
+        table = {"policy.csv": csv_bytes(thinned(data, _TABLE_NODES[len(data.dims)]))}
+    else:
+        table = {"plan.csv": csv_bytes(data)}
+    _save(folder, netcdf, table, drawings)
+
+
+def simulate_folder(out: Path, model: "se.Model", outcomes: Mapping[str, str], checkpoint: Path | None) -> OutFolder:
+    """The folder of `simulate`."""
+    _check_names([*model.states, *model.controls, *model.observables], "model")
+    _check_names(outcomes, "--outcome")
+    names = ["simulation.nc", "simulation.csv", *(["outcomes.csv"] if outcomes else []), "simulation.png"]
+    return _checked(out, names, r"outcomes\.csv", inputs=[checkpoint])
+
+
+def save_simulation(folder: OutFolder, result: xr.Dataset) -> None:
+    """Writes an ensemble or a path, with a fan chart of each variable."""
+    timed = [str(name) for name in result if "time" in result[name].dims]
+    tables = {"simulation.csv": csv_bytes(result[timed])}
+    if outcomes := [name for name in result if name not in timed]:
+        tables["outcomes.csv"] = csv_bytes(result[outcomes])
+    drawings = {"simulation.png": lambda: _fan_charts(result, timed[:_MOST_PANELS])}
+    _save(folder, functools.partial(_netcdf, result, folder.path / folder.record), tables, drawings)
+
+
+def fit_folder(out: Path, observed: Mapping[str, str], data: Path) -> OutFolder:
+    """The folder of `fit`."""
+    _check_names([name + suffix for name in observed for suffix in ("", "_fitted")], "--observe")
+    return _checked(out, ["fitted.toml", "fit.nc", "fit.csv", "fit.png"], inputs=[data])
+
+
+def save_fit(folder: OutFolder, result: "se.Fit", problem: "se.Problem") -> None:
+    """Writes a fit, and the problem with the fitted values."""
+    texts = {"fitted.toml": se.dumps(problem.replace(**result.parameters)).encode(), "fit.csv": csv_bytes(result.data)}
+    netcdf = functools.partial(_netcdf, result.data, folder.path / folder.record)
+    _save(folder, netcdf, texts, {"fit.png": lambda: se.plot.fit(result)})
+
+
+def forecast_folder(out: Path, backtest: bool, data: Path) -> OutFolder:
+    """The folder of `forecast`."""
+    names = ["forecast.nc", "forecast.csv", *(["backtest.nc", "backtest.csv"] if backtest else []), "forecast.png"]
+    return _checked(out, names, r"backtest\.(nc|csv)", inputs=[data])
+
+
+def save_forecast(folder: OutFolder, result: xr.Dataset, scores: xr.Dataset | None) -> None:
+    """Writes a forecast, and its back-test if it has one."""
+    others = {"forecast.csv": csv_bytes(result[[name for name in result if "time" in result[name].dims]])}
+    if scores:
+        others |= {"backtest.nc": _netcdf(scores, folder.path / "backtest.nc", {}), "backtest.csv": csv_bytes(scores)}
+    netcdf = functools.partial(_netcdf, result, folder.path / folder.record)
+    _save(folder, netcdf, others, {"forecast.png": lambda: se.plot.forecast(result)})
+
+
+def _checked(out: Path, names: Sequence[str], optional: str = "", inputs: Iterable[Path | None] = ()) -> OutFolder:
+    folder = OutFolder(Path(expanded(out)), names, optional)
+    folder.check(inputs)
+    return folder
+
+
+def _check_names(names: Iterable[str], place: str) -> None:
+    """Refuses names that would be lost in a NetCDF file."""
+    seen: dict[str, str] = {}
+    for name in names:
+        saved = _netcdf_name(name)
+        if not re.fullmatch(r"[A-Za-z]\w*", saved, re.ASCII) and not can_hold(saved):  # a trial takes a while
+            raise ModelError(f"{place} {name!r}: NetCDF cannot hold that name. Use letters, digits and _.")
+        if seen.setdefault(saved, name) != name:
+            raise ModelError(f"{place} {name!r}: NetCDF would call both it and {seen[saved]!r} {saved!r}. Rename one.")
+
+
+def _netcdf_name(name: str) -> str:
+    return name.replace("/", " per ")  # NetCDF takes a slash for a group
+
+
+def _netcdf(data: xr.Dataset, path: Path, more: Mapping[str, str]) -> bytes:
+    return netcdf_bytes({ROOT: data.rename({name: _netcdf_name(str(name)) for name in data}).assign_attrs(more)}, path)
+
+
+def _save(
+    folder: OutFolder,
+    netcdf: Callable[[Mapping[str, str]], bytes],
+    tables: Mapping[str, bytes],
+    drawings: Mapping[str, Drawing],
+) -> None:
+    """The numbers are saved even if a figure fails, or is interrupted."""
+    figures = {}
+    try:
+        for name in folder.names:
+            if name in drawings:
+                figures[name] = _png(drawings[name])
+    finally:
+        folder.save(netcdf, {**tables, **figures})
+
+
+def _png(draw: Drawing) -> bytes:
     import matplotlib.pyplot as plt
 
-    figure = np.ravel(np.array(axes))[0].figure
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=_DOTS_PER_INCH)
+    plt.switch_backend("agg")  # no window is wanted
+    figure, buffer = np.ravel(np.array(draw()))[0].figure, io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
     plt.close(figure)
-    return path
+    return buffer.getvalue()
 
 
-def save_dataset(data: xr.Dataset, stem: Path) -> list[Path]:
-    """Writes NetCDF, and CSV tables of what varies over time and of what does not."""
-    written = [stem.with_suffix(".nc")]
-    with replacing(written[0]) as draft:
-        # NetCDF takes a slash in a name for a group.
-        data.rename({k: str(k).replace("/", " per ") for k in data}).to_netcdf(draft, engine="h5netcdf")
-    timed = [name for name in data if "time" in data[name].dims]
-    single = [name for name in data if not {"time", "date"} & set(data[name].dims)]
-    for names, path in (
-        (timed, stem.with_suffix(".csv")),
-        (single, stem.with_name("outcomes.csv") if timed else stem.with_suffix(".csv")),
-    ):
-        if names:
-            write_csv(data[names], path)
-            written.append(path)
-    return written
+def _policy_figure(control: int, kind: str) -> str:
+    return f"policy_{control + 1}_{kind}.png" if control else f"policy_{kind}.png"
 
 
-def save_solution(solution: "se.Solution", out: Path) -> list[Path]:
-    """Writes a solution with its table and figures."""
-    policy, plot = solution.policy, se.plot
-    written = [out / "solution.nc", out / ("policy.csv" if policy.axes else "plan.csv")]
-    solution.save(written[0])
-    solution.to_csv(written[1], _TABLE_NODES[len(solution.data.dims)] if policy.axes else None)
-    if not policy.axes:
-        return [*written, save_figure(plot.plan(solution), out / "plan.png")]
-    for k, name in enumerate(policy.controls):
-        stem = f"policy_{k + 1}" if k else "policy"
-        axes = plot.slices(solution, name) if len(policy.axes) == 3 else plot.policy_map(solution, name)
-        written.append(save_figure(axes, out / f"{stem}_map.png"))
-        if len(policy.times) > 1:
-            written.append(save_figure(plot.policy_over_time(solution, name), out / f"{stem}_over_time.png"))
-    return [*written, save_figure(plot.value_map(solution), out / "value_map.png")]
-
-
-def save_ensemble(result: xr.Dataset, out: Path) -> list[Path]:
-    """Writes an ensemble or a path, with a fan chart of each variable."""
+def _fan_charts(result: xr.Dataset, names: Sequence[str]) -> "list[Axes]":
     from stochepi.plot.style import several
 
-    names = [str(name) for name in result if "time" in result[name].dims][:_MOST_PANELS]
     panels = several(None, len(names))
     for ax, name in zip(panels, names, strict=True):
         if legend := se.plot.fan_chart(result, name, ax=ax).get_legend():
             legend.remove()
     if legend:
         ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-    return [*save_dataset(result, out / "simulation"), save_figure(panels, out / "simulation.png")]
+    return panels

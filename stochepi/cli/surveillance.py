@@ -2,8 +2,7 @@
 
 import json
 import sys
-from pathlib import Path
-from typing import Annotated, TypedDict
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from typer import Option
 
@@ -11,6 +10,9 @@ import stochepi as se
 from stochepi.cli import options
 from stochepi.cli.options import Json, Out, Scenario, Settings
 from stochepi.cli.tables import Data, Dayfirst, Decimal, Encoding, Missing, Repeats, Sheet, Time, Where, series_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def fit(
@@ -36,8 +38,9 @@ def fit(
     interval: Annotated[float | None, Option(help="The time that a report of incidence covers.")] = None,
 ) -> None:
     """Fit a scenario to data. With --out it writes fitted.toml, ready to solve."""
+    from stochepi.cli import outputs
+
     series, problem = series_of(locals()), options.problem_of(scenario, settings)
-    options.make_folder(out)
     ranges = {}
     for name, text in options.pairs(free, "--free").items():
         try:
@@ -45,27 +48,24 @@ def fit(
         except ValueError:
             raise se.ModelError(f"--free {name}={text}: write two numbers, as in {name}=0:5.") from None
     model, observed = problem.model, options.pairs(observe, "--observe")
+    folder = outputs.fit_folder(out, observed, data) if out else None
     result = se.fit(
         model, series, observe=observed, free=ranges, start=start, end=end, interval=interval, loss=loss, starts=starts
     )
-    written: list[Path] = []
-    if out:
-        from stochepi.cli import outputs
-        from stochepi.io.files import replacing
+    _print_fit(result, as_json, options.files_of(folder))
+    if folder:
+        with options.saving(folder, as_json):
+            outputs.save_fit(folder, result, problem)
 
-        with replacing(out / "fitted.toml") as draft:
-            draft.write_text(se.dumps(problem.replace(**result.parameters)), "utf-8")
-        written = [out / "fitted.toml", *outputs.save_dataset(result.data, out / "fit")]
-        written.append(outputs.save_figure(se.plot.fit(result), out / "fit.png"))
+
+def _print_fit(result: "se.Fit", as_json: bool, files: list[str]) -> None:
     if as_json:
         facts = {key: getattr(result, key) for key in ("parameters", "intervals", "loss", "unidentified", "dispersion")}
-        options.print_json(facts | {"start": result.attrs["start"], "files": list(map(str, written))})
+        options.print_json(facts | {"start": result.attrs["start"], "files": files})
         return
     for name, (low, high) in result.intervals.items():
         print(f"{name:<14}{result.parameters[name]:<14.7g}95 % interval {low:.5g} to {high:.5g}")
     print(f"{'loss':<14}{result.loss:<14.7g}{result.attrs['loss']}, with time 0 at {result.attrs['start']}")
-    if written:
-        print(f"Wrote {options.listed(written, out)}")
 
 
 class _ForecastOptions(TypedDict):
@@ -100,32 +100,33 @@ def forecast(
     encoding: Encoding = None,
 ) -> None:
     """Forecast by the SIRV-D scenarios, and score earlier forecasts against two baselines."""
-    from stochepi.data.dates import spell
+    from stochepi.cli import outputs
 
     series = series_of(locals())
-    options.make_folder(out)
     states = options.pairs(state, "--state")
+    folder = outputs.forecast_folder(out, backtest > 0, data) if out else None
     shared = _ForecastOptions(population=population, states=states, window=window, horizon=horizon, fill=fill)
     result, scores = se.forecast(series, origin=origin, **shared), None
     try:
         scores = se.backtest(series, origins=backtest, end=origin, **shared) if backtest else None
     except se.DataError as error:
         print(f"warning: no back-test. {error}", file=sys.stderr)
-    written: list[Path] = []
-    if out:
-        from stochepi.cli import outputs
+        folder = folder and folder.without("backtest.*")
+    _print_forecast(result, scores, as_json, options.files_of(folder))
+    if folder:
+        with options.saving(folder, as_json):
+            outputs.save_forecast(folder, result, scores)
 
-        written = outputs.save_dataset(result, out / "forecast")
-        written += outputs.save_dataset(scores, out / "backtest") if scores else []
-        written.append(outputs.save_figure(se.plot.forecast(result), out / "forecast.png"))
-    days, rates = spell(result["time"].values, horizon + 1).split(", "), json.loads(result.attrs["rates"])
+
+def _print_forecast(result: "xr.Dataset", scores: "xr.Dataset | None", as_json: bool, files: list[str]) -> None:
+    from stochepi.data.dates import spell
+
+    days, rates = spell(result["time"].values, result.sizes["time"]).split(", "), json.loads(result.attrs["rates"])
     tables = {name: result[name].assign_coords(time=days).T.to_pandas() for name in "ID"}
     errors = {key: scores[key].to_pandas() for key in ("mae", "mape")} if scores else {}
     if as_json:
         facts = {"origin": days[0], "rates": rates, "forecast": {k: v.to_dict() for k, v in tables.items()}}
-        options.print_json(
-            facts | {"backtest": {k: v.to_dict() for k, v in errors.items()}, "files": list(map(str, written))}
-        )
+        options.print_json(facts | {"backtest": {k: v.to_dict() for k, v in errors.items()}, "files": files})
         return
     print("Rates per day: " + ", ".join(f"{name} {value:.4g}" for name, value in rates.items()))
     print("\nPeople ill (I)")
@@ -138,5 +139,3 @@ def forecast(
         for method in errors["mae"].index:
             cells = [f"{k} {errors['mae'][k][method]:>10,.0f} ({errors['mape'][k][method]:5.1f} %)" for k in "ID"]
             print(f"{method:<14}{'    '.join(cells)}")
-    if written:
-        print(f"Wrote {options.listed(written, out)}")

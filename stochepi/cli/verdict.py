@@ -43,7 +43,7 @@ class Verdict(TypedDict):
     converged: bool
     method: str
     grid: int
-    check: Check
+    check: Check | None
     box: dict[str, tuple[float, float]]
     decisions: dict[str, float]
     solver_cost: float
@@ -55,11 +55,31 @@ class Verdict(TypedDict):
     maximize: bool
 
 
-def verdict(solution: Solution, paths: int, seed: int, workers: int | None) -> Verdict:
-    """Checks a solution, and sets it against the best constant policy."""
+def unchecked(solution: Solution) -> Verdict:
+    """What a solution says of itself."""
+    return Verdict(
+        cost=solution.cost,
+        error=solution.error,
+        converged=solution.converged,
+        method=solution.method,
+        grid=int(solution.attrs["grid"]),
+        check=None,
+        box=solution.box,
+        decisions=solution.decisions,
+        solver_cost=solution.attrs.get("solver_cost", solution.cost),
+        violations=solution.violations,
+        shadow_prices=solution.shadow_prices,
+        constant=None,
+        version=se.__version__,
+        maximize=solution.problem.maximize,
+    )
+
+
+def add_checks(report: Verdict, solution: Solution, paths: int, seed: int, workers: int | None) -> None:
+    """Checks a solution, and sets it against the best constant policy. If it is stopped, what it has found stays."""
     problem = solution.problem
     found = se.evaluate(problem, solution.policy, paths=paths, seed=seed, workers=workers)
-    check = Check(
+    report["check"] = check = Check(
         mean=found.mean,
         sem=found.sem,
         agrees=_agrees(solution, found),
@@ -70,28 +90,11 @@ def verdict(solution: Solution, paths: int, seed: int, workers: int | None) -> V
         exits=dict(found.exits),
         duration=found.duration,
     )
-    report = Verdict(
-        cost=solution.cost,
-        error=solution.error,
-        converged=solution.converged,
-        method=solution.method,
-        grid=int(solution.attrs["grid"]),
-        check=check,
-        box=solution.box,
-        decisions=solution.decisions,
-        solver_cost=solution.attrs.get("solver_cost", solution.cost),
-        violations=solution.violations,
-        shadow_prices=solution.shadow_prices,
-        constant=None,
-        version=se.__version__,
-        maximize=problem.maximize,
-    )
     if problem.model.controls and problem.intervals != 1:
         try:
             report["constant"] = _best_constant(solution, paths=max(paths // 2, 2), seed=seed, dt=check["dt"])
         except se.StochepiError as error:
             report["no_constant"] = str(error)
-    return report
 
 
 def _best_constant(solution: Solution, paths: int, seed: int, dt: float | None) -> Constant:
@@ -111,24 +114,33 @@ def _agrees(solution: Solution, check: Evaluation) -> bool:
     return bool(abs(check.mean - solution.attrs["solver_cost"]) <= solution.attrs["allowed_error"])
 
 
-def in_words(solution: Solution, report: Verdict) -> list[tuple[str, str]]:
-    """The same facts, as labelled lines."""
-    check, constant = report["check"], report["constant"]
+def cost_in_words(solution: Solution, report: Verdict) -> list[tuple[str, str]]:
+    """The cost and its error, as labelled lines."""
     mesh = f"{report['grid']} {'nodes per axis' if is_feedback(solution) else 'cells'}"
     if not report["converged"]:
         mesh += ", tol not met"
-    lines = [
+    return [
         ("Maximum" if report["maximize"] else "Optimal cost", f"{report['cost']:.7g}"),
         ("Error", f"{report['error']:.2g} ({report['method']}, {mesh})"),
     ]
+
+
+def _check_in_words(check: Check | None, solver_cost: float) -> tuple[str, str]:
+    if check is None:
+        return "Check", "not finished"
     agreement = "agrees" if check["agrees"] else "DISAGREES: see docs/failures.md"
     if check["paths"]:
         words = f"{check['mean']:.6g} ± {check['sem']:.2g} on {check['paths']:,} paths ({agreement})"
-        lines.append(("Monte Carlo check", words))
-    else:
-        gap = abs(check["mean"] - report["solver_cost"])
-        words = f"{check['mean']:.7g} by fine integration, {gap:.2g} from the solver's own figure ({agreement})"
-        lines.append(("Independent check", words))
+        return "Monte Carlo check", words
+    gap = abs(check["mean"] - solver_cost)
+    words = f"{check['mean']:.7g} by fine integration, {gap:.2g} from the solver's own figure ({agreement})"
+    return "Independent check", words
+
+
+def rest_in_words(report: Verdict) -> list[tuple[str, str]]:
+    """The other facts, as labelled lines."""
+    check, constant = report["check"], report["constant"]
+    lines = [_check_in_words(check, report["solver_cost"])]
     if constant:
         values = ", ".join(f"{name} = {value:.3g}" for name, value in constant["controls"].items())
         spread = f" ± {constant['sem']:.2g}" if constant["sem"] else ""
@@ -137,7 +149,7 @@ def in_words(solution: Solution, report: Verdict) -> list[tuple[str, str]]:
         lines.append(("Saving against it", f"{constant['saving']:.4g}{spread}{share}"))
     elif "no_constant" in report:
         lines.append(("Best constant policy", f"none found. With constant controls: {report['no_constant']}"))
-    if any(check["exits"].values()):
+    if check and any(check["exits"].values()):
         shares = ", ".join(f"{edge} {100 * share:.3g} %" for edge, share in check["exits"].items() if share)
         lines.append(("Ends by", f"{shares}; mean duration {check['duration']:.4g}"))
         lines.append(("", "If leaving by one of these edges is no real end, charge for it with exit_cost."))

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, TextIO, TypeVar
 
 import numpy as np
 
-from stochepi.io.files import PathLike, write_file
-
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -49,8 +47,3 @@ def csv_bytes(dataset: "xr.Dataset") -> bytes:
         print_csv(dataset, stream)
         stream.flush()
         return buffer.getvalue()
-
-
-def write_csv(dataset: "xr.Dataset", path: PathLike) -> None:
-    """As `print_csv`, to a file."""
-    write_file(path, csv_bytes(dataset))

@@ -2,8 +2,6 @@
 
 import json
 import math
-import sys
-import warnings
 
 import outbreaks
 import pandas as pd
@@ -13,7 +11,7 @@ from support import python
 import stochepi as se
 from examples.boarding_school import COUNTS, MODEL
 from examples.forecast import KRASNOYARSK, simulated
-from stochepi.cli import _app, main
+from stochepi.cli import _app
 from stochepi.io import progress
 
 OWN = """
@@ -28,21 +26,6 @@ noise = "demographic"
 cost = "sick + price*jabs^2"
 domain = { sick = [1, "herd"] }
 """
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    def command(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["stochepi", *map(str, arguments)])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as end:
-            warnings.simplefilter("always", se.StochepiWarning)
-            main()
-        out, err = capsys.readouterr()
-        assert end.value.code == status, err
-        return err if status else out
-
-    monkeypatch.chdir(tmp_path)
-    return command
 
 
 def test_help_loads_no_heavy_library():
