@@ -10,6 +10,7 @@ from disks import NOBODY, contents, files_of_at_most, plain_user
 
 import stochepi as se
 from stochepi.io.files import check_writable, write_file, write_files
+from stochepi.io.seal import has_seal
 from stochepi.native import cache
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -26,10 +27,18 @@ def save(request, solution):
 
 
 @pytest.fixture
-def expected(save, tmp_path_factory):
+def is_saved(save, solution, tmp_path_factory):
+    """Whether some bytes are the whole file. Two NetCDF files may differ in the time that HDF5 notes in them."""
     path = tmp_path_factory.mktemp("plain") / "file"
-    save(path)
-    return path.read_bytes()
+
+    def is_saved(content):
+        if save == solution.to_csv:
+            save(path)
+            return content == path.read_bytes()
+        path.write_bytes(content)
+        return has_seal(content) and se.open_solution(path) == solution
+
+    return is_saved
 
 
 def mode_of(path):
@@ -47,7 +56,7 @@ def test_a_tilde_is_the_home_folder(solution, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("is_dangling", [False, True])
-def test_a_chain_of_links_stays_and_its_target_is_written(save, expected, tmp_path, is_dangling):
+def test_a_chain_of_links_stays_and_its_target_is_written(save, is_saved, tmp_path, is_dangling):
     (tmp_path / "far/down").mkdir(parents=True)
     (tmp_path / "folder").symlink_to("far/down")
     (tmp_path / "far/down/second").symlink_to("../target")
@@ -55,7 +64,7 @@ def test_a_chain_of_links_stays_and_its_target_is_written(save, expected, tmp_pa
     if not is_dangling:
         (tmp_path / "far/target").write_text("old")
     save(tmp_path / "first")
-    assert (tmp_path / "far/target").read_bytes() == expected
+    assert is_saved((tmp_path / "far/target").read_bytes())
     assert (tmp_path / "first").is_symlink() and (tmp_path / "far/down/second").is_symlink()
 
 
@@ -95,7 +104,7 @@ def test_a_file_keeps_its_owner(save, tmp_path):
     assert (path.stat().st_uid, path.stat().st_gid) == (NOBODY, NOBODY)
 
 
-def test_a_pipe_is_written_through(save, expected, tmp_path):
+def test_a_pipe_is_written_through(save, is_saved, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     check_writable(pipe)  # which must not wait for a reader
     reading, holding = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), os.open(pipe, os.O_WRONLY)
@@ -106,16 +115,17 @@ def test_a_pipe_is_written_through(save, expected, tmp_path):
             save(pipe)
         finally:
             os.close(holding)
-        assert received.result() == expected and pipe.is_fifo()
+        assert is_saved(received.result()) and pipe.is_fifo()
 
 
-def test_an_open_file_such_as_standard_output_is_added_to_and_not_replaced(save, expected, tmp_path):
+def test_an_open_file_such_as_standard_output_is_added_to_and_not_replaced(save, is_saved, tmp_path):
     with open(tmp_path / "log", "wb", buffering=0) as log:
         (tmp_path / "stdout").symlink_to(f"/dev/fd/{log.fileno()}")
         log.write(b"before")
         save(tmp_path / "stdout")
         log.write(b"after")
-    assert (tmp_path / "log").read_bytes() == b"before" + expected + b"after"
+    content = (tmp_path / "log").read_bytes()
+    assert content.startswith(b"before") and content.endswith(b"after") and is_saved(content[6:-5])
 
 
 def test_the_longest_name_can_be_written(save, tmp_path):
