@@ -9,7 +9,20 @@ from typer import Option
 import stochepi as se
 from stochepi.cli import options
 from stochepi.cli.options import Json, Out, Scenario, Settings
-from stochepi.cli.tables import Data, Dayfirst, Decimal, Encoding, Missing, Repeats, Sheet, Time, Where, series_of
+from stochepi.cli.tables import (
+    Data,
+    Dayfirst,
+    Decimal,
+    Encoding,
+    Missing,
+    Repeats,
+    Sheet,
+    Time,
+    Weeks,
+    Where,
+    Yearfirst,
+    series_of,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,6 +49,8 @@ def fit(
     missing: Missing = None,
     encoding: Encoding = None,
     interval: Annotated[float | None, Option(help="The time that a report of incidence covers.")] = None,
+    weeks: Weeks = None,
+    yearfirst: Yearfirst = None,
 ) -> None:
     """Fit a scenario to data. With --out it writes fitted.toml, ready to solve."""
     from stochepi.cli import outputs
@@ -98,6 +113,8 @@ def forecast(
     repeats: Repeats = None,
     missing: Missing = None,
     encoding: Encoding = None,
+    weeks: Weeks = None,
+    yearfirst: Yearfirst = None,
 ) -> None:
     """Forecast by the SIRV-D scenarios, and score earlier forecasts against two baselines."""
     from stochepi.cli import outputs

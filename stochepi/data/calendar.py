@@ -16,13 +16,16 @@ def calendar(times: Array, period: str = "") -> Array | None:
         return None
     if period:
         return every_period(times, period)
-    gaps = np.diff(times)
-    steps = gaps / gaps.min()
-    if abs(steps - steps.round()).max() > _ROUNDING:
-        return None
-    if np.median(steps) > _MOST_TYPICAL_GAP or steps.sum() > _MOST_MEAN_GAP * len(steps):
-        return None
+    with np.errstate(over="ignore", invalid="ignore"):  # gaps of wildly different sizes fail the tests below
+        gaps = np.diff(times)
+        steps = gaps / gaps.min()
+        if not abs(steps - steps.round()).max() <= _ROUNDING:
+            return None
+        if steps.sum() > _MOST_MEAN_GAP * len(steps) or np.median(steps) > _MOST_TYPICAL_GAP:
+            return None
     slots = np.append(0, np.cumsum(steps.round().astype(int)))
+    if slots[-1] + 1 == len(times):
+        return times
     whole: Array = times[0] + gaps.min() * np.arange(slots[-1] + 1)
     whole[slots] = times
     return whole
@@ -31,4 +34,4 @@ def calendar(times: Array, period: str = "") -> Array | None:
 def absent_times(times: Array, period: str = "") -> Array:
     """The times for which a regular series has no row."""
     whole = calendar(times, period)
-    return times[:0] if whole is None else np.setdiff1d(whole, times)
+    return times[:0] if whole is None else np.delete(whole, np.searchsorted(whole, times))

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from stochepi import checks
 from stochepi.data.cells import Cell, combined, quoted, written
@@ -18,6 +19,7 @@ from stochepi.numerics.arrays import Array
 _JUDGED_ROWS = 200  # enough to see that a column is text, without reading it
 _MOST_MARKS = 10  # different texts that may stand for numbers that are withheld
 _AT_NEARLY_ALL_TIMES = 0.9
+_MOST_GAP = 2  # on average, between codes that are numbered through
 _BOUND = re.compile(r"[<>≤≥]=? ?\d[\d.,]*")
 _PADDED = re.compile(r"0\d+")
 
@@ -71,6 +73,39 @@ class ColumnReader:
             self._check_texts(first, texts, refuse=numbers >= texts)
         return values
 
+    def unnamed_codes(self, measures: dict[int, Array], label_columns: list[int]) -> list[int]:
+        """The columns whose numbers label rows, though neither their name nor their spelling says so.
+
+        They stand before the first column that changes with time, and have the same whole numbers at every time. A
+        population does too, so they must also be numbered through, or be all that tells the rows apart.
+        """
+        codes: list[int] = []
+        for column, values in measures.items() if self.time_codes.any() else ():
+            if np.isnan(values).any() or (values % 1).any():
+                return codes
+            numbered, different = pd.factorize(values)
+            if not self._recurs(numbered):
+                return codes
+            if 1 < len(different) > np.ptp(different) / _MOST_GAP:
+                codes.append(column)
+            elif len(different) > 1 and not self._told_apart([*label_columns, *codes]):
+                codes.append(column)
+                self.notes.doubt(
+                    f"{self.layout.place(column, self.rows[0])}: its numbers are taken as codes, since nothing else "
+                    "tells the rows of a time apart. If they measure something, add a column of labels."
+                )
+        return []
+
+    def _recurs(self, codes: Array) -> bool:
+        """Whether nearly every time has each of some labels."""
+        pairs = combined(self.time_codes, codes).max() + 1
+        return bool(pairs >= _AT_NEARLY_ALL_TIMES * (codes.max() + 1) * (self.time_codes.max() + 1))
+
+    def _told_apart(self, columns: list[int]) -> bool:
+        first_time = self.rows[self.time_codes == self.time_codes[0]]
+        labels = [self.layout.sheet.labels(column, first_time).codes for column in columns]
+        return bool(combined(np.zeros(len(first_time), int), *labels).max() + 1 == len(first_time))
+
     def _check_texts(self, cells: Sorted, count: int, *, refuse: bool) -> None:
         """A few texts among numbers may be slips, and are refused. Where most cells have one, they withhold values."""
         texts = cells.texts.cells[:_MOST_MARKS]
@@ -94,12 +129,11 @@ class ColumnReader:
             return False
         labels = sheet.labels(cells.column, self.rows)
         rows_per_time, different = np.bincount(self.time_codes), len(labels.cells)
-        pairs = int(combined(self.time_codes, labels.codes).max()) + 1
-        if is_date_part and pairs == len(rows_per_time):
+        if is_date_part and combined(self.time_codes, labels.codes).max() + 1 == len(rows_per_time):
             return True
         if padded and (different == 1 or 1 < rows_per_time.max() >= different / 2):
             return True
-        recurs = different > 1 and pairs >= _AT_NEARLY_ALL_TIMES * different * len(rows_per_time)
+        recurs = different > 1 and self._recurs(labels.codes)
         texts: list[Cell] = cells.texts.cells
-        withheld = len(rows_per_time) < 3 and any(_BOUND.fullmatch(written(text)) for text in texts)
+        withheld = len(rows_per_time) < 3 and all(_BOUND.fullmatch(written(text)) for text in texts)
         return bool(texts) and ((recurs and not withheld) or (self.grouped and all(map(names_total, texts))))

@@ -62,7 +62,8 @@ def last_moment(value: Moment, times: Array, place: str, period: str = "") -> fl
 def every_period(times: Array, period: str) -> Array:
     """The first moment of each period from the first of `times` to the last."""
     first, last = _holding(times[[0, -1]], period)
-    return np.union1d(times, _first_moments(pd.period_range(first, last, freq=period)))
+    every = np.sort(np.append(times, _first_moments(pd.period_range(first, last, freq=period))), kind="stable")
+    return np.asarray(every[np.append(True, every[1:] > every[:-1])])
 
 
 def in_words(period: str) -> str:

@@ -47,11 +47,13 @@ def read_table(layout: Layout, request: Request) -> xr.Dataset:
     """The table below a header, with the reader's guesses as attributes."""
     reading = _Reading(layout, request)
     series, period = reading.wide() if layout.date_columns else reading.long()
-    if not any(np.isfinite(column.values).any() for column in series.values()):
+    if all(np.isnan(column.values).all() for column in series.values()):
         raise DataError(
             f"{layout.sheet.place}: the rows chosen hold no numbers. Check where=, and the file's separators; "
             'or, if each row is a case, give repeats="count" (--repeats).'
         )
+    if overflowed := [name for name, column in series.items() if np.isinf(column.values).any()]:
+        raise DataError(f"{layout.sheet.place}, column {overflowed[0]!r}: a sum is too large for a number. Check it.")
     notes = reading.notes
     notes.note("decimal", "".join(sorted(reading.numbers.used)))
     if period:
@@ -95,13 +97,14 @@ class _Reading:
         times = self._settle_repeats(without_hours(times, self.by), others)
         time_codes = numbered(times)
         reader = ColumnReader(self.layout, self.rows, time_codes, self._grouped, self.numbers, self.notes)
-        measures, label_columns = {}, []
-        for j in others:
-            values = None if j in self.where_columns else reader.measure(j)
-            if values is None:
-                label_columns.append(j)
-            elif self.layout.cells[j] != "" or not np.isnan(values).all():
-                measures[self._name(j)] = values
+        read = {j: None if j in self.where_columns else reader.measure(j) for j in others}
+        label_columns = [j for j in others if read[j] is None]
+        numeric = {j: values for j in others if (values := read.pop(j)) is not None}
+        if self.request.repeats == "sum":
+            label_columns = sorted(label_columns + reader.unnamed_codes(numeric, [*self.by_columns, *label_columns]))
+        # A column with neither a name nor a number comes from a separator too many.
+        named = [j for j, values in numeric.items() if self.layout.cells[j] != "" or not np.isnan(values).all()]
+        measures = {self._name(j): numeric.pop(j) for j in named if j not in label_columns}
         kept = self._without_totals(time_codes, label_columns, measures)
         slots = slots_for(times[kept], self.by, len(measures), self.sheet.place)
         # Each column is let go as soon as it is placed, so that the table is not held twice.

@@ -1,6 +1,7 @@
 """What to tell a user about rows that share a time: how to choose among them, and which were totals."""
 
 import json
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def leave_out_totals(
     layout: Layout,
     rows: Array,
     time_codes: Array,
-    labels: dict[str, LabelsAt],
+    labels: Mapping[str, LabelsAt],
     measures: dict[str, Array],
     spared: set[str],
     summed: bool,

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from stochepi import checks
-from stochepi.data.cells import Cell, Labels, folded, quoted, written
+from stochepi.data.cells import Cell, Labels, as_cell, folded, quoted, written
 from stochepi.data.decimal_marks import NumberReader
 from stochepi.data.layout import Layout
 from stochepi.data.notes import Notes
@@ -46,10 +46,12 @@ def _matching(layout: Layout, rows: Array, column: int, values: list[Cell]) -> A
 
 
 def _spellings(value: Cell, labels: Labels, present: set[str], absent: str) -> set[str]:
-    """How a column writes a value. The number 1 also finds "01" and "1.0"."""
+    """How a column writes a value. The number 1 also finds "01" and "1.0", and a date finds its day in any spelling."""
     texts = {folded(value)} & present
     if not texts and isinstance(value, int | float | np.number):
         texts = {folded(cell) for cell in labels.cells if value in readings(cell).values()}
+    if not texts and (day := stamp(as_cell(value)).starts):
+        texts = {folded(cell) for cell in labels.cells if stamp(cell).starts == day}
     if not texts:
         raise DataError(f"{absent} = {value!r}. {checks.hint(value, map(written, labels.cells[:_MOST_HINTS]))}")
     return texts
@@ -59,6 +61,9 @@ def _overlong(layout: Layout, rows: Array) -> Array:
     """Those of some rows that have something beyond the header's last column."""
     sheet, found, column = layout.sheet, [rows[:0]], len(layout.names)
     while len(rows := rows[sheet.lengths[rows] > column]):
+        if len(rows) < sheet.lengths[rows].max() - column:  # a few very long rows are quicker to look along
+            found.append(rows[[any(sheet.row(row)[column:]) for row in rows]])
+            break
         filled = sheet.labels(column, rows).rows_where(lambda cell: cell != "")
         found.append(rows[filled])
         rows, column = rows[~filled], column + 1

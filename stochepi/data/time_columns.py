@@ -51,7 +51,10 @@ def time_columns(layout: Layout, rows: Array, time: list[str], weeks: str | None
     if time:
         return _named_column(layout, layout.column(time[0], "time"), cells, rows, weeks)
 
-    dates = [sum(bool(stamp(cell)) for cell in column) for column in cells]
+    dates = [
+        0 if _are_seasons(column) and not unit_mentioned(name) else sum(bool(stamp(cell)) for cell in column)
+        for name, column in zip(layout.names, cells, strict=True)
+    ]
     filled = sum(sum(map(is_value, row)) > 1 for row in table)
     if stamped := [j for j, count in enumerate(dates) if 2 * count >= max(*dates, filled, 1)]:
         return TimeColumns((_only(layout, _finest(stamped, cells)),), has_dates=True)
@@ -77,6 +80,15 @@ def _only(layout: Layout, options: list[int]) -> int:
             "year's column and a week's or month's."
         )
     return options[0]
+
+
+def _are_seasons(cells: list[Cell]) -> bool:
+    """Whether the labels are like 2019/20, and not all months such as 2010-11 may be."""
+    stamps = [found for cell in cells if (found := stamp(cell))]
+    two_years = all(
+        found.week and not found.says_week and found.week[1] == (found.week[0] + 1) % 100 for found in stamps
+    )
+    return two_years and not all(found.starts for found in stamps)
 
 
 def _has_year(cells: list[Cell]) -> bool:

@@ -232,8 +232,10 @@ def _starting_again(numbers: Array, unit: str) -> float | None:
         return None
     different = pd.unique(numbers)
     jumps = np.flatnonzero(abs(np.diff(different)) != 1)
-    pair = different[jumps[0] : jumps[0] + 2] if len(jumps) == 1 and len(different) > 2 else ()
-    return float(pair[1]) if len(pair) and min(pair) == 1 and max(pair) in lasts else None
+    if len(jumps) != 1 or len(different) < 3:
+        return None
+    before, after = different[jumps[0] : jumps[0] + 2]
+    return float(after) if min(before, after) == 1 and max(before, after) in lasts else None
 
 
 def _whole(value: float, digits: int) -> str:

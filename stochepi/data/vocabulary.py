@@ -16,7 +16,7 @@ _UNITS = {
     "year": "years?|yr|yyyy|jahr|ann[eé]e|an|a[nñ]o|anio|anno|jaar|[aå]r|vuosi|rok|год|рік|연도|년도?|年份?",
 }
 _QUALIFIERS = (
-    "iso|mmwr|cdc|epi|epidemiological|[eé]pid[eé]miologique|epidemiol[oó]gica|calendar|kalender|current|number|num|"
+    "iso|mmwr|cdc|epi|epidemiological|[eé]pid[eé]miologique|epidemiol[oó]gica|calendar|kalender|currentmmwr|number|num|"
     "num[eé]ro|nummer|no|nr|of|the|de|del|report|reporting|melde|berichts|onset|notification|statistik|sterbe|номер|"
     "發病|報告|診断|发病"
 )
@@ -34,10 +34,13 @@ _TOTALS = (
     "tous|todos|overall|ogółem|celkem|합계|총계|소계|계|누적|合計|総数|合计|总计|總計|累計|累计)"
 )
 _CODE_WORDS = {"id", "code", "codes", "codice", "codigo", "código", "cod", "kod", "код", "코드", "コード", "key"}
+_PLACES = (
+    "dep|dept|d[eé]partement|department|reg|r[eé]gion|regione|state|county|district|province|provincia|prefecture|"
+    "canton|kanton|commune|municipality|(?:land)?kreis|bezirk|zone|location|site|geo"
+)
 _CODE_NAMES = re.compile(
-    r"(.* )?(fips|geoid|nuts ?\d?|ags|gkz|plz|insee)( .*)?|uid|iso ?\d|zip|postcode|dep|reg|region|région|state|"
-    r"county|district|province|location|site|sex|sexe|sexo|gender|geschlecht|age|age ?group|cl age\d*|"
-    r"lat|long?|latitude|longitude"
+    rf"(.* )?(fips|geoid|nuts ?\d?|ags|gkz|plz|insee)( .*)?|uid|iso ?\d|zip|postcode|({_PLACES})( (no|nr|num|number))?|"
+    r"sex|sexe|sexo|gender|geschlecht|age|age ?group|cl age\d*|lat|long?|latitude|longitude"
 )
 
 

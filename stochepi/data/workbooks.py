@@ -24,8 +24,9 @@ from stochepi.errors import DataError
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # how an xls file begins; its sheets cannot exceed 17 million cells
 _SMALL, _SPARSE = 200_000, 10  # a rectangle is closed up if it has more cells, and this many for each filled one
-_ADDRESS = rb"""(<(?:\w+:)?c\s(?:[^<>]*?\s)?r\s*=\s*["'])([A-Za-z]{1,7})(\d{1,10})(["'][^<>]*>)"""
-_ROW = rb"""(<(?:\w+:)?row\s(?:[^<>]*?\s)?r\s*=\s*["'])(\d{1,10})"""
+_ADDRESS = rb"""(<(?:\w+:)?c\s(?:[^<>]*?\s)?r\s*=\s*["'])([A-Za-z]{1,99})(\d{1,99})(["'][^<>]*>)"""
+_ROW = rb"""(<(?:\w+:)?row\s(?:[^<>]*?\s)?r\s*=\s*["'])(\d{1,99})"""
+_NO_ADDRESS = rb"<(?:\w+:)?c(?=[\s>])(?![^<>]*\sr\s*=)"  # such a cell follows the one before it in its row
 _XLSB_SIZE = b"\x94\x01\x10"  # the record that holds a sheet's first and last row and column
 
 
@@ -110,7 +111,8 @@ def _refuse_large(rows: int, columns: int, place: str) -> None:
 
 def _closed_up(xml: bytes, place: str) -> tuple[bytes, list[int]] | None:
     """An xlsx sheet without its empty rows and columns, and the numbers that its rows had; None if it is dense."""
-    rows, letters, filled = {int(row) for _, row in re.findall(_ROW, xml)}, set(), 0
+    rows = {int(row) for _, row in re.findall(_ROW, xml)} if re.search(_NO_ADDRESS, xml) else set()
+    letters, filled = set(), 0
     for cell in re.finditer(_ADDRESS, xml):
         if not cell[4].endswith(b"/>"):  # else it has a style and no value
             rows.add(int(cell[3]))
@@ -129,7 +131,8 @@ def _closed_up(xml: bytes, place: str) -> tuple[bytes, list[int]] | None:
         empty = cell[4].endswith(b"/>")
         return b"" if empty else cell[1] + new_columns[cell[2].upper()] + new_rows[int(cell[3])] + cell[4]
 
-    xml = re.sub(_ROW, lambda row: row[1] + new_rows[int(row[2])], re.sub(_ADDRESS, moved, xml))
+    # The number of a row matters only to cells with no address of their own.
+    xml = re.sub(_ROW, lambda row: row[1] + new_rows.get(int(row[2]), b"1"), re.sub(_ADDRESS, moved, xml))
     return re.sub(rb"<(?:\w+:)?dimension\s[^<>]*/>", b"", xml), sorted(rows)
 
 

@@ -9,7 +9,7 @@ from typing import IO
 
 from stochepi.errors import StochepiError
 from stochepi.io.code_pages import Guess, guesses
-from stochepi.io.files import PathLike
+from stochepi.io.files import PathLike, expanded
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,7 +35,7 @@ class Text:
 def read_bytes(path: PathLike, limit: int, error: type[StochepiError]) -> bytes:
     """A file's content, refused beyond `limit` bytes."""
     try:
-        with open(os.path.expanduser(path), "rb") as stream:
+        with open(expanded(path), "rb") as stream:
             size = os.fstat(stream.fileno()).st_size  # 0 for a pipe
             return stream.read() if 0 < size <= limit else read_limited(stream, limit, str(path), error)
     except (OSError, ValueError) as failure:

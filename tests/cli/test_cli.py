@@ -155,3 +155,30 @@ def test_a_mistake_is_one_message_and_status_two(run, tmp_path, monkeypatch, arg
     (tmp_path / "file").write_text("text")
     message = run(*arguments, status=2)
     assert words in message and len(message.splitlines()) == 1
+
+
+def test_read_prints_groups_and_notes_what_python_is_told(command, tmp_path):
+    rows = [
+        f"2015,{week},{place},{week * size}" for week in (5, 7, 8) for place, size in zip("abc", (4, 9, 2), strict=True)
+    ]
+    (tmp_path / "t.csv").write_text("\n".join(["y,w,place,n", *rows]))
+    flags = [
+        "--time",
+        "y",
+        "--time",
+        "w",
+        "--weeks",
+        "cdc",
+        "--by",
+        "place",
+        "--where",
+        "place=a",
+        "--where",
+        "place=b",
+    ]
+    status, printed, notes = command("read", "t.csv", *flags)
+    assert status == 0 and printed.splitlines()[:3] == ["time,place,n", "2015-02-01,a,20", "2015-02-01,b,45"]
+    attrs = se.read_series("t.csv", time=["y", "w"], weeks="cdc", by="place", where={"place": ["a", "b"]}).attrs
+    noted = dict(note.split(": ") for note in notes.strip().split("; "))
+    assert noted["no row for"] == "2015-02-08"
+    assert all(attrs[kind.replace(" ", "_")] == words for kind, words in noted.items())

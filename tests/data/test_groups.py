@@ -237,3 +237,17 @@ def test_helpers_work_group_by_group_and_a_fit_asks_for_one():
         se.to_cumulative(series)
     with pytest.raises(se.DataError, match=r"\.sel\(\{'region': 'North'\}\)"):
         se.fit(se.Model({"X": 1}, {"r": 1}, flows=["-> X: r"]), series, observe={"cases": "X"}, free={"r": (0, 9)})
+
+
+def test_plain_numbers_that_come_again_at_every_time_are_codes_or_populations():
+    table = regions({"unit": [1, 2, 3]})
+    table.insert(2, "people", 1000 * table.unit**2)
+    summed = se.read_series(table, repeats="sum")
+    assert list(summed) == ["people", "cases", "deaths"] and (summed.people == 14_000).all()
+    with pytest.warns(se.StochepiWarning, match="'unit': its numbers are taken as codes"):
+        assert list(se.read_series(regions({"unit": [11, 53, 93]}), repeats="sum")) == ["cases", "deaths"]
+
+
+def test_a_sum_that_overflows_is_refused(read):
+    with pytest.raises(se.DataError, match="'n': a sum is too large"):
+        read("t,n\n0,1e308\n0,1e308\n", repeats="sum")

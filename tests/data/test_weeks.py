@@ -101,7 +101,8 @@ def test_a_system_that_is_taken_for_having_no_gap_gets_a_warning(read):
         ("date", [20200227, 20200228, 20200229, 20200230], {}, "line 5: '20200230' is not a date"),
         ("date", [200301, 200302], {}, "weeks=.*yearfirst="),
         ("week", [51, 52, 1, 2], {}, "line 4: .*start again"),
-        ("season", ["2018-19", "2019-20"], {}, "seasons"),
+        ("season", ["2018-19", "2019-20"], {"time": "season"}, "seasons"),
+        ("season;week", ["2019/20;52", "2019/20;1", "2019/20;2"], {}, "line 3: .*start again"),
         ("week", ["2020-W01"], {"weeks": "mmwr"}, "weeks: unknown choice"),
     ],
 )

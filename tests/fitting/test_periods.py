@@ -139,3 +139,13 @@ def test_rates_by_month_are_taken_between_the_ends_of_the_months():
     table = pd.DataFrame({"month": FIRSTS[:-1].strftime("%Y-%m"), "D": 5 * (FIRSTS[1:] - FIRSTS[0]).days})
     deaths = se.Model({"D": 0}, {"r": 1}, flows=["-> D: r"])
     assert se.estimate_rates(deaths, table, rates=["r"]).r.values == pytest.approx(5)
+
+
+def test_weeks_in_arguments_are_numbered_as_the_datas_are():
+    table = pd.DataFrame({"year": 2021, "week": range(1, 13), "cases": WEEKS.cases})
+    result = fitted(se.read_series(table, weeks="cdc"), start="2021-W01", end="2021-W08")
+    assert result.attrs["start"] == "2021-01-03" and len(result.data.time) == 8
+
+
+def test_weeks_that_were_written_as_dates_get_their_period_back():
+    fitted(se.read_series(se.read_series(WEEKS).to_dataframe(), weeks="iso"))
