@@ -1,8 +1,13 @@
 """The shape of the package."""
 
+import ast
 import collections
 import inspect
+import sys
+import tomllib
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 import stochepi as se
 
@@ -28,3 +33,21 @@ def test_every_public_name_has_a_docstring():
 def test_no_engine_knows_a_catalogue_model():
     for path in (path for engine in ENGINES for path in (ROOT / engine).rglob("*.py")):
         assert "catalogue" not in path.read_text("utf-8"), path
+
+
+def imported_packages(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.partition(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield node.module.partition(".")[0]
+
+
+def test_every_package_that_the_source_imports_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    requirements = [*project["dependencies"], *extras["cluster"], *extras["parquet"]]
+    declared = {Requirement(line).name.replace("-", "_") for line in requirements}
+    files = [path for folder in ("stochepi", *ENGINES) for path in (ROOT / folder).rglob("*.py")]
+    imported = {name for path in files for name in imported_packages(path)}
+    assert "numpy" in imported and imported - declared - sys.stdlib_module_names == {"stochepi"}
