@@ -18,7 +18,7 @@ from typing import NoReturn
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.lags import delayed
+from stochepi.expressions.lags import delayed, lags_in
 from stochepi.expressions.path_statistics import PATH_STATISTICS
 from stochepi.expressions.tree import COMPARISONS, Expr, apply, num, walk
 from stochepi.expressions.variables import TIME, label_of
@@ -58,8 +58,10 @@ class Scope:
 
 
 def mentioned(source: Source) -> set[str]:
-    """The words of an expression, for ordering definitions before they are parsed."""
-    return set(_TOKEN.findall(source[: limits.EXPRESSION_CHARACTERS])) if isinstance(source, str) else set()
+    """The words of an expression without their backticks, for ordering definitions before they are parsed."""
+    if not isinstance(source, str):
+        return set()
+    return {token.strip("`") for token in _TOKEN.findall(source[: limits.EXPRESSION_CHARACTERS])}
 
 
 class _Parser:
@@ -186,9 +188,15 @@ class _Parser:
         if name in self.statistics and any(node.op in PATH_STATISTICS for node in walk(*args)):
             self.fail(f"{name}() cannot hold another function of the whole path.")
         if name == "lag":
-            moving = self.scope.varying | TIME.names
-            self.scope.forbid(args[1], moving, f"{self.place}: the delay", "only numbers and parameters")
-            return delayed(args[0], args[1], self.scope.varying)
+            return self.lag(*args)
         if wanted == _TWO_OR_MORE:
             return functools.reduce(lambda a, b: self.combine(name, a, b), args)
         return self.combine(name, *args)
+
+    def lag(self, operand: Expr, delay: Expr) -> Expr:
+        moving = self.scope.varying | TIME.names
+        self.scope.forbid(delay, moving, f"{self.place}: the delay", "only numbers and parameters")
+        tree = delayed(operand, delay, self.scope.varying)
+        if lags_in([tree]) and any(node.op in PATH_STATISTICS for node in walk(delay)):
+            self.fail("the delay cannot be a function of the whole path; use only numbers and parameters.")
+        return tree

@@ -75,3 +75,18 @@ def test_any_text_is_parsed_or_refused_as_a_model_error(text):
         assert "drift of 'S'" in str(error)
     else:
         assert model.drift["S"] == text
+
+
+def test_a_name_in_backticks_may_be_defined_further_on():
+    model = se.Model({"S": "100 - `I`", "I": "`c`"}, {"c": "2*`b`", "b": "3*a", "a": 1})
+    assert model.states == {"S": 94, "I": 6}
+
+
+def test_backticks_do_not_hide_a_circle():
+    with pytest.raises(se.ModelError, match="defined in a circle"):
+        value("-`answer`")
+
+
+def test_a_delay_cannot_be_a_function_of_the_whole_path():
+    with pytest.raises(se.ModelError, match="the delay cannot be a function of the whole path"):
+        se.Problem(se.Model({"S": 1}, {"a": 1}), horizon=1, constraints=["lag(final(S), integral(a)) <= 1"])
