@@ -14,6 +14,7 @@ from stochepi.errors import ModelError, StochepiError
 T = TypeVar("T")
 
 LIST_WIDTH = 300  # of a list of names or values in a message: a few lines of a terminal
+_LONGEST_MISSPELT = 100  # longer names get no suggestion, since comparing two takes up to the cube of their length
 
 
 def shorten(text: object, width: int = 80) -> str:
@@ -22,12 +23,20 @@ def shorten(text: object, width: int = 80) -> str:
     return whole if len(whole) <= width else whole[: width - 3] + "..."
 
 
+def shown(value: object) -> str:
+    """Any value as a message quotes it."""
+    try:
+        return shorten(repr(value))
+    except (RecursionError, ValueError):  # Python prints neither very deep nesting nor thousands of digits
+        return f"a very large {type(value).__name__}"
+
+
 def hint(name: object, known: Iterable[str]) -> str:
     """The nearest known name, or else all of them."""
     options = list(known)
     folded = {option.casefold(): option for option in options}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    if close:
+    word = name.casefold() if isinstance(name, str) else shown(name).casefold()
+    if len(word) <= _LONGEST_MISSPELT and (close := difflib.get_close_matches(word, folded, n=1)):
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from: {shorten(', '.join(options), LIST_WIDTH)}." if options else "There are none."
 
@@ -36,7 +45,7 @@ def known(name: object, options: Iterable[str], place: str, kind: str, error: ty
     """`name`, if it is one of `options`."""
     choices = list(options)
     if not isinstance(name, str) or name not in choices:
-        raise error(f"{place}: unknown {kind} {shorten(repr(name))}. {hint(name, choices)}")
+        raise error(f"{place}: unknown {kind} {shown(name)}. {hint(name, choices)}")
     return name
 
 
@@ -45,7 +54,7 @@ def number(value: Any, place: str, *, infinite: bool = False) -> float:
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ModelError(f"{place}: expected a number, got {shorten(repr(value))}.")
+        raise ModelError(f"{place}: expected a number, got {shown(value)}.")
     try:
         result = float(value)
     except OverflowError:
@@ -76,7 +85,7 @@ def table(value: Mapping[str, T] | None, place: str) -> dict[str, T]:
     if value is None:
         return {}
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
-        raise ModelError(f"{place}: expected a table of name = value, got {shorten(repr(value))}.")
+        raise ModelError(f"{place}: expected a table of name = value, got {shown(value)}.")
     return dict(value)
 
 
@@ -88,7 +97,7 @@ def items(value: Iterable[T] | None, place: str) -> list[T]:
         alone: list[Any] = [value]
         return alone
     if isinstance(value, Mapping) or not isinstance(value, Iterable):
-        raise ModelError(f"{place}: expected a list, got {shorten(repr(value))}.")
+        raise ModelError(f"{place}: expected a list, got {shown(value)}.")
     return sorted(value, key=str) if isinstance(value, set | frozenset) else list(value)
 
 
@@ -96,7 +105,7 @@ def pair(value: Iterable[T], place: str) -> tuple[T, T]:
     """The two ends of a range."""
     ends = [] if isinstance(value, str | numbers.Real) else items(value, place)
     if len(ends) != 2:
-        raise ModelError(f"{place}: expected (low, high), got {shorten(repr(value))}.")
+        raise ModelError(f"{place}: expected (low, high), got {shown(value)}.")
     return ends[0], ends[1]
 
 

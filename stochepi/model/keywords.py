@@ -66,7 +66,7 @@ def texts(value: Iterable[str] | None, place: str) -> list[str]:
     entries = checks.items(value, place)
     for entry in entries:
         if not isinstance(entry, str):
-            raise ModelError(f"{place}: expected text in quotes, got {checks.shorten(repr(entry))}.")
+            raise ModelError(f"{place}: expected text in quotes, got {checks.shown(entry)}.")
     return entries
 
 

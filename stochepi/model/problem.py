@@ -64,7 +64,7 @@ class Problem(Declaration):
         if not isinstance(model, Model):
             raise ModelError(f"Problem: the first argument is a Model, not a {type(model).__name__}.")
         if not isinstance(maximize, bool):
-            raise ModelError(f"maximize: expected true or false, got {checks.shorten(repr(maximize))}.")
+            raise ModelError(f"maximize: expected true or false, got {checks.shown(maximize)}.")
         keywords = ProblemKeywords(
             cost=_optional(cost, "cost"),
             terminal_cost=_optional(terminal_cost, "terminal_cost"),

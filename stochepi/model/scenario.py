@@ -1,7 +1,9 @@
 """Scenario files: TOML with a [model] and a [problem] table. The catalogue is a folder of them."""
 
 import inspect
+import os
 import re
+import stat
 import tomllib
 from pathlib import Path
 
@@ -14,34 +16,60 @@ from stochepi.model.keywords import Keywords
 from stochepi.model.model import Model
 from stochepi.model.problem import Problem
 
+# Text copied from a page or a word processor brings code fences, and these spaces that TOML does not know.
+_PASTED_SPACES = {"\u00a0": " ", "\u202f": " ", "\u200b": ""}
+# A key such as a.b.c with hundreds of parts. tomllib's time and memory grow with the square of their number.
+_KEY_PART = r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
+_ENDLESS_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{300}}")
+
 
 def load(name_or_path: PathLike) -> Problem:
-    """The problem in a TOML file, or the catalogue entry of that name."""
+    """The problem in a TOML file, or the catalogue entry of that name. `~` is the home folder."""
     return loads(scenario_text(name_or_path), str(name_or_path))
 
 
 def scenario_text(name_or_path: PathLike) -> str:
     """The text of a scenario. A file takes precedence over a catalogue entry of the same name."""
-    path, catalogue = Path(name_or_path), entries()
-    if not path.is_file():
-        if str(name_or_path) not in catalogue:
-            advice = "Check the path." if path.suffix else checks.hint(name_or_path, catalogue)
-            raise ModelError(f"{name_or_path}: no such file or catalogue entry. {advice}")
-        path = catalogue[str(name_or_path)]
+    path = _find(name_or_path)
     content = read_bytes(path, limits.SCENARIO_BYTES, ModelError)
     return decode(content, str(path), ModelError)[0]
 
 
+def _find(name_or_path: PathLike) -> Path:
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise ModelError(f"load: expected a path or a name from the catalogue, got {checks.shown(name_or_path)}.")
+    name, catalogue = os.fsdecode(name_or_path), entries()
+    try:
+        path = Path(os.path.expanduser(name))
+        mode = path.stat().st_mode
+    except ValueError:
+        raise ModelError(f"{checks.shown(name)}: no path can hold these characters. Retype it.") from None
+    except (FileNotFoundError, NotADirectoryError):
+        advice = "Check the path." if path.suffix else checks.hint(name, catalogue)
+        fault = f"no such file or catalogue entry. {advice}"
+    except OSError as error:
+        fault = f"cannot be read ({error.strerror}). Check the path."
+    else:
+        if stat.S_ISREG(mode):
+            return path
+        fault = f"it is {'a folder' if stat.S_ISDIR(mode) else 'no ordinary file'}. Name a TOML file."
+    if name in catalogue:
+        return catalogue[name]
+    raise ModelError(f"{checks.shorten(name, checks.LIST_WIDTH)}: {fault}")
+
+
 def _parse_toml(text: str, place: str) -> Keywords:
     """The tables of a TOML text."""
+    text = re.sub(r"\A\s*```\w*|```\s*\Z", "", text).translate(str.maketrans(_PASTED_SPACES))
+    too_deep = ModelError(f"{place}: nested too deeply for a scenario. Check its brackets and dotted keys.")
+    if _ENDLESS_KEY.search(text):
+        raise too_deep
     try:
-        # Text copied from a page or a word processor brings code fences and spaces that TOML does not know.
-        text = re.sub(r"\A\s*```\w*|```\s*\Z", "", text)
-        return tomllib.loads(re.sub("[\u00a0\u202f]", " ", text).replace("\u200b", ""))
+        return tomllib.loads(text)
     except RecursionError:
-        raise ModelError(f"{place}: nested too deeply for a scenario.") from None
+        raise too_deep from None
     except ValueError as error:
-        found = re.search(r"line (\d+)", str(error))
+        found = re.search(r"\(at line (\d+), column \d+\)$", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         advice = "Put expressions in straight quotes, and write decimals with a point."
         raise ModelError(f"{place}: not valid TOML: {error}: {checks.shorten(line)!r}. {advice}") from None
@@ -49,6 +77,8 @@ def _parse_toml(text: str, place: str) -> Keywords:
 
 def loads(text: str, place: str = "scenario") -> Problem:
     """The problem in a TOML text."""
+    if not isinstance(text, str):
+        raise ModelError(f"{place}: expected TOML text, got {checks.shown(text)}. For a file, use load().")
     document = _parse_toml(text, place)
     try:
         for key in document:
@@ -65,9 +95,14 @@ def dumps(subject: Problem | Model) -> str:
     """The TOML text that `loads` turns back into this problem, or into a problem with this model."""
     import tomli_w
 
+    if not isinstance(subject, Problem | Model):
+        raise ModelError(f"dumps: expected a Problem or a Model, got a {type(subject).__name__}.")
     problem = subject.to_dict() if isinstance(subject, Problem) else {"model": subject}
     document = {"model": problem.pop("model").to_dict()}
-    return tomli_w.dumps(document | ({"problem": problem} if problem else {}))
+    text = tomli_w.dumps(document | ({"problem": problem} if problem else {}))
+    for space in _PASTED_SPACES:  # as escapes, which `loads` leaves alone
+        text = text.replace(space, f"\\u{ord(space):04x}")
+    return text
 
 
 def _keywords(document: Keywords, name: str, constructor: type) -> Keywords:

@@ -42,8 +42,72 @@ def test_a_scenario_opens_however_it_was_saved(tmp_path, encoding):
         ("[model]\nstates = {S = 0,5}", "line 2"),
         ("[modle]", "Did you mean 'model'"),
         ("", "needs states"),
+        ('["line 9"]\n["line 9"]', "at line 2"),
     ],
 )
 def test_a_bad_scenario_names_the_place(text, words):
     with pytest.raises(se.ModelError, match=words):
         se.loads(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (f"flows = [0x{'f' * 4000}]", "flows: expected text in quotes, got a very large int"),
+        ("drift.S = " + f"{{ {'a.' * 200}a = " * 20 + "1" + " }" * 20, "drift, 'S': expected a number"),
+        ("drift" + ".a" * 2000 + " = 1", "nested too deeply"),
+        ("drift" + """ . "a".'b'""" * 1000 + " = 1", "nested too deeply"),
+        ("flows = " + "[" * 2000, "nested too deeply"),
+    ],
+    ids=["digits", "tables", "dotted key", "quoted key", "lists"],
+)
+def test_a_value_too_large_to_print_is_refused_like_any_other(text, words):
+    with pytest.raises(se.ModelError, match=words):
+        se.loads("[model]\nstates = {S = 1}\n" + text)
+
+
+def test_names_too_long_to_compare_quickly_get_no_suggestion():
+    with pytest.raises(se.ModelError, match="Choose from"):
+        se.Model({"S" * 150: 1}, signed=["S" * 151])
+
+
+def test_unusual_spaces_survive_printing():
+    model = se.Model({"S": 1}, drift={"S": "1\u00a0+\u202fS"}, noise={"W": {"S": 1}, "W\u200b": {"S": 2}})
+    assert se.loads(se.dumps(model)).model == model
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / "mine.toml").write_text("[model]\nstates = {S = 7}")
+    assert se.load("~/mine.toml").model.states["S"] == 7
+
+
+@pytest.mark.parametrize(
+    ("path", "words"),
+    [
+        (".", "it is a folder"),
+        ("a" * 5000, "too long"),
+        ("a\0b.toml", "no path can hold"),
+        ("~a\0/b.toml", "no path can hold"),
+        ("~no-such-user/b.toml", "no such file"),
+        (None, "expected a path"),
+    ],
+    ids=["folder", "long", "zero byte", "zero byte in a user", "unknown user", "none"],
+)
+def test_a_path_that_is_no_file_is_refused_with_the_cause(path, words):
+    with pytest.raises(se.ModelError, match=words):
+        se.load(path)
+
+
+def test_a_folder_does_not_hide_the_catalogue_entry_of_its_name(tmp_path, monkeypatch):
+    expected = se.load("sir-logistic")
+    (tmp_path / "sir-logistic").mkdir()
+    monkeypatch.chdir(tmp_path)
+    assert se.load("sir-logistic") == expected
+
+
+@pytest.mark.parametrize("verb", [se.loads, se.dumps])
+def test_printing_and_parsing_refuse_other_things(verb):
+    with pytest.raises(se.ModelError, match="expected"):
+        verb(b"[model]")
