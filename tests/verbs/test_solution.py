@@ -37,7 +37,7 @@ def test_other_files_are_refused_with_the_cause(tmp_path, logistic):
     path = tmp_path / "s.nc"
     logistic.save(path)
     content = path.read_bytes()
-    xr.load_dataset(path).assign_attrs(format_version=99).to_netcdf(path)
+    xr.load_dataset(path).assign_attrs(format_version=99).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(se.DataError, match="later format"):
         se.open_solution(path)
     for damaged in (content[:2000], b"text"):
