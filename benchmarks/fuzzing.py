@@ -9,15 +9,22 @@ stops, and leaves the input in out/fuzzing. The corpus stays there too, so the n
 
 import argparse
 import contextlib
+import datetime
+import functools
+import gzip
+import io
 import random
 import re
 import sys
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import atheris
+import numpy as np
+import openpyxl
 
 # The public names are imported on first use, so each is named here in order to be instrumented.
 with atheris.instrument_imports(include=["stochepi", "tomllib"]):
@@ -188,30 +195,65 @@ def scenario_seeds() -> Iterator[bytes]:
         yield '```toml\r\n[model] # Modèle\r\nstates.S = 1\r\nflows = "S ->: S"\r\n```'.encode(encoding)
 
 
-# Tables. An input is a byte that chooses the value of each keyword, and then a file.
+# Tables. An input is a byte that chooses the value of each keyword, and then a file or the XML of a sheet.
 
 TABLE_KEYWORDS = {
-    "time": [None, "date", "week", "cases"],
-    "where": [None, {"region": "north"}, {"region": ["north", "south"]}, {"cases": 1}],
-    "sheet": [None, 0, 1, "data"],
+    "time": [None, None, "date", "week", "cases", ["year", "week"]],
+    "where": [None, None, {"region": "north"}, {"region": ["north", "south"]}, {"sex": 0}],
+    "by": [None, None, "region", ["region", "sex"]],
+    "repeats": [None, "sum", "count", "first", "last"],
+    "weeks": [None, "iso", "cdc"],
     "dayfirst": [None, True, False],
+    "yearfirst": [None, True, False],
     "decimal": [None, ".", ","],
-    "repeats": [None, "sum", "first", "last"],
     "missing": [None, ["<5"], ["0"]],
-    "encoding": [None, "utf-8", "utf-16", "cp1251"],
+    "sheet": [None] * 14 + [0, "data"],
+    "encoding": [None] * 12 + ["utf-8", "utf-16", "cp1251", "cp949"],
 }
 SMALL_TABLES = [
-    "date,cases,deaths\n2020-03-01,1,0\n2020-03-02,3,NA\n2020-03-03,<5,1\n",
-    "Source: a ministry\n\ndate;region;cases\n13/03/2020;north;1.234,5\n13/03/2020;south;2\n14/03/2020;north;3\n",
-    'region,1/22/20,1/23/20,1/24/20\n"north",0,1,2\nsouth,1,1,"1,000"\n',
+    "date,cases,deaths\n2020-03-01,1,0\n2020-03-02,3,NA\n2020-03-03,<5,1\nTotal,4,1\n",
+    "Source: a ministry\n\ndate;region;cases\n13/03/20;north;1.234,5\n13/03/20;south;2\n14/03/20;north;3\n",
+    'region,1/22/20,1/23/20,1/24/20\n"north",0,1,2\nsouth,1,1,"1,000"\nall,1,2,1002\n',
     "week\tcases\n2020-W52\t10\n2020-W53\t12\n2021-W01\t9\n",
+    "year,week,cases\n2014,52,1e3\n2014,53,0.12345678901234567\n2015,1,3\n",
+    "week,cases\n202051,1\n202052,2\n",
+    "date,region,sex,cases\n"
+    + "".join(
+        f"2020-03-0{day},{region},{sex},{day * size * share}\n"
+        for day in (1, 2)
+        for region, size in (("north", 7), ("south", 4), ("01", 11))
+        for sex, share in enumerate((3, 2, 1))
+    ),
+    "id,date,region\n1,2020-03-01 10:00:00,north\n2,,south\n3,2020-03-04T11:30Z,north\n",
     "день|случаи\n1|2\n2|4\n3|8\n",
+    "날짜,확진자\n2020년 3월 1일,1\n",
 ]
 TABLE_TOKENS = [
-    *[",", ";", "\t", "|", '"', "\r\n", "\ufeff", "\u00a0", "%", "-", "NA", "<5", "1e308", "1,5", "1 000"],
-    *["date", "week", "year", "region", "cases", "north", "Total", "2020-02-29", "31.12.99", "2020-W53", "Mar 2020"],
-    *["T12:00:00", "+01:00", "20200301", "PK\x03\x04"],
+    *[",", ";", "\t", "|", '"', "\r\n", "\ufeff", "\u00a0", "%", "-", "NA", "<5", "1e308", "1,5", "1 000", "sep=;\n"],
+    *["date", "week", "year", "month", "day", "region", "sex", "cases", "time", "count", "value", "north", "Total"],
+    *["2020-02-29", "31.12.99", "2020-W53", "Mar 2020", "2020-08", "2020Q1", "0001-01-01", "9999-12-31", "9999-W52"],
+    *["T12:00:00", "+01:00", "20200301", "43902", "令和2年", "５", "PK\x03\x04", "XFD1048576", "week_start", "MMWR"],
 ]
+SHEET_PART = "xl/worksheets/sheet1.xml"
+
+
+@functools.cache
+def workbook_parts() -> dict[str, bytes]:
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for row in (["date", "cases"], [datetime.date(2020, 3, 1), 1], [datetime.date(2020, 3, 2), 2.5]):
+        book.active.append(row)
+    book.save(saved)
+    with zipfile.ZipFile(saved) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def as_workbook(sheet: bytes) -> bytes:
+    """A workbook with this XML for its sheet. Changed bytes of a whole one would only fail its checksums."""
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for name, part in (workbook_parts() | {SHEET_PART: sheet}).items():
+            archive.writestr(name, part)
+    return packed.getvalue()
 
 
 def run_tables(data: bytes, file: Path) -> None:
@@ -219,14 +261,23 @@ def run_tables(data: bytes, file: Path) -> None:
     keywords = {}
     for (name, values), choice in zip(TABLE_KEYWORDS.items(), choices, strict=False):
         keywords[name] = values[choice % len(values)]
-    file.write_bytes(content)
-    read_series(file, **keywords)
+    file.write_bytes(as_workbook(content) if content.startswith(b"<") else content)
+    series = read_series(file, **keywords)
+    times = series["time"].values
+    assert (times[1:] > times[:-1]).all(), "The times do not rise."
+    assert not any(np.isinf(column.values).any() for column in series.values()), "A value is infinite."
 
 
 def table_seeds() -> Iterator[bytes]:
-    for text in SMALL_TABLES:
-        for encoding in ("utf-8", "utf-16", "cp1251"):
-            yield bytes(len(TABLE_KEYWORDS)) + text.encode(encoding)
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr("a.csv", SMALL_TABLES[0])
+    files = [workbook_parts()[SHEET_PART], packed.getvalue(), gzip.compress(SMALL_TABLES[0].encode())]
+    files += [text.encode() for text in SMALL_TABLES]
+    files += [SMALL_TABLES[0].encode("utf-16"), SMALL_TABLES[-2].encode("cp1251"), SMALL_TABLES[-1].encode("cp949")]
+    for content in files:
+        for by, repeats in ((0, 0), (0, 1), (2, 1), (2, 2)):
+            yield bytes([0, 0, by, repeats]).ljust(len(TABLE_KEYWORDS), b"\0") + content
 
 
 TARGETS = {

@@ -14,6 +14,7 @@ from stochepi.data.sheet import spread
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
+_FAR_LARGER = 10
 _ROWS_FOR_EVIDENCE = 20_000  # of the other columns
 
 
@@ -96,11 +97,11 @@ class NumberReader:
         if len(marks) != 1:
             raise DataError(f'{both}, and no other number settles it. Give decimal="." or "," (--decimal).')
         (mark,) = marks
-        if marks != (proved or usual) and mark not in self.doubted:
+        if marks != proved and (marks != usual or _belies_usual(found)) and mark not in self.doubted:
             self.doubted.add(mark)
             self.notes.doubt(
-                f"{both}. It is taken as {found.values[mark][k]:g}, since numbers that end in 0 stand beside numbers "
-                'without decimals. Confirm that with decimal="." or "," (--decimal).'
+                f"{both}. It is taken as {found.values[mark][k]:g}, though no number proves it. "
+                'Confirm that with decimal="." or "," (--decimal).'
             )
         return mark
 
@@ -120,3 +121,11 @@ class NumberReader:
             if proved:
                 break
         return proved, hinted
+
+
+def _belies_usual(found: Readings) -> bool:
+    """Whether a point for the decimal mark reads oddly: "1,049" with no count below 1,000, or 1.234 beside 987."""
+    point, comma = abs(found.values["."][found.doubtful]), abs(found.values[","][found.doubtful])
+    if (point > comma).any():
+        return not found.bare.any()
+    return bool((found.values["."][found.bare] > _FAR_LARGER * point.max()).any())

@@ -32,7 +32,7 @@ class NetcdfFile:
 
 def netcdf_bytes(groups: Mapping[str, xr.Dataset], place: PathLike) -> bytes:
     """The sealed file of some Datasets."""
-    import h5netcdf  # type: ignore[import-untyped]
+    import h5netcdf
 
     buffer = io.BytesIO()
     try:

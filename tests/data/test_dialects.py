@@ -65,7 +65,9 @@ def files(draw):
     region, cases, rate, *places = words[5:]
     random = np.random.default_rng(draw(st.integers(0, 2**32)))
     decimal, decimals = draw(st.sampled_from(".,")), draw(st.integers(1, 4))
-    group, absent = draw(st.sampled_from(["", " ", ",."[decimal == ","]])), draw(st.sampled_from(["", "NA", "-"]))
+    delimiter, absent = draw(st.sampled_from(",;\t|")), draw(st.sampled_from(["", "NA", "-"]))
+    # Between commas, 1.234 alone is a decimal by the manual's rule, so no such dialect groups by points.
+    group = draw(st.sampled_from(["", " ", "," if decimal == "." else "'" if delimiter == "," else "."]))
     shape = (len(dates), draw(st.sampled_from([1, 3])))
     counts = random.integers(0, 10 ** draw(st.integers(2, 8)), shape).astype(float)
     rates = np.where(random.random(shape) < 0.2, np.nan, random.normal(0, 10 ** draw(st.integers(0, 4)), shape))
@@ -81,7 +83,7 @@ def files(draw):
     rows = [[row[k] for k in order] for row in ([*header, region, cases, rate], *rows)]
     text = io.StringIO(newline="")
     dialect = {
-        "delimiter": draw(st.sampled_from(",;\t|")),
+        "delimiter": delimiter,
         "quoting": draw(st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])),
         "lineterminator": draw(st.sampled_from(["\n", "\r\n", "\r"])),
     }

@@ -203,6 +203,13 @@ def test_a_decimal_mark_that_is_only_hinted_at_gets_a_warning(read):
         read("t;a;b;c\n0;1.001;987;0.5\n1;1.002;1.230;1\n")
 
 
+@pytest.mark.parametrize(("cells", "first"), [(['"1,049"', '"2,500"'], 1049), (["1.234", "987"], 1.234)])
+def test_the_rule_for_comma_separated_files_warns_where_it_reads_oddly(read, cells, first):
+    with pytest.warns(se.StochepiWarning, match="decimal="):
+        assert read(f"t,a\n0,{cells[0]}\n1,{cells[1]}\n").a[0] == first
+    assert read('t,a,b\n0,"1,049",1.234\n1,987,2\n').isel(time=0).to_array().values.tolist() == [1049, 1.234]
+
+
 def test_long_decimals_keep_every_bit(read):
     values = np.random.default_rng(0).random(150_000) * 10.0 ** (np.arange(150_000) % 24 - 6)
     text = "t,x\n" + "".join(f"{k},{x!r}\n" for k, x in enumerate(values.tolist()))
