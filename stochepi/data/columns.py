@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stochepi import checks
-from stochepi.data.cells import Cell, combined, quoted, written
+from stochepi.data.cells import combined, quoted, written
 from stochepi.data.decimal_marks import NumberReader, Sorted
 from stochepi.data.layout import Layout
 from stochepi.data.notes import Notes
@@ -21,6 +21,7 @@ _MOST_MARKS = 10  # different texts that may stand for numbers that are withheld
 _AT_NEARLY_ALL_TIMES = 0.9
 _MOST_GAP = 2  # on average, between codes that are numbered through
 _BOUND = re.compile(r"[<>≤≥]=? ?\d[\d.,]*")
+_LIKE_CODE = re.compile(r"(?=.*\d)[\w<>+-]{1,12}")  # such as 2A, or the ages 5-9 and 80+
 _PADDED = re.compile(r"0\d+")
 
 
@@ -79,22 +80,27 @@ class ColumnReader:
         They stand before the first column that changes with time, and have the same whole numbers at every time. A
         population does too, so they must also be numbered through, or be all that tells the rows apart.
         """
+        steady: dict[int, Array] = {}
+        for column, values in measures.items():
+            numbered, different = pd.factorize(values, use_na_sentinel=False)
+            if (different % 1 != 0).any() or not self._recurs(numbered):
+                break
+            steady[column] = different
         codes: list[int] = []
-        for column, values in measures.items() if self.time_codes.any() else ():
-            if np.isnan(values).any() or (values % 1).any():
-                return codes
-            numbered, different = pd.factorize(values)
-            if not self._recurs(numbered):
-                return codes
-            if 1 < len(different) > np.ptp(different) / _MOST_GAP:
+        if len(steady) == len(measures) or not self.time_codes.any():
+            return codes
+        for column, different in steady.items():
+            if len(different) == 1:
+                continue
+            if np.ptp(different) < _MOST_GAP * len(different):
                 codes.append(column)
-            elif len(different) > 1 and not self._told_apart([*label_columns, *codes]):
+            elif not self._told_apart([*label_columns, *codes]):
                 codes.append(column)
                 self.notes.doubt(
                     f"{self.layout.place(column, self.rows[0])}: its numbers are taken as codes, since nothing else "
                     "tells the rows of a time apart. If they measure something, add a column of labels."
                 )
-        return []
+        return codes
 
     def _recurs(self, codes: Array) -> bool:
         """Whether nearly every time has each of some labels."""
@@ -133,7 +139,11 @@ class ColumnReader:
             return True
         if padded and (different == 1 or 1 < rows_per_time.max() >= different / 2):
             return True
-        recurs = different > 1 and self._recurs(labels.codes)
-        texts: list[Cell] = cells.texts.cells
-        withheld = len(rows_per_time) < 3 and all(_BOUND.fullmatch(written(text)) for text in texts)
-        return bool(texts) and ((recurs and not withheld) or (self.grouped and all(map(names_total, texts))))
+        if not (texts := [written(text) for text in cells.texts.cells]):
+            return False
+        if self.grouped and all(map(names_total, texts)):
+            return True
+        # Marks for withheld numbers may come at every time too, but are not spelled like codes, nor part all the rows.
+        like_codes = all(map(_LIKE_CODE.fullmatch, texts)) and not all(map(_BOUND.fullmatch, texts))
+        parts_rows = different == rows_per_time.max() and len(rows_per_time) > 2
+        return different > 1 and (like_codes or parts_rows) and self._recurs(labels.codes)

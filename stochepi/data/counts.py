@@ -159,7 +159,7 @@ def derive(data: Table, expressions: Mapping[str, str | float] | None = None, /,
 def columns_in(series: xr.Dataset, source: Source) -> list[xr.DataArray]:
     """The columns that a name or an expression reads."""
     whole = [column for name, column in series.items() if folded(name) == folded(source)]
-    words = {folded(word.strip("`")) for word in mentioned(source)}
+    words = set(map(folded, mentioned(source)))
     return whole or [column for name, column in series.items() if folded(name) in words]
 
 
@@ -175,7 +175,7 @@ def _evaluated(series: xr.Dataset, source: Source, place: str, constants: Mappin
     if isinstance(source, str) and folded(source) in map(folded, names) and source not in constants:
         return series[find(source, names, place)]
     meanings = {name: var(name) for name in (*constants, *names)}
-    for word in (word.strip("`") for word in mentioned(source)):
+    for word in mentioned(source):
         if word not in meanings and folded(word) in map(folded, names):
             meanings[word] = var(find(word, names, place))
     try:

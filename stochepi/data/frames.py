@@ -27,6 +27,8 @@ class FrameSheet(Sheet):
 
     def labels(self, column: int, rows: Array) -> Labels:
         values = self.columns[column][rows - 1]
+        if type(values) is pd.arrays.NumpyExtensionArray:  # pandas 2 warns when asked to factorize one
+            values = values.to_numpy()
         try:
             codes, different = pd.factorize(values, use_na_sentinel=False)
         except (TypeError, NotImplementedError):  # cells that hold lists or tables

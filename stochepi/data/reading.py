@@ -1,6 +1,7 @@
 """The steps from a sheet with a header to a Dataset: choose rows, read times, read numbers, and combine rows."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,15 +97,7 @@ class _Reading:
 
         times = self._settle_repeats(without_hours(times, self.by), others)
         time_codes = numbered(times)
-        reader = ColumnReader(self.layout, self.rows, time_codes, self._grouped, self.numbers, self.notes)
-        read = {j: None if j in self.where_columns else reader.measure(j) for j in others}
-        label_columns = [j for j in others if read[j] is None]
-        numeric = {j: values for j in others if (values := read.pop(j)) is not None}
-        if self.request.repeats == "sum":
-            label_columns = sorted(label_columns + reader.unnamed_codes(numeric, [*self.by_columns, *label_columns]))
-        # A column with neither a name nor a number comes from a separator too many.
-        named = [j for j, values in numeric.items() if self.layout.cells[j] != "" or not np.isnan(values).all()]
-        measures = {self._name(j): numeric.pop(j) for j in named if j not in label_columns}
+        measures, label_columns = self._measures(time_codes, others)
         kept = self._without_totals(time_codes, label_columns, measures)
         slots = slots_for(times[kept], self.by, len(measures), self.sheet.place)
         # Each column is let go as soon as it is placed, so that the table is not held twice.
@@ -149,12 +142,10 @@ class _Reading:
 
     def _name(self, column: int) -> str:
         """The name of a variable or dimension, which must not be taken for one of ours."""
-        name, copy = self.layout.names[column], 1
-        if name not in ("time", *(("count", "value") if column in self.by_columns else ())):
-            return name
-        while f"{name}_{(copy := copy + 1)}" in self.layout.names:
-            pass
-        return f"{name}_{copy}"
+        name = self.layout.names[column]
+        if name == "time" or (name in ("count", "value") and column in self.by_columns):
+            return next(f"{name}_{k}" for k in itertools.count(2) if f"{name}_{k}" not in self.layout.names)
+        return name
 
     def _keep(self, kept: Array) -> None:
         self.rows, self.by = self.rows[kept], {name: labels.take(kept) for name, labels in self.by.items()}
@@ -177,6 +168,20 @@ class _Reading:
             raise repeated_time(self.layout, self.rows, times, self.by, int(np.argmin(kept)), others)
         self._keep(kept)
         return np.asarray(times[kept])
+
+    def _measures(self, time_codes: Array, columns: list[int]) -> tuple[dict[str, Array], list[int]]:
+        """The numbers of those of some columns that measure something, by name; and the others."""
+        reader = ColumnReader(self.layout, self.rows, time_codes, self._grouped, self.numbers, self.notes)
+        numeric = {}
+        for j in columns:
+            if j not in self.where_columns and (values := reader.measure(j)) is not None:
+                numeric[j] = values
+        label_columns = [j for j in columns if j not in numeric]
+        if self.request.repeats == "sum":
+            label_columns = sorted(label_columns + reader.unnamed_codes(numeric, [*self.by_columns, *label_columns]))
+        # A column with neither a name nor a number comes from a separator too many.
+        real = [j for j, values in numeric.items() if self.layout.cells[j] != "" or not np.isnan(values).all()]
+        return {self._name(j): numeric[j] for j in real if j not in label_columns}, label_columns
 
     def _without_totals(self, time_codes: Array, label_columns: list[int], measures: dict[str, Array]) -> Array | slice:
         """Notes the columns of labels, leaves out the rows that are totals, and says which rows stay."""

@@ -251,3 +251,10 @@ def test_plain_numbers_that_come_again_at_every_time_are_codes_or_populations():
 def test_a_sum_that_overflows_is_refused(read):
     with pytest.raises(se.DataError, match="'n': a sum is too large"):
         read("t,n\n0,1e308\n0,1e308\n", repeats="sum")
+
+
+@pytest.mark.parametrize("mark", ["<5", "x"])
+def test_a_mark_that_comes_at_every_time_is_not_taken_for_a_code(mark):
+    table = regions({"region": list("abc")}).assign(deaths=[mark, mark, "0"] * len(DATES))
+    with pytest.warns(se.StochepiWarning, match="'deaths'.*missing="):
+        assert se.read_series(table, by="region").deaths.count() == len(DATES)
