@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi.montecarlo.bins import PAGE, Bins, bin_of, ends_of, pages_of
-from stochepi.native.instructions import Pointer, floor, fma, pointer, prefetch, reinterpret, select
-from stochepi.native.jit import inline, inner, kernel, part, summing
+from stochepi.native.instructions import Pointer, floor, fma, on_stack, pointer, prefetch, reinterpret, select
+from stochepi.native.jit import inline, inner, kernel, part
 from stochepi.native.source import LANES
 from stochepi.numerics.arrays import Array
 
@@ -18,6 +18,7 @@ STATISTICS = ("mean", "std", "sem", "min", "max", *QUANTILES)
 # The columns of `Histograms.moments`. FRACTIONS is above zero once a value was not a whole number.
 SIZE, SUM, SQUARES, FRACTIONS, LEAST, MOST = range(6)
 
+_COLUMNS = 16  # of partial sums: enough to keep the widest vectors busy. The last bits of a mean follow from it
 _COPIES = 16  # of the counter for zero: it is often crowded, and one counter makes a queue
 _STRAY = PAGE - 1  # a spare counter on the page for zero, which shows if a block had strays
 _COUNTERS_PER_LINE, _MOST_FETCHED = 32, 2**15  # of the cache; a batch touches only a few lines of a larger window
@@ -35,6 +36,15 @@ class Histograms(NamedTuple):
     strays: Array  # one row for each other value: its series, and itself
     stray_count: Array  # one number, which goes on counting when `strays` is full
     scratch: Array
+
+
+class _Terms(NamedTuple):
+    """What a series' values are measured from and in, and their extremes so far."""
+
+    centre: float
+    scale: float
+    least: float
+    most: float
 
 
 class Tally(NamedTuple):
@@ -71,15 +81,36 @@ def _ranked(bits: int) -> int:
     return bits ^ ((bits >> 63) & _MAGNITUDE)
 
 
-@summing
-def _sums(x: Pointer, n: int, centre: float, scale: float, least: float, most: float) -> tuple[float, float, int]:
-    """The sums of the terms and of their squares, and how many values are not between `least` and `most`."""
+@inline
+def _strided_sums(x: Pointer, start: int, n: int, stride: int, terms: _Terms) -> tuple[float, float, int]:
+    """Over `n` values, `stride` apart: the sums of the terms and of their squares, and how many are new extremes."""
     first, second, beyond = 0.0, 0.0, 0
     for i in range(n):
-        term = fma(x[i], scale, -centre * scale)
+        value = x[start + i * stride]
+        term = fma(value, terms.scale, -terms.centre * terms.scale)
         first += term
-        second += term * term
-        beyond += (x[i] < least) | (x[i] > most)
+        second = fma(term, term, second)
+        beyond += (value < terms.least) | (value > terms.most)
+    return first, second, beyond
+
+
+@inner
+def _sums(x: Pointer, n: int, terms: _Terms) -> tuple[float, float, int]:
+    """The same over `n` values in a row.
+
+    A whole block is summed as a table, by columns. Those run side by side in vectors of any width, so every processor
+    adds in the order written here, and gets the same bits.
+    """
+    if n < LANES:
+        return _strided_sums(x, 0, n, 1, terms)
+    firsts, seconds, beyond = on_stack(_COLUMNS), on_stack(_COLUMNS), 0
+    for j in range(_COLUMNS):
+        firsts[j], seconds[j], more = _strided_sums(x, j, LANES // _COLUMNS, _COLUMNS, terms)
+        beyond += more
+    first, second = 0.0, 0.0
+    for j in range(_COLUMNS):
+        first += firsts[j]
+        second += seconds[j]
     return first, second, beyond
 
 
@@ -161,7 +192,7 @@ def add_values(histograms: Histograms, series: int, x: Pointer, n: int) -> None:
     bins = histograms.bins
     moments = pointer(histograms.moments, series * histograms.moments.shape[1])
     least, most = moments[LEAST], moments[MOST]
-    first, second, beyond = _sums(x, n, bins.centre[series], bins.scale[series], least, most)
+    first, second, beyond = _sums(x, n, _Terms(bins.centre[series], bins.scale[series], least, most))
     if beyond:
         low, high = _extremes(x, n)
         moments[LEAST], moments[MOST] = least, most = min(least, low), max(most, high)

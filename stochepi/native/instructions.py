@@ -87,6 +87,16 @@ def _pointer(_: Context, array: types.Array, offset: types.Integer) -> Definitio
     return types.CPointer(array.dtype)(array, types.int64), emit
 
 
+def _on_stack(_: Context, size: types.Integer) -> Definition | None:
+    if not isinstance(size, types.IntegerLiteral):
+        return None  # numba then asks again, with the constant's value
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        return cgutils.alloca_once(builder, ir.DoubleType(), size=size.literal_value)
+
+    return types.CPointer(types.float64)(size), emit
+
+
 def _prefetch(_: Context, start: types.CPointer, offset: types.Integer) -> Definition:
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         word = ir.IntType(32)
@@ -115,5 +125,7 @@ call: Callable[[int, int, int, int, int], None] = intrinsic(_call)
 address_of: Callable[[Array], int] = intrinsic(_address_of)
 # pointer(array, offset) points at an element of a contiguous array, counted as if the array were flat.
 pointer: Callable[[Array, int], Pointer] = intrinsic(_pointer)
+# on_stack(size) is room for a constant number of floats, until the function returns.
+on_stack: Callable[[int], Pointer] = intrinsic(_on_stack)
 # prefetch(pointer, offset) starts to load an element into the cache. It is harmless beyond the array's end.
 prefetch: Callable[[Pointer, int], None] = intrinsic(_prefetch)
