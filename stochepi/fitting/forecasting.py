@@ -12,6 +12,7 @@ from stochepi.data.dates import Moment, elapsed, extent, moment, spell
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, warn
 from stochepi.fitting.rates import daily_rates
+from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
 from stochepi.model.scenario import load
 from stochepi.numerics.arrays import Array
@@ -27,6 +28,7 @@ _MOST_DAYS = 1000
 _DIGITS, _ROUNDING = 14, 1e-12  # a rate of zero comes out as rounding, which is neither shown nor taken for negative
 
 
+@interruptible
 def forecast(
     data: Table,
     *,
@@ -66,6 +68,7 @@ def forecast(
     return result.assign_coords(date=forecaster.times[shown])
 
 
+@interruptible
 def backtest(
     data: Table,
     *,

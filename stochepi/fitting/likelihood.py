@@ -16,6 +16,7 @@ from stochepi.fitting.misfit import Misfit
 from stochepi.fitting.observation import Observations
 from stochepi.fitting.result import Fit
 from stochepi.fitting.search import search
+from stochepi.io.interrupts import interruptible
 from stochepi.model.model import Model, constant_name, pinned
 from stochepi.model.parse_policy import PolicyLike, system_of, with_decisions
 from stochepi.verbs.arguments import need_model
@@ -25,6 +26,7 @@ _MOST_STARTS = 1000
 _ALIASES = {"ls": "least_squares", "squares": "least_squares", "negbin": "negative_binomial"}
 
 
+@interruptible
 def fit(
     model: Model,
     data: Table,

@@ -20,6 +20,7 @@ from stochepi.expressions.parser import Source
 from stochepi.expressions.polynomials import polynomial
 from stochepi.expressions.tree import ZERO, Expr, evaluate, names_in, substitute
 from stochepi.expressions.variables import at_time
+from stochepi.io.interrupts import interruptible
 from stochepi.model.model import Model, pinned
 from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.numerics.arrays import Array
@@ -30,6 +31,7 @@ _ROUNDING = 1e-9  # of the largest estimate, by which a rate of zero may come ou
 _LEAST_SINGULAR_VALUE = 1e-10  # relative: below it, a day's equations do not tell the rates apart
 
 
+@interruptible
 def estimate_rates(
     model: Model,
     data: Table,

@@ -102,13 +102,14 @@ def _new_display() -> Iterator[_Display]:
                 display.refresh()
 
         heart, token = threading.Thread(target=beat, name="stochepi progress", daemon=True), _DISPLAY.set(display)
-        heart.start()
         try:
+            heart.start()
             yield display
         finally:
-            _DISPLAY.reset(token)
             over.set()
-            heart.join()
+            _DISPLAY.reset(token)
+            if heart.is_alive():  # Ctrl-C may have come before it started
+                heart.join()
 
 
 def _status(tasks: tuple[_Task, ...]) -> _Status:

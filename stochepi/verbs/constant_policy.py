@@ -10,6 +10,7 @@ import numpy as np
 from stochepi import checks
 from stochepi.errors import SolveError
 from stochepi.expressions.tree import num
+from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
@@ -37,6 +38,7 @@ Values = tuple[float, ...]  # one for each control
 Cheapest = Callable[[Sequence[Values]], Values | None]  # the first of the best among some trials; None if none exits
 
 
+@interruptible
 def best_constant(
     problem: Problem,
     *,

@@ -7,6 +7,7 @@ import xarray as xr
 
 from stochepi import checks
 from stochepi.errors import InfeasibleError, ModelError, warn
+from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
 from stochepi.model.model import numbers_of
 from stochepi.model.problem import Problem
@@ -17,6 +18,7 @@ from stochepi.verbs.solution import Solution, is_feedback
 from stochepi.verbs.solving import solve
 
 
+@interruptible
 def sensitivity(
     problem: Problem | Solution,
     names: Iterable[str],

@@ -15,6 +15,7 @@ from stochepi.deterministic.assessment import Assessor
 from stochepi.deterministic.reservations import breaches, reservations
 from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.files import PathLike
+from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.parse_policy import PolicyLike, system_of
@@ -85,6 +86,7 @@ class Evaluation:
         vars(self).update({"exit_intervals": {}, **state})  # earlier releases pickled none
 
 
+@interruptible
 def evaluate(
     problem: Problem,
     policy: PolicyLike = None,
@@ -113,6 +115,7 @@ def evaluate(
     return result
 
 
+@interruptible
 def compare(
     problem: Problem,
     policies: Mapping[str, PolicyLike],

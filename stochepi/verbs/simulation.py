@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from stochepi import checks
 from stochepi.io.files import PathLike
+from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
 from stochepi.model.model import Model, equations_of
 from stochepi.model.parse_policy import PolicyLike
@@ -57,6 +58,7 @@ class _Unstated(str):
 _EULER_OR_LEAP = _Unstated(EULER.name)
 
 
+@interruptible
 def simulate(
     model: Model,
     t_end: float,
@@ -91,7 +93,8 @@ def simulate(
             NaN on a path where its condition never holds.
         sweep: lists of parameters or initial values; each adds a dimension, on common random numbers.
         sample: scipy distributions or arrays, from which each path draws a parameter or initial value.
-        workers: threads, or the workers of joblib's active back end. Results do not depend on it.
+        workers: threads, or the workers of joblib's active back end. Default: joblib's `n_jobs`, or else the
+            cores that the process may use. Results do not depend on it.
         checkpoint: a file that keeps the progress, so that a killed run resumes.
     """
     count, model = 1 if paths is None else paths_of(paths), need_model(model, "simulate")
@@ -131,6 +134,7 @@ def simulate(
     return result.isel(path=0, drop=True) if paths is None else result
 
 
+@interruptible
 def ensemble(
     model: Model,
     t_end: float,
@@ -209,6 +213,7 @@ def ensemble(
     return result
 
 
+@interruptible
 def step_check(
     model: Model,
     t_end: float,

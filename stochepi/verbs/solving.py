@@ -1,6 +1,7 @@
 """`solve`: one verb for feedback policies and for plans."""
 
 from stochepi.errors import ModelError
+from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
 from stochepi.model.problem import Problem
 from stochepi.system.policy import Policy
@@ -9,6 +10,7 @@ from stochepi.verbs.methods import choose_method
 from stochepi.verbs.solution import Solution
 
 
+@interruptible
 def solve(
     problem: Problem,
     *,
@@ -28,7 +30,8 @@ def solve(
         tol: the relative error of the cost. Default: 1e-3 for "hjb" and "penalty", and 1e-4
             for the others (1e-5 where a decision moves an event).
         guess: an earlier plan's policy to start from, in place of the solver's own starts.
-        workers: threads for large HJB grids. Results do not depend on it.
+        workers: threads for large HJB grids. Default: joblib's `n_jobs`, or else the cores that the process may
+            use. Results do not depend on it.
     """
     problem, workers = need_problem(problem, "solve"), workers_of(workers)
     if problem.cost is None and problem.terminal_cost is None and problem.exit_cost is None:
