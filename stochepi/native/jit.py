@@ -2,6 +2,9 @@
 
 Hand-written kernels know no model: they call generated functions by address, a block of paths or a
 row of nodes at a time. So they are compiled once, and a new model compiles only its own arithmetic.
+
+Compiling is done in the background. LLVM takes seconds over one call, its callbacks swallow exceptions, and numba
+is not safe to leave at any line. So Ctrl-C frees the caller at once, and numba gives up before its next pass.
 """
 
 import functools
@@ -16,8 +19,11 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
 
+from stochepi.io.interrupts import check_cancelled, in_background
 from stochepi.native import instructions
 from stochepi.native.cache import KernelCache
 
@@ -30,12 +36,32 @@ _LOCK = threading.Lock()
 _GENERATED: dict[str, CFunc] = {}  # never emptied: kernels hold bare addresses
 
 
-def _compiler(**options: bool | str | set[str]) -> Callable[[F], F]:
+class _BetweenPasses(event.Listener):  # type: ignore[misc]
+    """Ends a compilation that nobody waits for."""
+
+    def on_start(self, _: event.Event) -> None:
+        check_cancelled()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:run_pass", _BetweenPasses())
+
+
+def _compile_in_background(dispatcher: Dispatcher) -> None:
+    """Wraps the method that numba turns to when Python calls a kernel with types that are new to it."""
+    compile_for = dispatcher._compile_for_args  # noqa: SLF001 (`compile` is also called under numba's lock)
+    dispatcher._compile_for_args = lambda *args: in_background(lambda: compile_for(*args))  # noqa: SLF001
+
+
+def _compiler(**options: bool | str) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         # Kernels allocate nothing, so they run without reference counts, which cost more than small calls.
         dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
         if hasattr(dispatcher, "py_func"):
             KernelCache(function.__name__, lambda: _digest(function.__module__)).serve(dispatcher)
+            _compile_in_background(dispatcher)
         return cast(F, dispatcher)
 
     return decorate
@@ -61,11 +87,6 @@ def part(function: F) -> F:
     return _compiler(inline="always")(function)
 
 
-def summing(function: F) -> F:
-    """An inner kernel whose sums may be regrouped into vector lanes."""
-    return _compiler(no_cpython_wrapper=True, fastmath={"reassoc"})(function)
-
-
 @functools.cache
 def _digest(module_name: str) -> str:
     """A hash of a module's source, its constants and the modules whose kernels and named tuples it uses."""
@@ -86,6 +107,10 @@ def compile_function(source: str) -> CFunc:
 
     The source comes from `Frame`, which writes numbers and numbered variables only.
     """
+    return _GENERATED.get(source) or in_background(lambda: _compiled(source))
+
+
+def _compiled(source: str) -> CFunc:
     with _LOCK:
         if source not in _GENERATED:
             name = "stochepi_generated_" + hashlib.sha256(source.encode()).hexdigest()[:24]
