@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+from stochepi.io.interrupts import check_cancelled
 from stochepi.io.progress import progress
 from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays, RunState
 from stochepi.montecarlo.workers import in_order
@@ -62,6 +63,7 @@ def run_jobs(
         in_order(tasks(len(state.answers), state.paths), jobs_left * math.ceil(paths / chunk), workers) as results,
     ):
         for k, first, result in results:
+            check_cancelled()
             if k < len(state.answers):
                 continue
             enough = jobs[k].merge(state.total, result, first)

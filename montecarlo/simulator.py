@@ -9,6 +9,7 @@ import numpy as np
 from stochepi import limits
 from stochepi.errors import ModelError
 from stochepi.expressions.tree import evaluate
+from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.batch import (
     BURST,
     STEPS_PER_DRAW,
@@ -27,15 +28,16 @@ from stochepi.montecarlo.program import FinalKey, Program
 from stochepi.montecarlo.rounding import UNIFORM, draw_for_event, rounded_start
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.stopping import EXIT, never_leaves, stopped_at_once
-from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, one_by_one, step_times
-from stochepi.montecarlo.workers import check_cancelled
+from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, in_parts, one_by_one, step_times
 from stochepi.native.inputs import Inputs, pack_inputs
 from stochepi.native.jit import address
-from stochepi.native.source import LANES, STRIDE
+from stochepi.native.source import LANES, STRIDE, nanoseconds
 from stochepi.numerics.arrays import Array, Numbers
 
 _BATCH_BYTES = 1_200_000  # about half of it is in use at a time, which fits a level-2 cache
-_SLICE_WORK = 300_000_000  # rows times path-steps between returns to Python, where Ctrl-C is heard
+_SLICE_NANOSECONDS = 500_000_000  # at most, between returns to Python, where Ctrl-C is heard; mostly a tenth of it
+_INPUT_NANOSECONDS = 30  # to read a delayed state or a policy's table, for one path
+_STEP_OVERHEAD = 64  # paths: a step of a batch costs about as much as this many more would
 _SPARE_SLOTS = 4  # in the ring of past states: the steps on both sides of a delayed time, and room for rounding
 
 
@@ -158,16 +160,21 @@ class Simulator:
         return initial
 
     def _slices(self, batch: Batch) -> Iterator[Array]:
-        """The timeline in pieces of _SLICE_WORK. Once every path has left, only the last operation remains."""
-        operations = self.operations
+        """The timeline in slices that take no long time. Once every path has left, only its last operation remains."""
+        operations, program = self.operations, self.program
         work = np.cumsum(np.where(operations[:, KIND] == STEPS, operations[:, COUNT], 1))
-        budget = _SLICE_WORK // (batch.paths.blocks.size + batch.scratch.normals.size)
+        per_path = program.stepper.nanoseconds + nanoseconds(program.observe)
+        per_path += _INPUT_NANOSECONDS * len(program.system.inputs)
+        budget = max(_SLICE_NANOSECONDS // (per_path * (batch.paths.size + _STEP_OVERHEAD)), 1)
         start = 0
         while start < len(operations):
             if not batch.paths.running[0]:
                 start = len(operations) - 1
-            stop = max(int(np.searchsorted(work, work[start] + budget)), start + 1)
-            yield operations[start:stop]
+            stop = max(int(np.searchsorted(work, (work[start - 1] if start else 0) + budget)), start + 1)
+            if stop == start + 1:
+                yield from (part[None] for part in in_parts(operations[start], budget))
+            else:
+                yield operations[start:stop]
             start = stop
 
     def _check_finished(self, batch: Batch) -> None:
@@ -198,6 +205,7 @@ class Simulator:
             return {**system.constants, **values_in(batch.paths, 0, program.frame)}
 
         for operation in one_by_one(self.operations):
+            check_cancelled()
             before = values()
             self._advance(batch, operation[None])
             carried_finite = np.isfinite(column_of(batch.paths, 0)[program.carried]).all()

@@ -19,7 +19,7 @@ from stochepi.system.schedule import SAME_TIME
 STEPS, EVENT, SAVE, RECORD, FINISH = range(5)
 KIND, INDEX, COUNT, START, WIDTH = range(5)  # the fields of `Operation`, as the columns of a timeline
 
-_LONGEST_RUN = 512  # steps in one operation; Python, which hears Ctrl-C, gets its turn only between operations
+_LONGEST_RUN = 512  # steps in one operation, which is as a rule the least that a kernel is handed at a time
 _SAME_STEP = 1e-4  # of a step: times further apart than this are never taken for one, however long the run
 
 
@@ -90,11 +90,17 @@ def _in_short_runs(operations: Array, dt: float, split: int) -> Array:
 def one_by_one(operations: Array) -> Iterator[Array]:
     """The same operations, with each run of steps cut into single ones."""
     for row in operations:
-        if row[KIND] != STEPS:
-            yield row
-            continue
-        for k in range(int(row[COUNT])):
-            yield np.array(Operation(STEPS, row[INDEX] + k, 1, row[START] + k * row[WIDTH], row[WIDTH]))
+        yield from in_parts(row, 1)
+
+
+def in_parts(row: Array, most: int) -> Iterator[Array]:
+    """One operation, as several of at `most` so many steps."""
+    if row[KIND] != STEPS:
+        yield row
+        return
+    for k in range(0, int(row[COUNT]), most):
+        steps = min(most, row[COUNT] - k)
+        yield np.array(Operation(STEPS, row[INDEX] + k, steps, row[START] + k * row[WIDTH], row[WIDTH]))
 
 
 def step_times(operations: Array) -> Array:

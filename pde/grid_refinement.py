@@ -12,6 +12,7 @@ import numpy as np
 from stochepi import limits
 from stochepi.errors import ModelError, SolveError
 from stochepi.expressions.variables import TIME
+from stochepi.io.interrupts import in_background
 from stochepi.io.progress import Advance, report_stage
 from stochepi.pde.bounds import possible_values
 from stochepi.pde.equation import GridEquation
@@ -98,6 +99,9 @@ class Refinement:
 
     def solve(self) -> GridSolution:
         """Solves on each grid in turn, up to the last that the options ask for."""
+        return in_background(self._refined)  # one sparse LU, or one pass over a large grid, can take seconds
+
+    def _refined(self) -> GridSolution:
         options, objective = self.options, self.problem.objective
         for level in self._levels(self.sizes):
             found = level.estimate
@@ -126,7 +130,8 @@ class Refinement:
                 f"which these costs cannot pass under any policy. {advice}"
             )
         floor = found.cost - found.error - _ABOVE_CONSTANT * found.size
-        if self.hamiltonian.controls and (constant := self._cost_of_no_control(floor)) < floor - found.error:
+        constant = in_background(lambda: self._cost_of_no_control(floor)) if self.hamiltonian.controls else math.inf
+        if constant < floor - found.error:
             raise SolveError(
                 f"The grid's optimum, {found.cost * sign:.4g}, is worse than the {constant * sign:.4g} of leaving "
                 f"the controls at their values nearest zero. {advice}"

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from stochepi.io.interrupts import check_cancelled
 from stochepi.numerics.arrays import Array
 from stochepi.pde.grid import COLUMNS, STRIDE, Grid, Slab
 from stochepi.pde.selling import REACH
@@ -87,6 +88,7 @@ class Operator:
 
     def invert(self) -> Array:
         """About the e of M e = rhs, by one V-cycle from zero. It is `self.e`, which the next call overwrites."""
+        check_cancelled()
         if self.factors:
             self.e[:] = self.factors(self.rhs)
             return self.e

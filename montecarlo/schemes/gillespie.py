@@ -11,6 +11,7 @@ from stochepi import limits
 from stochepi.errors import ModelError
 from stochepi.expressions.tree import ZERO, Expr, apply, evaluate, maximum, names_in
 from stochepi.expressions.variables import PHASE, TIME
+from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.batch import P_PHASE, P_TIME, Batch, values_in
 from stochepi.montecarlo.path_kernel import run_operations
 from stochepi.montecarlo.process import Process
@@ -19,7 +20,6 @@ from stochepi.montecarlo.schemes.interface import Feature, Scheme, Stepper, as_t
 from stochepi.montecarlo.schemes.jump_kernel import DRAWS, FINISHED, JUMP_SCRATCH, NOW, UNFINISHED, Jumps, jump_until
 from stochepi.montecarlo.stopping import COST, never_leaves, stopped_at_once
 from stochepi.montecarlo.timeline import COUNT, KIND, START, STEPS, WIDTH
-from stochepi.montecarlo.workers import check_cancelled
 from stochepi.native.jit import address
 from stochepi.native.source import Frame
 from stochepi.numerics.arrays import Array
@@ -28,6 +28,8 @@ from stochepi.system.timescale import turnover_rate
 # Where rates change between jumps, a run has at least this many panels of quadrature, so that no single one
 # can pass over a pulse.
 _LEAST_PANELS = 200
+# The kernel returns to Python, where Ctrl-C is heard, after so many jumps, or sooner if they may take this long.
+_JUMPS_PER_CALL, _CALL_NANOSECONDS = 500_000, 200_000_000
 
 
 class Gillespie(Scheme):
@@ -121,11 +123,13 @@ class _JumpStepper(Stepper):
         # With no end, the run's own length says nothing of how soon a rate or a schedule may change.
         time_scale = 1 / (turnover_rate(self.process.system) or 1.0) if self.process.is_open_ended else math.inf
         jumps = self._jumps(batch, longest=min(batch.shared.end / _LEAST_PANELS, time_scale))
+        budget = min(_JUMPS_PER_CALL, _CALL_NANOSECONDS // self.nanoseconds)
         for operation in operations:
+            check_cancelled()
             if operation[KIND] == STEPS:
                 start, span = operation[START], operation[COUNT] * operation[WIDTH]
                 batch.scratch.p[P_PHASE] = start + min(span / 2, time_scale)
-                self._jump(jumps, batch, start + span)
+                self._jump(jumps, batch, start + span, budget)
             else:
                 run_operations(batch, operation[None])
 
@@ -145,9 +149,9 @@ class _JumpStepper(Stepper):
             longest=0.0 if self.steady else longest,
         )
 
-    def _jump(self, jumps: Jumps, batch: Batch, stop: float) -> None:
+    def _jump(self, jumps: Jumps, batch: Batch, stop: float, budget: int) -> None:
         blocks, rows = batch.paths.blocks, self.frame.rows
-        while (status := jump_until(jumps, batch, stop)) == UNFINISHED:
+        while (status := jump_until(jumps, batch, stop, budget)) == UNFINISHED:
             check_cancelled()
             if self.process.is_open_ended and blocks[:, rows[NOW.name]].max() >= batch.shared.end:
                 raise never_leaves("A path", batch.shared.end)

@@ -16,7 +16,7 @@ from stochepi.expressions.variables import internal
 from stochepi.montecarlo.batch import Batch
 from stochepi.montecarlo.path_kernel import run_operations
 from stochepi.montecarlo.process import Process
-from stochepi.native.source import Frame
+from stochepi.native.source import Frame, nanoseconds
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.system import System
@@ -59,6 +59,11 @@ class Stepper:
     def more_identity(self) -> tuple[str | float, ...]:
         """What else decides its numbers, beside its source and the model, for a checkpoint to hold."""
         return ()
+
+    @property
+    def nanoseconds(self) -> int:
+        """About the most that a step takes for one path."""
+        return nanoseconds(self.step) + nanoseconds(self.terms)
 
     def advance(self, batch: Batch, operations: Array) -> None:
         """Carries a batch through some operations of its timeline."""

@@ -25,7 +25,6 @@ _NO_CLOCK = -1.0
 JUMP_SCRATCH = {NOW: 0.0, internal("clock"): _NO_CLOCK, internal("pick"): 0.0, DRAWS: 0.0}
 FINISHED, UNFINISHED = -1, -2
 
-_JUMPS_PER_CALL = 500_000  # then the kernel returns to Python, where Ctrl-C is heard
 _JUMPS_PER_PANEL = 20  # a panel evaluates the rates about as often as this many plain jumps do
 _PANEL_REACH = 1.5  # times the wait that the present rate predicts, so that one panel usually holds the jump
 # Errors of the hazard, which is of order one per jump. Both are far under the sampling error of any run.
@@ -176,9 +175,12 @@ def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int
 
 
 @kernel
-def jump_until(jumps: Jumps, batch: Batch, stop: float) -> int:
-    """Advances paths to `stop`. Returns FINISHED, UNFINISHED to be called again, or the column of a failed path."""
-    paths, budget = batch.paths, int(np.int64(_JUMPS_PER_CALL))  # no literal, or `_advance` would compile twice
+def jump_until(jumps: Jumps, batch: Batch, stop: float, budget: int) -> int:
+    """Advances paths to `stop`, by about a `budget` of jumps at most.
+
+    Returns FINISHED, UNFINISHED to be called again, or the column of a failed path.
+    """
+    paths = batch.paths
     for column in range(paths.size):
         path = _Path(jumps, batch.shared.inputs, paths.blocks[column // LANES], column % LANES, batch.scratch.p)
         finite, budget = _advance(path, batch.shared.seed, paths.numbers[column], stop, budget)

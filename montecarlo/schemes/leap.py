@@ -44,6 +44,7 @@ from stochepi.system.equations import moved
 _CERTAIN = 40.0  # a hazard beyond which the chance of staying is lost in rounding
 _HALVINGS = 4  # of a hazard, after which Padé's approximant to the exponential is right to rounding where it matters
 _TINY = num(1e-300)  # keeps 0/0 out of shares
+_DRAW_NANOSECONDS = 30  # for a binomial count, by the slowest of the usual ways
 _STILL = internal("still")  # the kernel's mark on a path that can make no jump
 
 
@@ -108,6 +109,10 @@ class _LeapStepper(Stepper):
     sources: Array
     calls: int
     still_row: int
+
+    @property
+    def nanoseconds(self) -> int:
+        return super().nanoseconds + _DRAW_NANOSECONDS * len(self.draws)
 
     def advance(self, batch: Batch, operations: Array) -> None:
         leaps = Leaps(

@@ -13,6 +13,7 @@ import numpy as np
 
 from stochepi.expressions.tree import ZERO, Expr, total, var
 from stochepi.expressions.variables import internal
+from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.batch import P_PHASE, P_TIME, Batch, column_of
 from stochepi.montecarlo.path_kernel import refresh_inputs, run_operations
 from stochepi.montecarlo.philox import normals
@@ -20,7 +21,6 @@ from stochepi.montecarlo.process import Process
 from stochepi.montecarlo.schemes.interface import Stepper, as_terms
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
 from stochepi.montecarlo.timeline import INDEX, KIND, START, STEPS, WIDTH, one_by_one
-from stochepi.montecarlo.workers import check_cancelled
 from stochepi.native.jit import compile_function
 from stochepi.native.source import Frame
 from stochepi.numerics.arrays import Array

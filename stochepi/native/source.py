@@ -34,6 +34,7 @@ _FORMS = {
     "at_most": "select({0} > {1}, {1}, {0})",
     "at_least": "select({0} < {1}, {1}, {0})",
 }
+_LIBRARY_NANOSECONDS = 40  # for a call such as math.pow; any other line takes under one
 _POWERS = {
     2.0: "{0} * {0}",
     3.0: "{0} * {0} * {0}",
@@ -107,6 +108,11 @@ class Frame:
         if name in self.normals:
             return f"1.0 * z[{self.normals.index(name) * LANES}{column}]"
         return f"p[{self.shared[name]}]"
+
+
+def nanoseconds(source: str) -> int:
+    """About the most that generated source takes for one column, by which long work is cut into short calls."""
+    return source.count("\n") + _LIBRARY_NANOSECONDS * source.count("math.")
 
 
 def _number(value: float) -> str:

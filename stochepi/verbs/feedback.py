@@ -1,7 +1,6 @@
 """A feedback policy by the HJB engine, in a box that the Monte Carlo engine helps to choose."""
 
 import dataclasses
-import os
 
 import numpy as np
 import xarray as xr
@@ -11,6 +10,7 @@ from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
+from stochepi.native.cores import thread_count
 from stochepi.numerics.arrays import Array
 from stochepi.pde.grid_refinement import GridOptions, GridSolution, Refinement, check_grid_size
 from stochepi.pde.reduction import ReducedProblem, reduce_problem, within
@@ -52,7 +52,7 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
         return Policy(tuple(equations.controls), function.times, axes, controls, tuple(equations.states))
 
     with progress("Solving", None, "nodes") as advance:
-        wanted = GridOptions(size, tol, options.workers or os.cpu_count() or 1, advance)
+        wanted = GridOptions(size, tol, thread_count(options.workers), advance)
         rough = dataclasses.replace(wanted, size=_ROUGH_GRIDS[len(reduced.states)])
 
         def rough_policy(box: Box) -> Policy:

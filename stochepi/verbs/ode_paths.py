@@ -10,10 +10,10 @@ from stochepi.deterministic.trajectory import Trajectory, scalar
 from stochepi.errors import warn
 from stochepi.expressions.path_statistics import Integral, split_statistics
 from stochepi.expressions.tree import Expr
+from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.histogram import Histograms, add_series
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.workers import check_cancelled
 from stochepi.numerics.arrays import Array
 from stochepi.system.system import System
 
