@@ -7,6 +7,7 @@ import casadi
 import numpy as np
 
 from stochepi.expressions.tree import ARITHMETIC, Expr, Operations, evaluate
+from stochepi.io.interrupts import check_cancelled
 from stochepi.numerics.arrays import Array, Numbers
 
 _OPERATIONS: Operations = {
@@ -50,6 +51,7 @@ class OnArrays:
             self.buffer.set_res(k, array.ravel(order="F").data)
 
     def __call__(self, *arguments: Numbers) -> list[Array]:
+        check_cancelled()  # CasADi may have swallowed Ctrl-C
         for array, argument in zip(self.inputs, arguments, strict=True):
             array[:] = np.reshape(argument, (-1, 1)) if np.ndim(argument) == 1 else argument
         self.trigger()

@@ -1,5 +1,6 @@
 """Running IPOPT on the programme of one mesh: its start and bounds from a plan, and a plan from its answer."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from stochepi.deterministic.plan_solver import MeshOptimum
 from stochepi.deterministic.programme import LEAST_AMOUNT, NO_CONSTRAINT, programme_for
 from stochepi.deterministic.radau import Points, collocation_points
 from stochepi.deterministic.transcription import Transcription
+from stochepi.io.interrupts import in_background
 from stochepi.numerics.arrays import Array, Numbers
 
 _FLOOR = -1e-9  # of a draining compartment's size; an interior-point method needs room around one that stays empty
@@ -44,15 +46,14 @@ def solve_programme(
     """As `PlanSolver.solve`, with corners rounded as suits a mesh so many times as fine as the first."""
     problem, sizes, points = written.problem, written.sizes, collocation_points(written.problem, mesh)
     logarithms, _ = forms = written.forms(points)
-    solver, owners, equal, pinned_rows = programme_for(written, mesh, points, forms)
     start = _start(written, mesh, points, logarithms, guess, elastic)
     lower, upper = _bounds(written, start, elastic)
 
-    def flat(unknowns: _Unknowns) -> Array:
+    def flat(unknowns: _Unknowns, misses: int) -> Array:
         controls = np.broadcast_to(unknowns.controls / sizes.controls[:, None], start.controls.shape)
         parts = [np.broadcast_to(unknowns.states, logarithms.shape).T.ravel(), controls.T.ravel()]
         parts += [unknowns.decisions / sizes.decisions, np.array([unknowns.slack])]
-        parts += [np.full(np.count_nonzero(equal & (owners != NO_CONSTRAINT)), unknowns.misses), *unknowns.kinks]
+        parts += [np.full(misses, unknowns.misses), *unknowns.kinks]
         return np.concatenate(parts)
 
     # Per cell, since IPOPT's tolerance is on each bound and its barrier on their sum.
@@ -60,20 +61,24 @@ def solve_programme(
     weight = problem.objective.sign / cost_size * (_ELASTIC_WEIGHT if elastic else 1)
     phases = points.times + points.sides * _PHASE_SHIFT * problem.horizon
     constants = [*problem.system.constants.values(), *written.smoother.widths(refinement)]
-    x = flat(start)
-    for pinning in _PINNING_WEIGHTS:
-        result = solver(
-            x0=x,
-            lbx=flat(lower),
-            ubx=flat(upper),
-            lbg=np.where(equal, 0, -np.inf),
-            ubg=np.where(equal, 0, -np.append(margins, 0)[owners]),  # NO_CONSTRAINT picks the margin of 0
-            p=np.concatenate([points.times, phases, mesh.widths, constants, *sizes, [weight, pinning]]),
-        )
-        x, stats = result["x"].full().ravel(), solver.stats()
-        loose = pinning * result["g"].full().ravel()[pinned_rows].prod(axis=0).sum() if pinned_rows.size else 0.0
-        if not stats["success"] or loose <= _PINNED * len(mesh.widths):
-            break
+    with programme_for(written, mesh, points, forms) as (solver, owners, equal, pinned_rows, _):
+        misses = int(np.count_nonzero(equal & (owners != NO_CONSTRAINT)))
+        x = flat(start, misses)
+        for pinning in _PINNING_WEIGHTS:
+            run = functools.partial(
+                solver,
+                x0=x,
+                lbx=flat(lower, misses),
+                ubx=flat(upper, misses),
+                lbg=np.where(equal, 0, -np.inf),
+                ubg=np.where(equal, 0, -np.append(margins, 0)[owners]),  # NO_CONSTRAINT picks the margin of 0
+                p=np.concatenate([points.times, phases, mesh.widths, constants, *sizes, [weight, pinning]]),
+            )
+            result = in_background(run)  # an iteration can take seconds, and CasADi takes Ctrl-C for a failure
+            x, stats = result["x"].full().ravel(), solver.stats()
+            loose = pinning * result["g"].full().ravel()[pinned_rows].prod(axis=0).sum() if pinned_rows.size else 0.0
+            if not stats["success"] or loose <= _PINNED * len(mesh.widths):
+                break
 
     counts = [math.prod(logarithms.shape), start.controls.size, len(problem.decisions)]
     _, controls, decisions, _ = np.split(x, np.cumsum(counts))

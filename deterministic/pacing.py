@@ -10,6 +10,7 @@ from stochepi.deterministic.ode_run import CHATTER, COEFFICIENTS, ROUGH_STEPS, S
 from stochepi.deterministic.sliding import Switching
 from stochepi.deterministic.stiff import Stiffness
 from stochepi.errors import SolveError
+from stochepi.io.interrupts import check_cancelled
 
 _FIRST_ROOM = 2000  # steps, beside two per stop; it doubles when it is full
 _PAUSES_PER_DOUBLING = 4  # of the number of steps: how often the pace is looked at
@@ -21,6 +22,9 @@ _IMPLICIT_COST = 300  # explicit steps that take as long as an implicit one
 # A run chatters if it crawls after this many rough steps. It then takes steps of this share of its span, which
 # average the sides of the switch.
 _CHATTERING_STEPS, _CHATTER_STEP = 50_000, 1e-5
+# Steps between returns to Python, where Ctrl-C is heard: about a second for the largest models. The kernel starts
+# afresh one step before each multiple of this anyway, to measure its noise.
+_STEPS_PER_CALL = 128 * rk.STEPS_PER_MEASUREMENT
 
 
 def empty_record(stops: int, unknowns: int, switching: Switching | None) -> DenseOutput:
@@ -37,7 +41,7 @@ def run_to_end(run: Run, switching: Switching | None, span: float, most_steps: i
     swinging = np.count_nonzero(switching.orders == 2) if switching else 0
     crawl, patience = min(_CRAWL, most_steps), min(_CHATTERING_STEPS * (1 + swinging), most_steps / 2)
     begun, implicit = 0, False
-    status = rk.integrate(run, switching, len(run.dense.widths), math.nan)
+    status = _step_until(run, switching, len(run.dense.widths))
     while status == rk.PAUSED:
         steps, times = int(counts[STEPS]), run.dense.times
         if steps > most_steps or run.dense.pieces.nbytes > limits.RESULT_BYTES / 2:
@@ -61,6 +65,17 @@ def run_to_end(run: Run, switching: Switching | None, span: float, most_steps: i
             status = stiffness.take_steps(step, steps + _IMPLICIT_STEPS)
         else:
             pause = steps + max(_FIRST_ROOM, steps // _PAUSES_PER_DOUBLING)
-            status = rk.integrate(run, switching, min(pause, len(run.dense.widths)), math.nan)
+            status = _step_until(run, switching, min(pause, len(run.dense.widths)))
         begun = steps
     return run, status
+
+
+def _step_until(run: Run, switching: Switching | None, pause: int) -> int:
+    """Takes explicit steps until there are `pause` in all, or the run ends. Returns how the kernel ended."""
+    steps = int(run.work.counts[STEPS])
+    for soon in range(steps + _STEPS_PER_CALL - (steps + 1) % _STEPS_PER_CALL, pause, _STEPS_PER_CALL):
+        check_cancelled()
+        if (status := rk.integrate(run, switching, soon, math.nan)) != rk.PAUSED:
+            return status
+    check_cancelled()
+    return rk.integrate(run, switching, pause, math.nan)

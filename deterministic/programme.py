@@ -6,6 +6,7 @@ the logarithm of that. Times, parameters and sizes
 are arguments of the programme, so similar solves share one.
 """
 
+import contextlib
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -16,11 +17,14 @@ import scipy.sparse
 
 from stochepi.deterministic.algebra import column, symbols
 from stochepi.deterministic.cost_terms import COST_SO_FAR
+from stochepi.deterministic.derivatives import derivatives_in_pieces
 from stochepi.deterministic.mesh import Mesh
 from stochepi.deterministic.radau import SHARES, SLOPES, WEIGHTS, Points, control_reader, state_reader
 from stochepi.deterministic.transcription import Forms, Sizes, Transcription
+from stochepi.deterministic.watch import Watch
 from stochepi.expressions.tree import Expr, evaluate
 from stochepi.expressions.variables import PHASE, TIME
+from stochepi.io.interrupts import check_cancelled, in_background
 from stochepi.numerics.arrays import Array
 from stochepi.system.objective import Constraint
 
@@ -55,6 +59,7 @@ class Programme(NamedTuple):
     owners: Array  # the number of the user's constraint, or NO_CONSTRAINT
     equal: Array
     pinned: Array  # over (branch, point): the rows whose products pin the corners
+    watch: Watch  # the solver calls it, but does not keep it alive
 
 
 class _Rows(NamedTuple):
@@ -78,8 +83,12 @@ def forget_programmes() -> None:
     _kept.programmes.clear()
 
 
-def programme_for(written: Transcription, mesh: Mesh, points: Points, forms: Forms) -> Programme:
-    """The programme on a mesh, which is built unless a like one was kept."""
+@contextlib.contextmanager
+def programme_for(written: Transcription, mesh: Mesh, points: Points, forms: Forms) -> Iterator[Programme]:
+    """Lends the programme on a mesh, which is built unless a like one was kept.
+
+    After an exception it is not kept, since IPOPT may still be winding down in it.
+    """
     system = written.problem.system
     readers = [control_reader(mesh, points, 0.0)]
     for lag in system.lags:
@@ -88,10 +97,12 @@ def programme_for(written: Transcription, mesh: Mesh, points: Points, forms: For
     matrices = tuple((m.shape, m.data.tobytes(), m.indices.tobytes(), m.indptr.tobytes()) for m in readers)
     key, kept = (written.structure, points.jumps, np.array(forms).tobytes(), matrices), _kept.programmes
     # Taken out and put back, so that the oldest in the dict is the one longest unused.
-    kept[key] = kept.pop(key) if key in kept else _Builder(written, mesh, points, forms, readers).programme()
+    if (programme := kept.pop(key, None)) is None:
+        programme = in_background(lambda: _Builder(written, mesh, points, forms, readers).programme())
+    yield programme
+    kept[key] = programme
     while len(kept) > _KEPT_PROGRAMMES:
         del kept[next(iter(kept))]
-    return kept[key]
 
 
 class _Builder:
@@ -130,7 +141,8 @@ class _Builder:
         integrals, n = self.written.integrals, len(self.states)
         trees = [*(self.written.velocity[name] for name in self.states), *(i.operand for i in integrals)]
         rates = self._at(trees, self.points.collocated)
-        totals = rates[n:, :] @ casadi.kron(self.h, casadi.DM(WEIGHTS))
+        spans = casadi.kron(self.h, casadi.DM(WEIGHTS))
+        totals = rates[n:, :] @ spans
         end = self.constants | {name: self.table[k, self.points.last] for k, name in enumerate(self.names)}
         end |= {integral.variable.name: totals[k] for k, integral in enumerate(integrals)}
 
@@ -139,7 +151,8 @@ class _Builder:
         sides = casadi.horzcat(casadi.SX(2, 0), *pinned)
         rows = [*self._dynamics(rates[:n, :]), *constraints, *self._bounds_and_kinks(end), _Rows(sides, equal=False)]
         weight, pinning = casadi.SX.sym("weight"), casadi.SX.sym("pinning")
-        cost = end[COST_SO_FAR.name] + column([self.written.terminal], end)
+        terminal = column([self.written.terminal], end)
+        cost = end[COST_SO_FAR.name] + terminal
         nlp = {
             "x": casadi.vertcat(
                 casadi.vec(self.x), casadi.vec(self.u), self.d, self.slack, misses, *(z.T for z in self.z)
@@ -148,12 +161,18 @@ class _Builder:
             "f": weight * cost + self.slack + casadi.sumsqr(misses) + pinning * casadi.dot(sides[0, :], sides[1, :]),
             "g": casadi.densify(casadi.vertcat(*(casadi.vec(row.values) for row in rows))),
         }
-        counts = [row.values.numel() for row in rows]
+        # The same "f" as a column of terms, each of which reads few unknowns.
+        running = rates[n + [integral.variable for integral in integrals].index(COST_SO_FAR), :].T * spans
+        terms = [weight * running, weight * terminal, self.slack, misses**2, pinning * (sides[0, :] * sides[1, :]).T]
+        derivatives = derivatives_in_pieces(nlp["x"], nlp["p"], casadi.vertcat(*terms), nlp["g"])
+        counts, watch = [row.values.numel() for row in rows], Watch(nlp["x"].numel())
+        check_cancelled()
         return Programme(
-            solver=casadi.nlpsol("plan", "ipopt", nlp, _IPOPT_OPTIONS),
+            solver=casadi.nlpsol("plan", "ipopt", nlp, _IPOPT_OPTIONS | derivatives | watch.options()),
             owners=np.repeat([row.owner for row in rows], counts),
             equal=np.repeat([row.equal for row in rows], counts),
             pinned=np.arange(sum(counts[:-1]), sum(counts)).reshape(-1, 2).T,
+            watch=watch,
         )
 
     def _table(self, readers: Sequence[scipy.sparse.csc_matrix]) -> casadi.SX:
@@ -175,6 +194,7 @@ class _Builder:
 
     def _at(self, trees: Iterable[Expr], points: list[int]) -> casadi.SX:
         """Some trees at some points, over (tree, point)."""
+        check_cancelled()
         point, varying = symbols(self.names)
         fixed, constants = symbols(self.constants)
         function = casadi.Function("f", [point, fixed], [casadi.cse(column(trees, varying | constants))])

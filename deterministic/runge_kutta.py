@@ -54,7 +54,7 @@ _STRETCH = 0.999  # a step that covers this share of the way to a stop goes all 
 _SHORTEST_STEP = 1e-13  # of the time: a shorter one would be lost in its rounding
 # The noise in the slopes is measured after so many steps, in which no size changes by much, by moving the unknowns
 # by a few times this share. Multiples of the golden ratio give each another amount, so that no difference hides it.
-_STEPS_PER_MEASUREMENT, _LAST_DIGITS, _GOLDEN_RATIO = 64, 4e-16, 0.618034
+STEPS_PER_MEASUREMENT, _LAST_DIGITS, _GOLDEN_RATIO = 64, 4e-16, 0.618034
 _PHASE_REACH = 1 / TOWARDS_PHASE
 
 
@@ -234,7 +234,7 @@ def integrate(run: Run, switching: Switching | None, pause: int, given_end: floa
             return EXITED
         if t == ode.stops[-1]:
             return DONE
-        if steps % _STEPS_PER_MEASUREMENT == _STEPS_PER_MEASUREMENT - 1:
+        if steps % STEPS_PER_MEASUREMENT == STEPS_PER_MEASUREMENT - 1:
             _measure_rounding(run, switching, t)
             first_stage = zero
         if steps >= pause:
@@ -245,10 +245,10 @@ def integrate(run: Run, switching: Switching | None, pause: int, given_end: floa
 
 
 @kernel
-def sample(run: Run, switching: Switching | None, times: Array, phases: Array, out: Array) -> None:
-    """The column of `w` at each time, taken from the side on which its phase lies."""
+def sample(run: Run, switching: Switching | None, times: Array, phases: Array, out: Array, first: int) -> None:
+    """Writes the column of `w` at each time from the `first` on, taken from the side on which its phase lies."""
     y, w, steps = run.work.y, run.work.w, run.work.counts[STEPS]
-    for j in range(len(times)):
+    for j in range(first, len(times)):
         step, t = step_at(run.ode.stops, run.dense.times, steps, times[j], phases[j])
         for i in range(len(y)):
             w[FIRST_STATE + i, 0] = held(run.ode.limits, i, y[i] if step == steps else piece(run.dense, step, i, t))

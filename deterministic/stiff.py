@@ -9,6 +9,7 @@ from stochepi.deterministic import runge_kutta as rk
 from stochepi.deterministic.crossings import evaluate_at
 from stochepi.deterministic.ode_run import COEFFICIENTS, HOLD_LOW, NEXT, NEXT_STOP, SMALLEST, STEPS, Run
 from stochepi.deterministic.sliding import Switching
+from stochepi.io.interrupts import check_cancelled
 from stochepi.native.inputs import FIRST_STATE
 from stochepi.numerics.arrays import Array
 
@@ -58,6 +59,7 @@ class Stiffness:
         )
         status = rk.PAUSED
         while status == rk.PAUSED and solver.status == "running" and (step := work.counts[STEPS]) < pause:
+            check_cancelled()
             solver.step()
             if solver.status == "failed":
                 break

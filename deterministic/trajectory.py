@@ -15,6 +15,7 @@ from stochepi.deterministic.switches import AS_WRITTEN, Switch, with_modes
 from stochepi.expressions.path_statistics import FirstTime, PathStatistic, Peak
 from stochepi.expressions.tree import Expr, Point, evaluate
 from stochepi.expressions.variables import PHASE, TIME
+from stochepi.io.interrupts import check_cancelled
 from stochepi.native.inputs import FIRST_STATE
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.schedule import SAME_TIME
@@ -25,6 +26,7 @@ _SCAN_PIECES = 4  # per step, since its polynomial is a quartic and has at most 
 # A search looks again at this many points around its best. That narrows a peak 25 times and a first time 100
 # times, and so many rounds take either beyond the accuracy of the integration.
 _ZOOM_POINTS, _PEAK_ROUNDS, _FIRST_TIME_ROUNDS = 101, 3, 5
+_TIMES_PER_CALL = 50_000  # then the kernel returns to Python, where Ctrl-C is heard
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Trajectory:
         moments, end = np.array(times, float, ndmin=1), self.end
         phases = np.maximum(moments + side * 2 * SAME_TIME * end, 0)
         out = np.empty((len(self.rows), len(moments)))
-        rk.sample(self.run, self.switching, moments, phases, out)
+        for first in range(0, len(moments), _TIMES_PER_CALL):
+            check_cancelled()
+            rk.sample(self.run, self.switching, moments[: first + _TIMES_PER_CALL], phases, out, first)
         clock = {TIME.name: moments, PHASE.name: np.where(moments < end, phases, np.minimum(phases, moments))}
         return {**self.constants, **dict(zip(self.rows, out, strict=True)), **clock}
 
