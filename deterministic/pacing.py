@@ -11,6 +11,7 @@ from stochepi.deterministic.sliding import Switching
 from stochepi.deterministic.stiff import Stiffness
 from stochepi.errors import SolveError
 from stochepi.io.interrupts import check_cancelled
+from stochepi.numerics.arrays import Array
 
 _FIRST_ROOM = 2000  # steps, beside two per stop; it doubles when it is full
 _PAUSES_PER_DOUBLING = 4  # of the number of steps: how often the pace is looked at
@@ -50,7 +51,7 @@ def run_to_end(run: Run, switching: Switching | None, span: float, most_steps: i
                 "Shorten the run, or replace its fastest oscillations and shortest delays by their averages."
             )
         if steps + _FIRST_ROOM > len(run.dense.widths):
-            run = run._replace(dense=DenseOutput(*(np.concatenate([part, part]) for part in run.dense)))
+            run = run._replace(dense=DenseOutput(*map(_doubled, run.dense)))
         recent = (steps - begun + 1) // 2
         step = (times[steps] - times[steps - recent]) / max(recent, 1)
         crawls = end - times[steps] > crawl * step or steps > crawl
@@ -68,6 +69,13 @@ def run_to_end(run: Run, switching: Switching | None, span: float, most_steps: i
             status = _step_until(run, switching, min(pause, len(run.dense.widths)))
         begun = steps
     return run, status
+
+
+def _doubled(part: Array) -> Array:
+    """The same with as much room again. That is left untouched, since filling a gigabyte would keep Ctrl-C waiting."""
+    longer = np.zeros((2 * len(part), *part.shape[1:]))
+    longer[: len(part)] = part
+    return longer
 
 
 def _step_until(run: Run, switching: Switching | None, pause: int) -> int:
