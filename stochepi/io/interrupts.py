@@ -109,10 +109,14 @@ def interruptible(verb: Callable[P, T]) -> Callable[P, T]:
     return listening
 
 
-def in_background(task: Callable[[], T]) -> T:
-    """Runs a task on a thread that no signal reaches, and stops it if an exception ends the wait for it."""
-    if not _hears_signals():
-        return task()
+def in_background(task: Callable[[], T], *, daemon: bool = False) -> T:
+    """Runs a task on a thread that no signal reaches, and stops it if an exception ends the wait for it.
+
+    Before the process exits it waits for a stopped task to end, since CasADi would crash if it were torn down at work.
+    It does not wait for a `daemon`.
+    """
+    if not _hears_signals() and (threading.current_thread().daemon or not daemon):
+        return task()  # this thread is such a one already
     check_cancelled()
     stop, done, context = Stop(), threading.Event(), contextvars.copy_context()
     results: list[T] = []
@@ -128,7 +132,7 @@ def in_background(task: Callable[[], T]) -> T:
             done.set()
 
     try:
-        threading.Thread(target=work, name="stochepi background", daemon=True).start()
+        threading.Thread(target=work, name="stochepi background", daemon=daemon).start()
         while not done.wait(_LISTENING_SECONDS):
             check_cancelled()
     except BaseException:

@@ -5,6 +5,7 @@ row of nodes at a time. So they are compiled once, and a new model compiles only
 
 Compiling is done in the background. LLVM takes seconds over one call, its callbacks swallow exceptions, and numba
 is not safe to leave at any line. So Ctrl-C frees the caller at once, and numba gives up before its next pass.
+The process may exit meanwhile.
 """
 
 import functools
@@ -52,7 +53,7 @@ event.register("numba:run_pass", _BetweenPasses())
 def _compile_in_background(dispatcher: Dispatcher) -> None:
     """Wraps the method that numba turns to when Python calls a kernel with types that are new to it."""
     compile_for = dispatcher._compile_for_args  # noqa: SLF001 (`compile` is also called under numba's lock)
-    dispatcher._compile_for_args = lambda *args: in_background(lambda: compile_for(*args))  # noqa: SLF001
+    dispatcher._compile_for_args = lambda *args: in_background(lambda: compile_for(*args), daemon=True)  # noqa: SLF001
 
 
 def _compiler(**options: bool | str) -> Callable[[F], F]:
@@ -107,7 +108,7 @@ def compile_function(source: str) -> CFunc:
 
     The source comes from `Frame`, which writes numbers and numbered variables only.
     """
-    return _GENERATED.get(source) or in_background(lambda: _compiled(source))
+    return _GENERATED.get(source) or in_background(lambda: _compiled(source), daemon=True)
 
 
 def _compiled(source: str) -> CFunc:

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from ctrl_c import at_call, eventually, handling, interrupted
-from support import VACCINATION
+from support import VACCINATION, python
 
 import stochepi as se
 from stochepi.deterministic.watch import Watch
@@ -126,3 +126,26 @@ def test_verbs_run_on_other_threads():
 def test_a_stop_that_is_pickled_for_a_thread_of_this_process_stays_the_same():
     stop = Stop()
     assert pickle.loads(pickle.dumps(stop)) is stop
+
+
+LEAVING = """
+import atexit, os, signal, threading
+from stochepi.io.interrupts import in_background
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def stubborn():
+    os.kill(os.getpid(), signal.SIGINT)
+    {stay}
+    print("ended")
+atexit.register(print, "exiting")
+try:
+    in_background(lambda: in_background(stubborn, daemon={daemon}))
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+def test_an_exit_waits_for_stopped_work_in_the_background_unless_that_is_a_daemon():
+    waits = python("-c", LEAVING.format(stay="threading.main_thread().join()", daemon=False))
+    assert waits.stdout.split() == ["stopped", "ended", "exiting"]
+    leaves = python("-c", LEAVING.format(stay="threading.Event().wait()", daemon=True))
+    assert leaves.stdout.split() == ["stopped", "exiting"]
