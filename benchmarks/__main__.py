@@ -9,7 +9,7 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 
-PARTS = ("ensembles", "leaps", "hjb", "plans", "random_plans", "startup", "interrupts", "reliability")
+PARTS = ("ensembles", "leaps", "hjb", "plans", "random_plans", "startup", "reading", "interrupts", "reliability")
 
 # GillesPy2 builds its solver with the scons of this environment.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import joblib
 
+from stochepi.io.cores import joblib_jobs, thread_count
 from stochepi.io.interrupts import Stop, under
-from stochepi.native.cores import joblib_jobs, thread_count
 
 T = TypeVar("T")
 

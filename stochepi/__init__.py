@@ -92,11 +92,14 @@ def __dir__() -> list[str]:
 
 
 def _import(name: str) -> Any:
+    from stochepi.io.interrupts import interruptible
+
+    import_module = interruptible(importlib.import_module)  # or Ctrl-C could leave numba half imported
     if name == "plot":
-        return importlib.import_module("stochepi.plot")
+        return import_module("stochepi.plot")
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"stochepi.{module}"), name)
+            return getattr(import_module(f"stochepi.{module}"), name)
     raise AttributeError(f"module 'stochepi' has no attribute {name!r}")
 
 

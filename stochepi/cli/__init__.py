@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
 import gc
+import os
 import sys
 import warnings
 from typing import Annotated, TextIO
@@ -10,6 +11,7 @@ import typer
 from stochepi.cli import modelling, surveillance, tables
 from stochepi.cli.standard_streams import forgiving_errors, forgiving_output
 from stochepi.errors import StochepiError
+from stochepi.io.interrupts import work_is_left_running
 from stochepi.version import VERSION
 
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # importing numba and xarray makes many objects and no garbage
@@ -58,7 +60,9 @@ def main() -> None:
         finally:
             gc.freeze()  # nor need the collector walk their objects on the way out
         if status == _INTERRUPTED:
-            print("Interrupted.", file=sys.stderr)
+            print("Interrupted.", file=sys.stderr, flush=True)
+            if work_is_left_running():  # an orderly exit would wait seconds for a solver's step, and nothing is unsaved
+                os._exit(status)
     sys.exit(status)
 
 

@@ -27,7 +27,7 @@ Settings = Annotated[
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write results and figures to this folder.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Workers = Annotated[int | None, Option(help="Threads. Default: all cores.")]
+Workers = Annotated[int | None, Option(help="Threads. Default: all the cores that the process may use.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run the paths on this dask cluster.")]
 
 

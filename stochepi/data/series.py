@@ -15,8 +15,10 @@ from stochepi.data.sheet import NoTable, Sheet
 from stochepi.data.sources import read_sheets
 from stochepi.data.time_columns import time_columns
 from stochepi.errors import DataError
+from stochepi.io.interrupts import interruptible
 
 
+@interruptible
 def read_series(
     path: Table,
     *,

@@ -13,6 +13,7 @@ from stochepi.data.frames import frame_sheet, parquet_sheet
 from stochepi.data.sheet import Sheet
 from stochepi.data.workbooks import OLD_EXCEL, is_workbook, workbook_sheets
 from stochepi.errors import DataError
+from stochepi.io.interrupts import in_background
 from stochepi.io.text import as_text, read_bytes
 
 _TABLE_NAMES = re.compile(r".*\.(csv|tsv|tab|txt|dat|xls[xmb]?|ods|parquet)(\.gz)?", re.IGNORECASE)
@@ -35,7 +36,7 @@ def read_sheets(source: Table, sheet: str | int | None, encoding: str | None) ->
         except archives.DAMAGE as error:
             raise archives.damaged(place, error) from None
     if content.startswith((*archives.ZIP, OLD_EXCEL)):
-        return workbook_sheets(content, place, sheet)
+        return in_background(lambda: workbook_sheets(content, place, sheet), daemon=True)  # calamine takes seconds
     if sheet is not None:
         raise DataError(f"{place}: it is not a workbook, and has no sheets. Leave out sheet=.")
     if content.startswith(b"PAR1") and b"\0" in content:

@@ -1,4 +1,4 @@
-"""How many threads kernels may run on."""
+"""How many threads work may run on."""
 
 import joblib
 

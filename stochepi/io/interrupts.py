@@ -23,6 +23,7 @@ from typing import ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_BACKGROUND = "stochepi background"  # the name of the threads
 _LISTENING_SECONDS = 0.1  # a wait without an end would be deaf on Windows, and to a notebook's stop button
 _PARTING_SECONDS = 0.5  # for stopped work to tidy up; one that is deep in native code ends later, unattended
 
@@ -132,7 +133,7 @@ def in_background(task: Callable[[], T], *, daemon: bool = False) -> T:
             done.set()
 
     try:
-        threading.Thread(target=work, name="stochepi background", daemon=daemon).start()
+        threading.Thread(target=work, name=_BACKGROUND, daemon=daemon).start()
         while not done.wait(_LISTENING_SECONDS):
             check_cancelled()
     except BaseException:
@@ -143,6 +144,11 @@ def in_background(task: Callable[[], T], *, daemon: bool = False) -> T:
     if errors:
         raise errors.pop()
     return results.pop()
+
+
+def work_is_left_running() -> bool:
+    """Whether an exit would have to wait for a stopped task."""
+    return any(thread.name == _BACKGROUND and not thread.daemon for thread in threading.enumerate())
 
 
 def _hears_signals() -> bool:

@@ -72,8 +72,8 @@ def paths_of(paths: int, least: int = 1) -> int:
 
 
 def workers_of(workers: int | None) -> int | None:
-    """A number of workers; None and -1 mean all."""
-    return None if workers is None or workers == -1 else checks.count(workers, "workers", most=_MOST_WORKERS)
+    """A number of workers; -1 means all, and None leaves it to joblib's settings."""
+    return workers if workers is None or workers == -1 else checks.count(workers, "workers", most=_MOST_WORKERS)
 
 
 def positive_or_none(value: float | None, place: str) -> float | None:

@@ -7,10 +7,10 @@ import xarray as xr
 
 from stochepi import checks
 from stochepi.errors import ModelError, SolveError, warn
+from stochepi.io.cores import thread_count
 from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
-from stochepi.native.cores import thread_count
 from stochepi.numerics.arrays import Array
 from stochepi.pde.grid_refinement import GridOptions, GridSolution, Refinement, check_grid_size
 from stochepi.pde.reduction import ReducedProblem, reduce_problem, within

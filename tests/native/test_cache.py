@@ -26,6 +26,7 @@ def run(folder, a=1, drift="a*x*1.0001"):
 def warm(tmp_path):
     """A cache with the hand-written kernels, and no model's."""
     run(os.environ["STOCHEPI_CACHE"])
+    run(os.environ["STOCHEPI_CACHE"], drift="a + 0*x")  # which may empty x, and so needs the kernels for switches
     return Path(
         shutil.copytree(os.environ["STOCHEPI_CACHE"], tmp_path / "k", ignore=shutil.ignore_patterns("generated*", ".*"))
     )
