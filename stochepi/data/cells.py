@@ -41,7 +41,7 @@ class Labels:
 
     def rows_where(self, test: Callable[[Cell], object]) -> Array:
         """For each row, whether its cell passes a test, which is put to each different cell once."""
-        return np.asarray(np.array([bool(test(cell)) for cell in self.cells], bool)[self.codes])
+        return np.array([bool(test(cell)) for cell in self.cells], bool).take(self.codes)
 
     def first_row(self, code: int) -> int:
         """The position of the first row that has a cell."""
@@ -106,7 +106,8 @@ def written(cell: object) -> str:
 
 def folded(name: object) -> str:
     """A name without what people vary: letter case, spacing and the form of accents."""
-    return " ".join(unicodedata.normalize("NFKC", written(name)).casefold().split())
+    text = name if isinstance(name, str) else written(name)
+    return " ".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).casefold().split())
 
 
 def find(name: object, names: list[str], place: str, kind: str = "column") -> str:

@@ -1,5 +1,6 @@
 """Telling the columns that measure something from those that label rows, and reading the first kind."""
 
+import functools
 import re
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
 
 _JUDGED_ROWS = 200  # enough to see that a column is text, without reading it
+_JUDGED_TIMES = 30
 _MOST_MARKS = 10  # different texts that may stand for numbers that are withheld
 _AT_NEARLY_ALL_TIMES = 0.9
 _MOST_GAP = 2  # on average, between codes that are numbered through
@@ -40,7 +42,7 @@ class ColumnReader:
         """The numbers of a column; None if it holds labels."""
         judged = np.union1d(spread(self.rows, _JUDGED_ROWS), spread(self.layout.rows, _JUDGED_ROWS))
         sample = self.numbers.sort(column, judged)
-        if not sample.numbers and len(sample.texts.cells) > _MOST_MARKS:
+        if not sample.numbers and self._has_words_alone(sample):
             return None
         if self.grouped and sample.numbers and names_code(self.layout.names[column]):
             return None
@@ -82,8 +84,8 @@ class ColumnReader:
         """
         steady: dict[int, Array] = {}
         for column, values in measures.items():
-            numbered, different = pd.factorize(values, use_na_sentinel=False)
-            if (different % 1 != 0).any() or not self._recurs(numbered):
+            different = pd.unique(values[self._some_times])
+            if (different % 1 != 0).any() or not self._recurs(pd.factorize(values[self._some_times])[0]):
                 break
             steady[column] = different
         codes: list[int] = []
@@ -102,10 +104,18 @@ class ColumnReader:
                 )
         return codes
 
+    @functools.cached_property
+    def _some_times(self) -> Array:
+        """The positions of the rows of a few times, which are enough to show a pattern."""
+        chosen = np.zeros(self.time_codes.max() + 1, bool)
+        chosen[spread(np.arange(len(chosen)), _JUDGED_TIMES)] = True
+        return np.flatnonzero(chosen.take(self.time_codes))
+
     def _recurs(self, codes: Array) -> bool:
-        """Whether nearly every time has each of some labels."""
-        pairs = combined(self.time_codes, codes).max() + 1
-        return bool(pairs >= _AT_NEARLY_ALL_TIMES * (codes.max() + 1) * (self.time_codes.max() + 1))
+        """Whether nearly each of those times has each of some labels."""
+        times = combined(self.time_codes[self._some_times])
+        pairs = combined(times, codes).max() + 1
+        return bool(pairs >= _AT_NEARLY_ALL_TIMES * (codes.max() + 1) * (times.max() + 1))
 
     def _told_apart(self, columns: list[int]) -> bool:
         first_time = self.rows[self.time_codes == self.time_codes[0]]
@@ -120,6 +130,13 @@ class ColumnReader:
         if refuse:
             raise DataError(f"{cause}. Correct it, or count it as no value with {argument}.")
         self.notes.doubt(f"{cause}. Such cells, {count:,} in all, are taken as missing. Confirm that with {argument}.")
+
+    def _has_words_alone(self, sample: Sorted) -> bool:
+        """A few different texts may be marks for withheld numbers, so the whole column is then searched for one."""
+        texts = sample.texts.cells
+        if all(_BOUND.fullmatch(str(text)) for text in texts):
+            return False
+        return len(texts) > _MOST_MARKS or not self.layout.sheet.numbers(sample.column, self.rows).found.any()
 
     def _is_code(self, cells: Sorted, sample: Sorted) -> bool:
         """Whether a column with numbers in it labels its rows, as 01, 2A and 75 do the departments of France."""
@@ -146,4 +163,4 @@ class ColumnReader:
         # Marks for withheld numbers may come at every time too, but are not spelled like codes, nor part all the rows.
         like_codes = all(map(_LIKE_CODE.fullmatch, texts)) and not all(map(_BOUND.fullmatch, texts))
         parts_rows = different == rows_per_time.max() and len(rows_per_time) > 2
-        return different > 1 and (like_codes or parts_rows) and self._recurs(labels.codes)
+        return different > 1 and (like_codes or parts_rows) and self._recurs(labels.take(self._some_times).codes)

@@ -54,23 +54,21 @@ class NumberReader:
             yield self._sorted(column, rows, found)
 
     def _sorted(self, column: int, rows: Array, found: Readings) -> Sorted:
-        others = rows[~found.found]
+        others = rows[:0] if found.found.all() else rows[~found.found]
         for absent in self.missing_numbers:  # such as -999
             same = np.all([found.values[mark] == value for mark, value in absent.items()], axis=0)
-            for values in found.values.values():
-                values[same] = np.nan
+            found = found.changed(functools.partial(np.where, same, np.nan))
         labels = self.sheet.labels(column, others) if len(others) else Labels(others, [])
         is_text = labels.rows_where(lambda cell: not self.is_missing(cell))
-        return Sorted(column, rows, found, int(found.found.sum()), labels.take(is_text), others[is_text])
+        return Sorted(column, rows, found, np.count_nonzero(found.found), labels.take(is_text), others[is_text])
 
     def values(self, cells: Sorted) -> Array:
         """The numbers, with NaN for all other cells."""
         found = cells.readings
-        marks = found.marks()
-        if len(marks) == len(MARKS) and not found.doubtful.any():
+        if found.unmarked or (len(marks := found.marks()) == len(MARKS) and not found.doubtful.any()):
             return found.values["."]
         mark = self.decimal or (self._settled(cells) if len(marks) > 1 else max(marks, default="."))
-        if (wrong := np.isnan(found.values[mark]) & found.found).any():
+        if (wrong := found.misfits(mark)).any():
             row = cells.rows[np.argmax(wrong)]
             raise DataError(
                 f"{self.layout.place(cells.column, row)}: {quoted(self.sheet.cell(cells.column, row))} is not a number "

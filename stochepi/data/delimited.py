@@ -16,7 +16,7 @@ from stochepi import limits
 from stochepi.data.cells import Cell, Labels
 from stochepi.data.digits import numbers_in, without_hours
 from stochepi.data.numbers import Readings
-from stochepi.data.pieces import on_threads, pieces_of
+from stochepi.data.pieces import ROWS_AT_ONCE, on_threads, pieces_of
 from stochepi.data.sheet import Sheet, refuse_large, spread
 from stochepi.data.spans import Spans, unquoted
 from stochepi.errors import DataError
@@ -80,21 +80,17 @@ class TextSheet(Sheet):
         return _joined(on_threads(days_of, pieces_of(len(rows)))), seconds
 
     def numbers(self, column: int, rows: Array) -> Readings:
-        result, pieces = Readings.empty(len(rows)), pieces_of(len(rows))
-        list(on_threads(lambda piece: result.put(piece, numbers_in(self._spans(column, rows[piece]))), pieces))
-        return result
+        parts = on_threads(lambda piece: numbers_in(self._spans(column, rows[piece])), pieces_of(len(rows)))
+        return Readings.joined(list(parts))
 
     def numbers_across(self, columns: list[int], rows: Array) -> Iterator[Readings]:
         """Neighbours are read together, since fetching a far part of the text costs more than reading a cell."""
 
         def some_columns(first: int) -> list[Readings]:
             some = np.array(columns[first : first + _NEIGHBOURS])
-            result = Readings.empty(len(rows) * len(some))
-            for piece in pieces_of(len(result.bare)):
-                cells = np.arange(*piece.indices(len(result.bare)))
-                spans = self._spans(some.take(cells % len(some)), rows.take(cells // len(some)))
-                result.put(piece, numbers_in(spans))
-            return [result.copy_of(slice(k, None, len(some))) for k in range(len(some))]
+            pieces = pieces_of(len(rows), ROWS_AT_ONCE // len(some))
+            result = Readings.joined([numbers_in(self._spans(some, rows[piece, None])) for piece in pieces])
+            return [result.changed(np.copy, slice(k, None, len(some))) for k in range(len(some))]
 
         return itertools.chain.from_iterable(on_threads(some_columns, range(0, len(columns), _NEIGHBOURS)))
 
@@ -105,10 +101,11 @@ class TextSheet(Sheet):
         return f"{self.place}, line {self.content.count(_NEWLINE, 0, position) + 1}"
 
     def _spans(self, column: int | Array, rows: Array) -> Spans:
+        """Where some cells of a column lie; or those of several columns, row after row."""
         present = self.lengths.take(rows) > column
-        cells = self.firsts.take(rows) + column * present
+        cells = (self.firsts.take(rows) + column * present).ravel()
         starts = self.separators.take(cells) + 1
-        return Spans(self.content, starts, (self.separators.take(cells + 1) - starts) * present)
+        return Spans(self.content, starts, (self.separators[1:].take(cells) - starts) * present.ravel())
 
     def _scan(self, start: int) -> tuple[Array, Array, Array]:
         """The separators, the first cell of each row, and the line ends that stand inside quotes."""
@@ -116,30 +113,35 @@ class TextSheet(Sheet):
         while edges[-1] < len(content):
             edges.append(content.find(_NEWLINE, edges[-1] + _BLOCK_BYTES) + 1 or len(content))
         stretches = list(itertools.pairwise(edges))
-        separators, firsts, broken_lines = [np.array([start - 1], _POSITION)], [np.zeros(1, int)], [np.zeros(0, int)]
-        count, inside = 1, False
+        separators = np.empty(len(content) + 2, _POSITION)  # the system gives memory only to the part that is filled
+        separators[0], count, inside = start - 1, 1, False
+        firsts, broken_lines = [np.zeros(1, int)], [np.zeros(0, int)]
         for stretch, block in zip(stretches, on_threads(self._scan_block, stretches), strict=True):
             if inside:  # seldom, so each block is first scanned as if it began outside quotes
                 block = self._scan_block(stretch, inside=True)
-            separators.append(block.separators)
+            separators[count : count + len(block.separators)] = block.separators
             firsts.append(count + block.line_ends)
             broken_lines.append(block.broken_lines)
             count, inside = count + len(block.separators), block.ends_inside
             refuse_large(count, 0, self.place)
         if inside or not content.endswith(b"\n"):
-            separators.append(np.array([len(content)], _POSITION))
+            separators[count] = len(content)
             firsts.append(np.array([count]))
-        return np.concatenate(separators), np.concatenate(firsts), np.concatenate(broken_lines)
+            count += 1
+        return separators[:count], np.concatenate(firsts), np.concatenate(broken_lines)
 
     def _scan_block(self, stretch: tuple[int, int], inside: bool = False) -> _Block:
         (start, stop), delimiter = stretch, ord(self.delimiter)
         signs = np.frombuffer(self.content, np.uint8, stop - start, start)
-        marks = np.flatnonzero((signs == delimiter) | (signs == _NEWLINE))
+        is_mark = signs == delimiter
+        is_mark |= signs == _NEWLINE
+        marks = np.flatnonzero(is_mark)
         is_line_end, broken_lines = signs.take(marks) == _NEWLINE, marks[:0]
         if inside or self.content.find(_QUOTE, start, stop) >= 0:
             quoted, inside = _in_quotes(signs, marks, delimiter, inside)
             broken_lines, marks, is_line_end = marks[quoted & is_line_end], marks[~quoted], is_line_end[~quoted]
-        return _Block((start + marks).astype(_POSITION), np.flatnonzero(is_line_end), start + broken_lines, inside)
+        separators = marks.astype(_POSITION) + _POSITION(start)
+        return _Block(separators, np.flatnonzero(is_line_end), start + broken_lines, inside)
 
     def _refuse_open_quotes(self, broken_lines: Array) -> None:
         """A quote that is not closed takes the lines after it for one cell, up to the next quote or the file's end."""
@@ -192,6 +194,8 @@ def _in_quotes(block: Array, marks: Array, delimiter: int, inside: bool) -> tupl
         before[spaced] -= 1
     signs_before = block.take(before)
     at_start = (before < 0) | (signs_before == delimiter) | (signs_before == _NEWLINE)
+    if at_start[int(inside) :: 2].all():  # as is usual, they open and close in turns
+        return np.searchsorted(single, marks) & 1 != inside, bool(len(single) & 1) != inside
     switches = np.cumsum(at_start, dtype=np.int32) + inside
     since_closed = switches - np.maximum.accumulate(switches * ~at_start)
     is_open = np.append(inside, since_closed & 1 == 1)

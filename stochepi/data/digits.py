@@ -1,14 +1,14 @@
 """The numbers and hours that many cells of a text spell, by arithmetic on their digits."""
 
 import functools
+import math
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.data.cells import Labels
-from stochepi.data.numbers import MARKS, Readings, readings
-from stochepi.data.spans import LONGEST, WORD, Spans, unquoted
+from stochepi.data.numbers import Readings, readings
+from stochepi.data.spans import LONGEST, WORD, Shapes, Spans, unquoted
 from stochepi.data.stamps import split_hour
 from stochepi.numerics.arrays import Array
 
@@ -34,7 +34,7 @@ class _Shape:
 @functools.lru_cache(_KEPT_SHAPES)
 def _shape(raw: bytes) -> _Shape:
     text = str(unquoted(raw))
-    if len(raw) > LONGEST or not _SPACING.sub("", text).isascii():
+    if len(raw) > LONGEST or not (_SPACING.sub("", text).isascii()):
         return _Shape({}, {}, bare=False, is_long=False, is_foreign=True)
     digits, sign = min(text.count("1"), _MOST_DIGITS), -1 if text.startswith("-") else 1
     divisors = {mark: sign * 10.0 ** text.partition(mark)[2].count("1") for mark in readings(text)}
@@ -47,27 +47,32 @@ def _shape(raw: bytes) -> _Shape:
 def numbers_in(spans: Spans) -> Readings:
     """Some cells as numbers."""
     found = spans.shapes()
-    codes, shapes = found.codes, [_shape(text) for text in found.texts]
+    shapes = [_shape(text) for text in found.texts]
     numeric = [len(raw) for raw, shape in zip(found.texts, shapes, strict=True) if shape.divisors]
-    whole = _whole_numbers(found.digits[:, : -(-max(numeric, default=1) // WORD) * WORD])
-    values = {}
-    for mark in MARKS:
-        divisors = np.array([np.nan if shape.is_long else shape.divisors.get(mark, np.nan) for shape in shapes])
-        values[mark] = np.full(len(codes), np.nan) if np.isnan(divisors).all() else _quotients(whole, divisors[codes])
-        if any(least := [shape.least.get(mark, 0) for shape in shapes]):
-            values[mark][whole < np.array(least)[codes]] = np.nan
-    result = Readings(values, np.array([shape.bare for shape in shapes], bool)[codes])
+    words = math.ceil(max(numeric, default=0) / WORD)
+    whole = _whole_numbers(found.digits[:, : words * WORD]) if words else np.zeros(len(found.codes), int)
+    point = _values(spans, found, shapes, whole, ".")
+    marked = any(shape.is_foreign or b"." in raw or b"," in raw for raw, shape in zip(found.texts, shapes, strict=True))
+    comma = _values(spans, found, shapes, whole, ",") if marked else point
+    return Readings({".": point, ",": comma}, np.array([shape.bare for shape in shapes], bool).take(found.codes))
 
+
+def _values(spans: Spans, found: Shapes, shapes: list[_Shape], whole: Array, mark: str) -> Array:
+    """The values under one decimal mark: by arithmetic, and the few that it cannot give by slower ways."""
+    codes = found.codes
+    divisors = np.array([np.nan if shape.is_long else shape.divisors.get(mark, np.nan) for shape in shapes])
+    values = np.full(len(codes), np.nan) if np.isnan(divisors).all() else _quotients(whole, divisors.take(codes))
+    if any(least := [shape.least.get(mark, 0) for shape in shapes]):
+        values[whole < np.array(least).take(codes)] = np.nan
     for code, shape in enumerate(shapes):
-        if shape.is_long and not shape.least:
+        if shape.is_long and mark in shape.divisors and mark not in shape.least:
             cells = np.flatnonzero(codes == code)
-            for mark in shape.divisors:
-                values[mark][cells] = _by_numpy(found.digits[cells], found.texts[code], mark)
-    if any(singly := [shape.is_foreign or (shape.is_long and bool(shape.least)) for shape in shapes]):
-        cells = np.flatnonzero(np.array(singly)[codes])
+            values[cells] = _by_numpy(found.digits[cells], found.texts[code], mark)
+    if any(singly := [shape.is_foreign or (shape.is_long and mark in shape.least) for shape in shapes]):
+        cells = np.flatnonzero(np.array(singly).take(codes))
         own_codes, texts = spans.take(cells).different()
-        result.put(cells, Readings.of(Labels(own_codes, [unquoted(raw) for raw in texts])))
-    return result
+        values[cells] = np.array([readings(unquoted(raw)).get(mark, np.nan) for raw in texts]).take(own_codes)
+    return values
 
 
 def _whole_numbers(digits: Array) -> Array:

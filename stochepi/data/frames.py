@@ -48,7 +48,7 @@ class FrameSheet(Sheet):
             return Readings.of(self.labels(column, rows))
         values = self.columns[column][rows - 1].to_numpy(float, na_value=np.nan)
         values = np.where(np.isfinite(values), values, np.nan)
-        return Readings({mark: values.copy() for mark in MARKS}, np.zeros(len(rows), bool))
+        return Readings(dict.fromkeys(MARKS, values), np.zeros(len(rows), bool))
 
     def where(self, row: int) -> str:
         return f"{self.place}, row {self.lines[row]}"

@@ -1,8 +1,10 @@
 """Numbers as people write them. A cell is read under both decimal marks, and its column then decides."""
 
+import functools
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,15 +52,13 @@ def readings(cell: Cell) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Readings:
-    """The cells of a column as numbers. A value is NaN under a decimal mark with which its cell is no number."""
+    """The cells of a column as numbers. A value is NaN under a decimal mark with which its cell is no number.
+
+    Where the mark does not matter to any cell, both share one array.
+    """
 
     values: dict[str, Array]
     bare: Array  # whether a cell is text of digits alone
-
-    @classmethod
-    def empty(cls, size: int) -> "Readings":
-        """Room for those of so many cells."""
-        return cls({mark: np.empty(size) for mark in MARKS}, np.empty(size, bool))
 
     @classmethod
     def of(cls, labels: Labels) -> "Readings":
@@ -67,31 +67,46 @@ class Readings:
         values = {mark: np.array([found.get(mark, np.nan) for found in each])[labels.codes] for mark in MARKS}
         return cls(values, labels.rows_where(lambda cell: isinstance(cell, str) and cell.isdigit()))
 
-    def put(self, cells: Array | slice, part: "Readings") -> None:
-        """Fills in some of the cells."""
-        self.bare[cells] = part.bare
-        for mark, values in part.values.items():
-            self.values[mark][cells] = values
+    @classmethod
+    def joined(cls, parts: list["Readings"]) -> "Readings":
+        """Those of a column, from those of its pieces."""
+        point = np.concatenate([part.values["."] for part in parts])
+        comma = point if all(part.unmarked for part in parts) else np.concatenate([part.values[","] for part in parts])
+        return cls({".": point, ",": comma}, np.concatenate([part.bare for part in parts]))
 
-    def copy_of(self, cells: slice) -> "Readings":
-        """Those of some of the cells."""
-        return Readings({mark: values[cells].copy() for mark, values in self.values.items()}, self.bare[cells].copy())
+    def changed(self, change: Callable[[Array], Array], cells: slice = slice(None)) -> "Readings":
+        """Those of some of the cells, with the same change to the values under each mark."""
+        point = change(self.values["."][cells])
+        comma = point if self.unmarked else change(self.values[","][cells])
+        return Readings({".": point, ",": comma}, self.bare[cells])
 
     @property
+    def unmarked(self) -> bool:
+        """Whether the mark is known not to matter."""
+        return self.values["."] is self.values[","]
+
+    @functools.cached_property
+    def _absent(self) -> dict[str, Array]:
+        point = np.isnan(self.values["."])
+        return {".": point, ",": point if self.unmarked else np.isnan(self.values[","])}
+
+    @functools.cached_property
     def found(self) -> Array:
         """Whether each cell is a number under some mark."""
-        return np.asarray(~(np.isnan(self.values["."]) & np.isnan(self.values[","])))
+        return np.asarray(~(self._absent["."] & self._absent[","]))
 
     @property
     def doubtful(self) -> Array:
         """Whether each cell has two values."""
-        point, comma = self.values["."], self.values[","]
-        return np.asarray((point < comma) | (point > comma))
+        return np.asarray((self.values["."] != self.values[","]) & ~(self._absent["."] | self._absent[","]))
+
+    def misfits(self, mark: str) -> Array:
+        """Whether each cell is a number under the other mark only."""
+        return np.asarray(self._absent[mark] & self.found)
 
     def marks(self) -> set[str]:
         """The decimal marks with which all the numbers make sense."""
-        found = self.found
-        return {mark for mark in MARKS if not (np.isnan(self.values[mark]) & found).any()}
+        return {mark for mark in MARKS if not self.misfits(mark).any()}
 
     def marks_by_kept_zeros(self) -> set[str]:
         """Whoever keeps the zero of a decimal 1.230 writes 987 as 987.000, so beside a bare 987 the point groups."""

@@ -7,15 +7,15 @@ from typing import TypeVar
 S = TypeVar("S")
 T = TypeVar("T")
 
-ROWS_AT_ONCE = 2**15
+ROWS_AT_ONCE = 2**16
 _FEWEST_FOR_THREADS = 4  # pieces
 _MOST_THREADS = 4  # numpy lets go of Python's lock within each step only, so more would wait for one another
 _PIECES_AT_ONCE = 16  # which bounds the results that wait in memory, and the work that Ctrl-C must outlast
 
 
-def pieces_of(rows: int) -> list[slice]:
+def pieces_of(rows: int, size: int = ROWS_AT_ONCE) -> list[slice]:
     """Slices that cover so many rows; an empty one if there are none."""
-    return [slice(first, first + ROWS_AT_ONCE) for first in range(0, max(rows, 1), ROWS_AT_ONCE)]
+    return [slice(first, first + size) for first in range(0, max(rows, 1), size)]
 
 
 def on_threads(work: Callable[[S], T], pieces: Sequence[S]) -> Iterator[T]:

@@ -19,7 +19,7 @@ from stochepi.data.notes import ABSENT, Notes
 from stochepi.data.periods import PERIOD, in_words
 from stochepi.data.repeats import leave_out_totals, repeated_time
 from stochepi.data.sheet import NoTable
-from stochepi.data.slots import every_time, numbered, one_row_per_slot, slots_for, whole_days, without_hours
+from stochepi.data.slots import every_time, labelled, numbered, one_row_per_slot, slots_for, whole_days, without_hours
 from stochepi.data.time_columns import time_columns
 from stochepi.data.times import TimeReader, Times
 from stochepi.errors import DataError
@@ -85,7 +85,9 @@ class _Reading:
         self.notes.note("time_columns", ", ".join(self.layout.names[j] for j in source.columns))
         found = self.clock.down(source, self.rows, self.numbers)
         timed = ~np.isnan(found.values)
-        untimed, self.rows, times = self.rows[~timed], self.rows[timed], found.values[timed]
+        untimed, times = self.rows[:0], found.values
+        if not timed.all():
+            untimed, self.rows, times = self.rows[~timed], self.rows[timed], times[timed]
         if self.request.repeats == "count":
             selection.check_untimed_cases(self.layout, untimed, self.rows, source.columns, self.numbers, self.notes)
         else:
@@ -101,8 +103,8 @@ class _Reading:
         kept = self._without_totals(time_codes, label_columns, measures)
         slots = slots_for(times[kept], self.by, len(measures), self.sheet.place)
         # Each column is let go as soon as it is placed, so that the table is not held twice.
-        variables = {name: (tuple(slots.coords), slots.sums(measures.pop(name)[kept])) for name in list(measures)}
-        return xr.Dataset(variables, slots.coords), found.period
+        variables = {name: slots.sums(measures.pop(name)[kept]) for name in list(measures)}
+        return labelled(variables, slots.coords), found.period
 
     def wide(self) -> tuple[xr.Dataset, str]:
         """A table with a column for each time. Its rows are combined as if they all had one time."""
@@ -126,7 +128,7 @@ class _Reading:
         values = np.empty((len(columns), *slots.shape[1:]))
         for k, name in enumerate(list(columns)):
             values[k] = slots.sums(columns.pop(name)[kept])[0]
-        series = xr.Dataset({"value": (tuple(slots.coords), values)}, slots.coords | {"time": times})
+        series = labelled({"value": values}, slots.coords | {"time": times})
         if (twice := series.indexes["time"].duplicated("last" if repeats == "last" else "first")).any():
             if repeats is None:
                 raise DataError(
@@ -162,7 +164,7 @@ class _Reading:
     def _settle_repeats(self, times: Array, others: list[int]) -> Array:
         """Keeps one row for each slot, unless rows are to be summed, and gives the times of those that are kept."""
         repeats = self.request.repeats
-        if repeats == "sum" or (kept := one_row_per_slot(times, self.by, repeats or "first")).all():
+        if repeats == "sum" or (kept := one_row_per_slot(numbered(times), self.by, repeats or "first")).all():
             return times
         if repeats is None:
             raise repeated_time(self.layout, self.rows, times, self.by, int(np.argmin(kept)), others)
@@ -214,4 +216,4 @@ class _Reading:
             k = int(np.argmax(silences))
             before, after = spell(with_cases[k : k + 1]), spell(with_cases[k + 1 : k + 2])
             self.notes.doubt(f"{place}: no case falls between {before} and {after}. Check the years of those dates.")
-        return xr.Dataset({"count": (tuple(slots.coords), counts)}, slots.coords)
+        return labelled({"count": counts}, slots.coords)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from stochepi import limits
 from stochepi.data.cells import Labels, combined, first_positions, written
@@ -34,9 +35,22 @@ class Slots:
 
     def sums(self, values: Array) -> Array:
         """The sum of the rows in each slot. It is NaN where one of them is, and where there is none."""
+        if self._in_order:
+            return values.reshape(self.shape)
         sums = np.bincount(self.of_row, values, math.prod(self.shape)).reshape(self.shape)
         sums[self.counts == 0] = np.nan
         return sums
+
+    @functools.cached_property
+    def _in_order(self) -> bool:
+        return len(self.of_row) == math.prod(self.shape) and bool((np.diff(self.of_row) == 1).all())
+
+
+def labelled(variables: dict[str, Array], coords: dict[str, Array]) -> xr.Dataset:
+    """Arrays over all of some dimensions, as a Dataset."""
+    # Given plain arrays, xarray would import dask to ask whether they are its own, which takes half a second.
+    indexes = {name: pd.Index(values, dtype=values.dtype) for name, values in coords.items()}
+    return xr.Dataset({name: xr.Variable(list(coords), a, fastpath=True) for name, a in variables.items()}, indexes)
 
 
 def slots_for(times: Array, by: dict[str, Labels], variables: int, place: str, calendar: Array | None = None) -> Slots:
@@ -93,14 +107,14 @@ def every_time(times: Array, period: str, place: str) -> Array:
     return np.asarray(first + np.arange(last - first + 1))
 
 
-def one_row_per_slot(times: Array, by: dict[str, Labels], keep: str) -> Array:
+def one_row_per_slot(time_codes: Array, by: dict[str, Labels], keep: str) -> Array:
     """Whether each row is the "first", or the "last", of those with its time and labels."""
-    kept = np.full(len(times), True)
-    if not (times[1:] > times[:-1]).all():
-        step = 1 if keep == "first" else -1
-        slots = combined(numbered(times)[::step], *(labels.codes[::step] for labels in by.values()))
-        kept[:] = False
-        kept[::step][first_positions(slots)] = True
+    columns = [time_codes, *(labels.codes for labels in by.values())]
+    shape = [int(column.max()) + 1 for column in columns]
+    if math.prod(shape) <= 2 * len(time_codes) and np.bincount(np.ravel_multi_index(columns, shape)).max() == 1:
+        return np.full(len(time_codes), True)  # as is usual, and quick to see
+    kept, step = np.full(len(time_codes), False), 1 if keep == "first" else -1
+    kept[::step][first_positions(combined(*(column[::step] for column in columns)))] = True
     return kept
 
 

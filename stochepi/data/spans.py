@@ -5,6 +5,7 @@ shapes repeat: "1,234.5" and "9,870.2" are both "1,111.1". So Python judges each
 """
 
 import itertools
+import math
 import re
 from dataclasses import dataclass
 
@@ -71,7 +72,7 @@ class Spans:
     def _bytes(self) -> Array:
         """A row for each cell, filled up with zeros to a whole number of words."""
         lengths = np.minimum(self.lengths, LONGEST)
-        words = max(-(-int(lengths.max(initial=0)) // WORD), 1)
+        words = math.ceil(lengths.max(initial=1) / WORD)
         width = words * WORD
         content = self.content.ljust(width, b"\0")
         windows = np.ndarray((len(content) - width + 1,), f"V{width}", content, strides=(1,))

@@ -22,7 +22,7 @@ from stochepi.numerics.arrays import Array
 
 LabelsAt = Callable[[Array], Labels]  # those of a column at some of the rows
 
-_JUDGED_TIMES, _JUDGED_ROWS, _JUDGED_COLUMNS, _MOST_KEYS = 40, 15_000, 30, 4  # these bound the time spent
+_JUDGED_TIMES, _JUDGED_ROWS, _JUDGED_COLUMNS, _MOST_KEYS = 40, 8000, 30, 4  # these bound the time spent
 _FEWEST_TIMES = 5
 _NEAR = 0.025  # a total may hold some cases of unknown place or sex, or be rounded
 _MOSTLY = 0.8  # of the groups, since agencies correct a total and leave its parts

@@ -33,6 +33,7 @@ _TOTALS = (
     "(grand |national )?(totals?|totale|totaal|totalt|sum|summe|suma|gesamt|insgesamt|ensemble|итого|всего|all|alle|"
     "tous|todos|overall|ogółem|celkem|합계|총계|소계|계|누적|合計|総数|合计|总计|總計|累計|累计)"
 )
+_TOTAL_LABELS = re.compile(_TOTALS + "( (ages?|sexes|regions|groups|general|général|national))?")
 _CODE_WORDS = {"id", "code", "codes", "codice", "codigo", "código", "cod", "kod", "код", "코드", "コード", "key"}
 _PLACES = (
     "dep|dept|d[eé]partement|department|reg|r[eé]gion|regione|state|county|district|province|provincia|prefecture|"
@@ -79,7 +80,7 @@ def week_system_named(text: str) -> str:
 
 def names_total(cell: Cell) -> bool:
     """Whether a label says no more than that its row is a total, as "Total" and "All ages" do."""
-    return bool(re.fullmatch(_TOTALS + r"( (ages?|sexes|regions|groups|general|général|national))?", folded(cell)))
+    return bool(_TOTAL_LABELS.fullmatch(folded(cell)))
 
 
 def begins_summary(cell: Cell) -> bool:
