@@ -55,12 +55,14 @@ class NumberReader:
 
     def _sorted(self, column: int, rows: Array, found: Readings) -> Sorted:
         others = rows[:0] if found.found.all() else rows[~found.found]
-        for absent in self.missing_numbers:  # such as -999
-            same = np.all([found.values[mark] == value for mark, value in absent.items()], axis=0)
-            found = found.changed(functools.partial(np.where, same, np.nan))
+        if self.missing_numbers:  # such as -999
+            absent = np.zeros(len(rows), bool)
+            for number in self.missing_numbers:
+                absent |= np.all([found.values[mark] == value for mark, value in number.items()], axis=0)
+            found = found.changed(lambda values: np.where(absent, np.nan, values))
         labels = self.sheet.labels(column, others) if len(others) else Labels(others, [])
         is_text = labels.rows_where(lambda cell: not self.is_missing(cell))
-        return Sorted(column, rows, found, np.count_nonzero(found.found), labels.take(is_text), others[is_text])
+        return Sorted(column, rows, found, int(np.count_nonzero(found.found)), labels.take(is_text), others[is_text])
 
     def values(self, cells: Sorted) -> Array:
         """The numbers, with NaN for all other cells."""
