@@ -145,13 +145,19 @@ class TextSheet(Sheet):
 
     def _refuse_open_quotes(self, broken_lines: Array) -> None:
         """A quote that is not closed takes the lines after it for one cell, up to the next quote or the file's end."""
-        data_line = re.compile(rb"\d" + re.escape(self.delimiter.encode()) + rb".*\d\s*$")
+        if not len(broken_lines):
+            return
+        delimiter, usual_length = self.delimiter.encode(), np.median(self.lengths)
+        data_line = re.compile(rb"\d" + re.escape(delimiter) + rb".*\d\s*$")
         cells = np.unique(np.searchsorted(self.separators, broken_lines.astype(self.separators.dtype))) - 1
         for start, end in zip((self.separators[cells] + 1).tolist(), self.separators[cells + 1].tolist(), strict=True):
-            later_lines = self.content[start : min(end, start + _JUDGED_BYTES)].split(b"\n")[1:]
-            closed = self.content[start:end].rstrip().endswith(b'"')
-            sign_of_data = data_line if closed else re.compile(rb"\d")
-            if any(sign_of_data.search(line.rstrip(b'"\r')) for line in later_lines):
+            cell = self.content[start:end]
+            later_lines = [line.rstrip(b'"\r') for line in cell[:_JUDGED_BYTES].split(b"\n")[1:]]
+            if cell.rstrip().endswith(b'"'):  # it may be a note of several lines, with a few commas of its own
+                swallowed = cell.count(delimiter) >= usual_length - 1 and any(map(data_line.search, later_lines))
+            else:
+                swallowed = any(re.search(rb"\d", line) for line in later_lines)
+            if swallowed:
                 raise DataError(f"{self._line_at(start)}: a quotation mark is not closed. Close or remove it.")
 
     def _cut_off(self) -> str:

@@ -192,9 +192,9 @@ class _Reading:
         if not (self._grouped and measures):
             return slice(None)
         labels = {names[j]: functools.partial(self._labels, j) for j in (*self.by_columns, *label_columns)}
-        spared = {names[j] for j in self.by_columns if j in self.where_columns}
+        by = {names[j]: j in self.where_columns for j in self.by_columns}
         summed = self.request.repeats == "sum" and not self.layout.date_columns
-        kept = leave_out_totals(self.layout, self.rows, time_codes, labels, measures, spared, summed, self.notes)
+        kept = leave_out_totals(self.layout, self.rows, time_codes, labels, measures, by, summed, self.notes)
         if kept.all():
             return slice(None)
         self._keep(kept)

@@ -52,12 +52,12 @@ def leave_out_totals(
     time_codes: Array,
     labels: Mapping[str, LabelsAt],
     measures: dict[str, Array],
-    spared: set[str],
+    by: Mapping[str, bool],
     summed: bool,
     notes: Notes,
 ) -> Array:
     """Whether each row stays, with notes on those that are totals. With `summed`, every column will be added up."""
-    kept, totals = find_totals(time_codes, labels, measures, spared)
+    kept, totals = find_totals(time_codes, labels, measures, by)
     left_out = [total for total in totals if total.left_out]
     for total in left_out[:_MOST_LISTED]:
         words = " and ".join(f"{name} {label!r}" for name, label in total.labels.items())

@@ -56,9 +56,12 @@ class _Evidence:
 
 
 def find_totals(
-    times: Array, labels: Mapping[str, LabelsAt], measures: Mapping[str, Array], spared: set[str]
+    times: Array, labels: Mapping[str, LabelsAt], measures: Mapping[str, Array], by: Mapping[str, bool]
 ) -> tuple[Array, list[Total]]:
-    """Which rows are not totals, and what was found. No label of a column in `spared` is a total."""
+    """Which rows are not totals, and what was found.
+
+    `by` has the columns whose labels will be kept apart, and says of each whether the user has listed those to keep.
+    """
     rows_per_time = np.bincount(times)
     chosen = np.zeros(len(rows_per_time), bool)
     count = int(np.clip(_JUDGED_ROWS // rows_per_time.max(), _FEWEST_TIMES, _JUDGED_TIMES))
@@ -69,8 +72,9 @@ def find_totals(
     found = []
     for grouping in _groupings(search.keys, search.parents):
         spelling = [key for key in search.keys if key not in grouping]
-        if not any(spared.intersection(search.aliases[key]) for key in spelling):
-            found += search.totals(grouping, spelling)
+        listed = [by[name] for key in spelling for name in search.aliases[key] if name in by]
+        if not any(listed):
+            found += search.totals(grouping, spelling, added=not listed)
     return search.kept, [total for total in found if total.left_out or search.kept[total.row]]
 
 
@@ -96,8 +100,11 @@ class _Search:
             self.labels[_POSITION], self.aliases[_POSITION] = Labels(places[sample], []), []
             self.keys.append(_POSITION)
 
-    def totals(self, grouping: Sequence[str], spelling: Sequence[str]) -> list[Total]:
-        """The candidates that some labels spell and that look like totals, in the groups that others make."""
+    def totals(self, grouping: Sequence[str], spelling: Sequence[str], *, added: bool) -> list[Total]:
+        """The candidates that some labels spell and that look like totals, in the groups that others make.
+
+        One that would be `added` in is also left out on the strength of its name, if it is large enough.
+        """
         groups = combined(self.times[self.sample], *(self.labels[name].codes for name in grouping))
         judged = np.flatnonzero(_in_company(groups, self.kept[self.sample]))
         if not len(judged):
@@ -111,8 +118,10 @@ class _Search:
 
         its_times = np.bincount(candidates[first_positions(combined(candidates, times))])
         usual = (2 * its_times >= _count(times)) | (evidence.log_odds >= _OVERWHELMING)
-        left_out = (usual & (evidence.sums >= 2) & (evidence.log_odds > 0)) | (named & evidence.covers)
-        certain = left_out & evidence.exact & (named | (evidence.log_odds >= _CLEAR))
+        by_numbers = usual & (evidence.sums >= 2) & (evidence.log_odds > 0)
+        by_both = named & evidence.covers & evidence.exact & (evidence.log_odds >= 0)
+        left_out = by_numbers | by_both | (named & evidence.covers & added)
+        certain = by_both | (by_numbers & evidence.exact & (evidence.log_odds >= _CLEAR))
         suspect = usual & ((evidence.sums >= 2) | ((evidence.sums >= 1) & (evidence.log_odds >= 1)))
         if left_out.any():
             self._leave_out(self.sample[firsts[left_out]], grouping, spelling)
@@ -178,7 +187,8 @@ def _weigh(groups: Array, candidates: Array, measures: Mapping[str, Array]) -> _
 
     size = int(candidates.max()) + 1
     evidence = _Evidence(np.zeros(size), np.zeros(size), np.zeros(size, bool), np.zeros(size, bool))
-    silent = np.ones(size, bool)  # whether it has had nothing to compare
+    silent = np.ones(size, bool)  # whether it has had no number to show
+    untested = np.ones(size, bool)  # whether some part was always missing
     for name, values in measures.items():
         own = np.nan_to_num(np.clip(values, -1e100, 1e100))
         rest, parts = per_group(own) - own, per_group(own != 0) - (own != 0)
@@ -201,8 +211,8 @@ def _weigh(groups: Array, candidates: Array, measures: Mapping[str, Array]) -> _
         evidence.exact |= adds_up & mostly_exact
         covering = per_candidate(telling & (own >= (1 - _NEAR) * rest))
         evidence.covers |= (covering > 0) & (covering >= _MOSTLY * per_candidate(telling))
-        evidence.exact |= (compared == 0) & (covering > 0)
+        untested &= compared == 0
         silent &= per_candidate(telling) == 0
     evidence.covers |= silent
-    evidence.exact |= silent
+    evidence.exact |= untested
     return evidence

@@ -30,7 +30,7 @@ _WEEK_STARTS = re.compile(
 )
 _ISO_NAMES = re.compile(r"iso|kw|woche|semaine|settimana|vecka|uke|uge|viikko|tydzie|t[yý]den|недел")
 _TOTALS = (
-    "(grand |national )?(totals?|totale|totaal|totalt|sum|summe|suma|gesamt|insgesamt|ensemble|итого|всего|all|alle|"
+    "(grand |national )?(totals?|totale|totaal|totalt|sum|summe|suma|gesamt|insgesamt|итого|всего|all|alle|"
     "tous|todos|overall|ogółem|celkem|합계|총계|소계|계|누적|合計|総数|合计|总计|總計|累計|累计)"
 )
 _TOTAL_LABELS = re.compile(_TOTALS + "( (ages?|sexes|regions|groups|general|général|national))?")

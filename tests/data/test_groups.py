@@ -198,6 +198,13 @@ def test_cases_are_counted_by_week_month_or_plain_day(read, text):
     assert read(text, repeats="count")["count"].values.tolist() == [2, 0, 1]
 
 
+def test_a_note_of_several_lines_is_no_open_quote(read):
+    text = 'id,onset,note\n1,2020-03-01,"fever\nday 3, 39.5"\n2,2020-03-02,\n3,2020-03-02,\n'
+    assert read(text, repeats="count")["count"].values.tolist() == [1, 2]
+    with pytest.raises(se.DataError, match="line 2: a quotation mark"):
+        read('id,onset,age\n1,2020-03-01,"4\n2,2020-03-02,5"\n3,2020-03-02,6\n', repeats="count")
+
+
 def test_a_slip_in_the_date_of_a_case_is_named(read):
     with pytest.raises(se.DataError, match="line 3: '2020-03-32'"):
         read("onset,sex\n2020-03-01,F\n2020-03-32,F\n", repeats="count")
@@ -258,3 +265,16 @@ def test_a_mark_that_comes_at_every_time_is_not_taken_for_a_code(mark):
     table = regions({"region": list("abc")}).assign(deaths=[mark, mark, "0"] * len(DATES))
     with pytest.warns(se.StochepiWarning, match="'deaths'.*missing="):
         assert se.read_series(table, by="region").deaths.count() == len(DATES)
+
+
+def test_forecasts_that_share_their_observed_column_are_no_totals(shared):
+    series = se.read_series(shared / "eurohub_italy_inc_death.csv", time="forecast_date", by=["model", "horizon"])
+    assert series.model.values.tolist() == ["baseline", "ensemble"] and "totals" not in series.attrs
+
+
+def test_a_category_that_is_only_called_total_stays_among_the_groups(read):
+    text = "date,kind,n\n2020-03-01,total,90\n2020-03-01,died,3\n2020-03-01,recovered,20\n"
+    with pytest.warns(se.StochepiWarning, match="kind 'total' may be totals"):
+        assert read(text, by="kind").n.values.tolist() == [[90, 3, 20]]
+    with pytest.warns(se.StochepiWarning, match="kind 'total' are taken as totals"):
+        assert read(text, repeats="sum").n.item() == 23
