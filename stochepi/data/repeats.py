@@ -11,7 +11,7 @@ from stochepi.data.dates import spell
 from stochepi.data.layout import Layout, is_value
 from stochepi.data.notes import Notes
 from stochepi.data.sheet import spread
-from stochepi.data.totals import LabelsAt, find_totals
+from stochepi.data.total_rows import LabelsAt, find_totals
 from stochepi.data.vocabulary import names_code
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
