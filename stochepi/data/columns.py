@@ -12,7 +12,7 @@ from stochepi.data.cells import combined, quoted, written
 from stochepi.data.decimal_marks import NumberReader, Sorted
 from stochepi.data.layout import Layout
 from stochepi.data.notes import Notes
-from stochepi.data.sheet import spread
+from stochepi.data.sheet import rows_of_some_times, spread
 from stochepi.data.vocabulary import names_code, names_total, unit_named
 from stochepi.errors import DataError
 from stochepi.numerics.arrays import Array
@@ -84,8 +84,8 @@ class ColumnReader:
         """
         steady: dict[int, Array] = {}
         for column, values in measures.items():
-            different = pd.unique(values[self._some_times])
-            if (different % 1 != 0).any() or not self._recurs(pd.factorize(values[self._some_times])[0]):
+            numbered, different = pd.factorize(values[self._some_times], use_na_sentinel=False)
+            if (different % 1 != 0).any() or not self._recurs(numbered):
                 break
             steady[column] = different
         codes: list[int] = []
@@ -107,9 +107,7 @@ class ColumnReader:
     @functools.cached_property
     def _some_times(self) -> Array:
         """The positions of the rows of a few times, which are enough to show a pattern."""
-        chosen = np.zeros(self.time_codes.max() + 1, bool)
-        chosen[spread(np.arange(len(chosen)), _JUDGED_TIMES)] = True
-        return np.flatnonzero(chosen.take(self.time_codes))
+        return rows_of_some_times(self.time_codes, np.arange(self.time_codes.max() + 1), _JUDGED_TIMES)
 
     def _recurs(self, codes: Array) -> bool:
         """Whether nearly each of those times has each of some labels."""

@@ -65,6 +65,13 @@ def spread(rows: Array, count: int) -> Array:
     return np.asarray(rows[np.unique((golden * len(rows)).astype(int))])
 
 
+def rows_of_some_times(time_codes: Array, among: Array, count: int) -> Array:
+    """The positions of all the rows of at most `count` times, from all over those `among` which to choose."""
+    chosen = np.zeros(time_codes.max() + 1, bool)
+    chosen[spread(among, count)] = True
+    return np.flatnonzero(chosen.take(time_codes))
+
+
 def refuse_large(cells: int, columns: int, place: str) -> None:
     """Stops a table that is over the limits, before memory is spent on it."""
     for size, most, kind in ((cells, limits.DATA_CELLS, "cells"), (columns, limits.DATA_COLUMNS, "columns")):

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from stochepi.data.cells import Labels, combined, first_positions, written
-from stochepi.data.sheet import spread
+from stochepi.data.sheet import rows_of_some_times, spread
 from stochepi.data.vocabulary import names_total
 from stochepi.numerics.arrays import Array
 
@@ -63,12 +63,11 @@ def find_totals(
     `by` has the columns whose labels will be kept apart, and says of each whether the user has listed those to keep.
     """
     rows_per_time = np.bincount(times)
-    chosen = np.zeros(len(rows_per_time), bool)
     count = int(np.clip(_JUDGED_ROWS // rows_per_time.max(), _FEWEST_TIMES, _JUDGED_TIMES))
-    chosen[spread(np.flatnonzero(rows_per_time > 1), count)] = True
-    if not chosen.any():
+    sample = rows_of_some_times(times, np.flatnonzero(rows_per_time > 1), count)
+    if not len(sample):
         return np.ones(len(times), bool), []
-    search = _Search(times, np.flatnonzero(chosen[times]), labels, measures)
+    search = _Search(times, sample, labels, measures)
     found = []
     for grouping in _groupings(search.keys, search.parents):
         spelling = [key for key in search.keys if key not in grouping]

@@ -52,10 +52,9 @@ def read_limited(stream: IO[bytes] | io.BufferedIOBase, limit: int, place: str, 
     return content.getvalue()
 
 
-def decode(content: bytes, place: str, error: type[StochepiError]) -> tuple[str, str]:
-    """The text of a small file with plain line ends, and the encoding that it was read in."""
-    text = as_text(content, place, error)
-    return text.utf8.decode().replace("\r\n", "\n"), text.encoding
+def decode(content: bytes, place: str, error: type[StochepiError]) -> str:
+    """The text of a small file, with plain line ends."""
+    return as_text(content, place, error).utf8.decode().replace("\r\n", "\n")
 
 
 def as_text(content: bytes, place: str, error: type[StochepiError], encoding: str | None = None) -> Text:

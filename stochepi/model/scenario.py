@@ -10,7 +10,7 @@ from pathlib import Path
 from stochepi import checks, limits
 from stochepi.catalogue import entries
 from stochepi.errors import ModelError
-from stochepi.io.files import PathLike
+from stochepi.io.files import PathLike, expanded
 from stochepi.io.text import decode, read_bytes
 from stochepi.model.keywords import Keywords
 from stochepi.model.model import Model
@@ -32,7 +32,7 @@ def scenario_text(name_or_path: PathLike) -> str:
     """The text of a scenario. A file takes precedence over a catalogue entry of the same name."""
     path = _find(name_or_path)
     content = read_bytes(path, limits.SCENARIO_BYTES, ModelError)
-    return decode(content, str(path), ModelError)[0]
+    return decode(content, str(path), ModelError)
 
 
 def _find(name_or_path: PathLike) -> Path:
@@ -40,7 +40,7 @@ def _find(name_or_path: PathLike) -> Path:
         raise ModelError(f"load: expected a path or a name from the catalogue, got {checks.shown(name_or_path)}.")
     name, catalogue = os.fsdecode(name_or_path), entries()
     try:
-        path = Path(os.path.expanduser(name))
+        path = Path(expanded(name))
         mode = path.stat().st_mode
     except ValueError:
         raise ModelError(f"{checks.shown(name)}: no path can hold these characters. Retype it.") from None
