@@ -12,6 +12,7 @@ from stochepi.data.cells import combined, quoted, written
 from stochepi.data.decimal_marks import NumberReader, Sorted
 from stochepi.data.layout import Layout
 from stochepi.data.notes import Notes
+from stochepi.data.selection import with_numbers
 from stochepi.data.sheet import rows_of_some_times, spread
 from stochepi.data.vocabulary import names_code, names_total, unit_named
 from stochepi.errors import DataError
@@ -40,8 +41,7 @@ class ColumnReader:
 
     def measure(self, column: int) -> Array | None:
         """The numbers of a column; None if it holds labels."""
-        judged = np.union1d(spread(self.rows, _JUDGED_ROWS), spread(self.layout.rows, _JUDGED_ROWS))
-        sample = self.numbers.sort(column, judged)
+        sample = self.numbers.sort(column, self._judged_rows)
         if not sample.numbers and self._has_words_alone(sample):
             return None
         if self.grouped and sample.numbers and names_code(self.layout.names[column]):
@@ -103,6 +103,12 @@ class ColumnReader:
                     "tells the rows of a time apart. If they measure something, add a column of labels."
                 )
         return codes
+
+    @functools.cached_property
+    def _judged_rows(self) -> Array:
+        """Some of the kept rows, and some of all the rows that have a number, as a footnote has not."""
+        anywhere = with_numbers(self.layout, spread(self.layout.rows, _JUDGED_ROWS), range(len(self.layout.names)))
+        return np.union1d(spread(self.rows, _JUDGED_ROWS), anywhere)
 
     @functools.cached_property
     def _some_times(self) -> Array:

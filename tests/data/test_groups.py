@@ -178,6 +178,11 @@ def test_every_column_is_a_variable_or_is_named(read):
     assert (series.attrs["time_columns"], series.attrs["text_columns"]) == ("date", "place, note, code")
 
 
+def test_a_footnote_does_not_make_an_empty_column_one_of_text(read):
+    text = "rate,kind,n,date\n,a,5,2020-03-01\n,b,6,2020-03-02\n\n* Provisional\n"
+    assert list(read(text)) == list(read(text, where={"kind": "a"})) == ["rate", "n"]
+
+
 def test_cases_are_counted_by_day(tables):
     series = se.read_series(tables / "line_list.csv", repeats="count")
     assert list(series) == ["count"] and series["count"].values.tolist() == [2, 0, 1]
