@@ -57,9 +57,9 @@ def vector_share():
     from stochepi.model.parse_policy import system_of
     from stochepi.montecarlo.program import build_program
     from stochepi.montecarlo.schemes import EULER
-    from stochepi.native.jit import compile_function
+    from stochepi.native.code import compile_function
 
-    step = build_program(system_of(SATURATED, None), EULER, {}).stepper.step
+    step = build_program(system_of(SATURATED, None), EULER, {}).stepper.step.source
     source = step + f"# {np.random.default_rng().random()}\n"
     assembly = compile_function(source)._library.get_asm_str()
     loops = [

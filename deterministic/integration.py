@@ -49,8 +49,8 @@ from stochepi.expressions.tree import (
 )
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.frozen import FrozenDict
+from stochepi.native.code import address, shared_numbers
 from stochepi.native.inputs import FIRST_STATE, INPUT_ROWS, pack_inputs
-from stochepi.native.jit import address
 from stochepi.native.source import Frame, numbered
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
@@ -100,12 +100,14 @@ class Integrator:
         outputs = {internal(f"slope{k}").name: tree for k, tree in enumerate(trees)}
         modes = [switch.mode.name for switch in self.switches]
         self.rows = numbered([*INPUT_ROWS, *unknowns, *outputs, *modes, *system.inputs])
-        frame = Frame(self.rows, numbered([TIME.name, PHASE.name, *system.constants]), stride=1)
-        self.slopes = address(frame.source(outputs, loop=False))
-        self.events = []
+        frame = Frame(
+            self.rows, numbered([TIME.name, PHASE.name, *system.constants]), stride=1, looped=equations.is_large
+        )
+        self.codes = [frame.source(outputs, loop=False)]
         for event in equations.events:
             assignments = {name: system.close(tree) for name, tree in event.assignments.items()}
-            self.events.append(address(frame.source(assignments, loop=False)))
+            self.codes.append(frame.source(assignments, loop=False))
+        self.slopes, *self.events = map(address, self.codes)
         self.schedule = system.schedule()
 
     def run(
@@ -146,7 +148,7 @@ class Integrator:
         run, status = run_to_end(run, switching, span, max(most_steps, 4 * len(ode.stops)), self.can_jump)
         if status == rk.NOT_FINITE:
             raise self.system.blame(constants | dict(zip(self.rows, run.work.w[:, 0], strict=True)), run.work.p[0])
-        return Trajectory(self.rows, constants, run, self.switches, switching, status == rk.EXITED)
+        return Trajectory(self.rows, constants, run, self.switches, switching, status == rk.EXITED, self.codes)
 
     def _ode(self, constants: Point, table: Policy | None, end: float, span: float, grid: Array | None) -> Ode:
         knots, near = table.times if table else np.zeros(0), SAME_TIME * span
@@ -176,7 +178,7 @@ class Integrator:
             noise=np.zeros((MIXING + 1, self.size)),
             k=np.zeros((control.tableau.shape[1], self.size)),
             w=np.zeros((len(self.rows), 1)),
-            p=np.array([0.0, 0.0, *constants.values()]),
+            p=shared_numbers([0.0, 0.0, *map(float, constants.values())], self.codes),
             counts=np.zeros(ROUGH_STEPS + 1, np.int64),
             widths=np.array([control.longest, 0.0]),
         )

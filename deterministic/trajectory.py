@@ -16,6 +16,7 @@ from stochepi.expressions.path_statistics import FirstTime, PathStatistic, Peak
 from stochepi.expressions.tree import Expr, Point, evaluate
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.io.interrupts import check_cancelled
+from stochepi.native.code import Code
 from stochepi.native.inputs import FIRST_STATE
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.schedule import SAME_TIME
@@ -39,6 +40,7 @@ class Trajectory:
     switches: Sequence[Switch]
     switching: Switching | None
     exited: bool
+    codes: Sequence[Code]  # kept alive, since `run` holds their addresses
 
     @property
     def steps(self) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from stochepi.montecarlo.histogram import Histograms
+from stochepi.native.code import Code, shared_numbers
 from stochepi.native.inputs import Inputs
 from stochepi.native.source import LANES, Frame
 from stochepi.numerics.arrays import Array
@@ -77,12 +78,12 @@ class Batch(NamedTuple):
     output: Output
 
 
-def new_scratch(shared: Shared, paths: Paths, constants: Iterable[float]) -> Scratch:
-    """The space to advance `paths` in."""
+def new_scratch(shared: Shared, paths: Paths, constants: Iterable[float], codes: Iterable[Code | None]) -> Scratch:
+    """The space to advance `paths` in, by these `codes`."""
     # Coupled normals are made from twice as many, which lie behind them.
     rows = shared.noises * STEPS_PER_DRAW * (3 if shared.coupled else 1)
     return Scratch(
-        p=np.array([0.0, 0.0, 0.0, *constants]),
+        p=shared_numbers([0.0, 0.0, 0.0, *constants], codes),
         normals=aligned_zeros((len(paths.blocks), rows, LANES), np.float32),
         between=aligned_zeros(paths.blocks.shape[1:], np.float64),
     )

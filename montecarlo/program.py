@@ -26,6 +26,7 @@ from stochepi.montecarlo.stopping import (
     stopped_at_once,
     while_running,
 )
+from stochepi.native.code import Code
 from stochepi.native.inputs import FIRST_STATE, INPUT_ROWS, OUTSIDE
 from stochepi.native.source import Frame, numbered
 from stochepi.system.equations import Event
@@ -57,8 +58,8 @@ class Program:
     carried: slice  # the rows of the states and of the sums beside them, which must stay finite
     starts: Mapping[str, float]  # of the statistics and the scheme's scratch
     stepper: Stepper
-    events: tuple[str, ...]
-    observe: str  # fills the rows of `reported` and `finals`
+    events: tuple[Code, ...]
+    observe: Code  # fills the rows of `reported` and `finals`
     reported: Mapping[str, int]  # the row of each variable that is recorded over time
     finals: Mapping[FinalKey, int]  # the row of each number per path
 
@@ -66,6 +67,11 @@ class Program:
     def system(self) -> System:
         """The system, with all that the program evaluates."""
         return self.process.system
+
+    @property
+    def codes(self) -> list[Code | None]:
+        """All its generated code."""
+        return [*self.stepper.codes, *self.events, self.observe]
 
     def recording(self, names: Iterable[str]) -> "Program":
         """The same code, which records these rows in place of its own, to the end even if all paths have left."""
@@ -110,6 +116,7 @@ def build_program(
         rows=numbered([*INPUT_ROWS, *carried, *starts, *process.sampled, *system.inputs, *scratch, *outputs.values()]),
         shared=numbered([TIME.name, PHASE.name, STEP.name, *system.constants]),
         normals=tuple(normal(k).name for k in range(len(system.equations.diffusion))),
+        looped=system.equations.is_large,
     )
     return Program(
         process=process,

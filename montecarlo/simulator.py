@@ -29,9 +29,9 @@ from stochepi.montecarlo.rounding import UNIFORM, draw_for_event, rounded_start
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.stopping import EXIT, never_leaves, stopped_at_once
 from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, in_parts, one_by_one, step_times
+from stochepi.native.code import address, nanoseconds
 from stochepi.native.inputs import Inputs, pack_inputs
-from stochepi.native.jit import address
-from stochepi.native.source import LANES, STRIDE, nanoseconds
+from stochepi.native.source import LANES, STRIDE
 from stochepi.numerics.arrays import Array, Numbers
 
 _BATCH_BYTES = 1_200_000  # about half of it is in use at a time, which fits a level-2 cache
@@ -125,7 +125,9 @@ class Simulator:
             histograms=histograms or no_histograms(),
             finals=np.empty((len(program.finals), count)),
         )
-        return Batch(shared, new_scratch(shared, paths, program.system.constants.values()), paths, output)
+        return Batch(
+            shared, new_scratch(shared, paths, program.system.constants.values(), program.codes), paths, output
+        )
 
     def _paths_at_start(self, shared: Shared, first: int, count: int) -> Paths:
         program, system, rows = self.program, self.program.system, self.program.frame.rows

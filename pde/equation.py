@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from stochepi.errors import ModelError
-from stochepi.native.jit import address
+from stochepi.native.code import address
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import WholeAxis
 from stochepi.pde.grid import Grid

@@ -31,6 +31,7 @@ from stochepi.expressions.tree import (
     where,
 )
 from stochepi.expressions.variables import CLOCK, PHASE, TIME, internal
+from stochepi.native.code import Code
 from stochepi.native.source import Frame, numbered
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis, WholeAxis
@@ -81,7 +82,7 @@ class Hamiltonian:
     """Generated source, and its argument `p` for each control to be tried; the last settles on the best."""
 
     system: System  # with all that the source evaluates
-    source: str
+    source: Code
     rows: int
     trials: Array
     controls: int

@@ -20,7 +20,7 @@ from stochepi.montecarlo.schemes.interface import Feature, Scheme, Stepper, as_t
 from stochepi.montecarlo.schemes.jump_kernel import DRAWS, FINISHED, JUMP_SCRATCH, NOW, UNFINISHED, Jumps, jump_until
 from stochepi.montecarlo.stopping import COST, never_leaves, stopped_at_once
 from stochepi.montecarlo.timeline import COUNT, KIND, START, STEPS, WIDTH
-from stochepi.native.jit import address
+from stochepi.native.code import Code, address
 from stochepi.native.source import Frame
 from stochepi.numerics.arrays import Array
 from stochepi.system.timescale import turnover_rate
@@ -53,9 +53,9 @@ class Gillespie(Scheme):
         for k, channel in enumerate(channels):
             changes[k, : len(channel.change)] = [(frame.rows[name], amount) for name, amount in channel.change.items()]
         return _JumpStepper(
-            step=frame.source(tracked, loop=False) if tracked else "",
+            step=frame.source(tracked, loop=False) if tracked else None,
             terms=frame.source({variable.name: tree for variable, tree in terms.items()}, loop=False),
-            edges=frame.source(stops, loop=False) if stops else "",
+            edges=frame.source(stops, loop=False) if stops else None,
             process=process,
             frame=frame,
             changes=changes,
@@ -108,7 +108,7 @@ def _terms(process: Process, channels: list[Channel]) -> dict[Expr, Expr]:
 
 @dataclass(frozen=True)
 class _JumpStepper(Stepper):
-    edges: str  # generated source that reflects and stops a path after a jump; "" for none
+    edges: Code | None  # reflects and stops a path after a jump
     process: Process
     frame: Frame
     changes: Array
@@ -117,7 +117,12 @@ class _JumpStepper(Stepper):
 
     @property
     def more_identity(self) -> tuple[str | float, ...]:
-        return (self.edges, self.process.objective.discount) if self.process.objective else ()
+        edges = self.edges.source if self.edges else ""
+        return (edges, self.process.objective.discount) if self.process.objective else ()
+
+    @property
+    def codes(self) -> list[Code | None]:
+        return [*super().codes, self.edges]
 
     def advance(self, batch: Batch, operations: Array) -> None:
         # With no end, the run's own length says nothing of how soon a rate or a schedule may change.

@@ -16,7 +16,8 @@ from stochepi.expressions.variables import internal
 from stochepi.montecarlo.batch import Batch
 from stochepi.montecarlo.path_kernel import run_operations
 from stochepi.montecarlo.process import Process
-from stochepi.native.source import Frame, nanoseconds
+from stochepi.native.code import Code, nanoseconds
+from stochepi.native.source import Frame
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.system import System
@@ -52,8 +53,13 @@ class Stepper:
     This one leaves all the work to the kernel. A scheme that moves paths by other means overrides `advance`.
     """
 
-    step: str  # generated source that the batch runs at each step; "" for none
-    terms: str  # generated source that `advance` itself evaluates, for one path at a time
+    step: Code | None  # what the batch runs at each step
+    terms: Code  # what `advance` itself evaluates, for one path at a time
+
+    @property
+    def codes(self) -> list[Code | None]:
+        """All its generated code."""
+        return [self.step, self.terms]
 
     @property
     def more_identity(self) -> tuple[str | float, ...]:

@@ -36,7 +36,7 @@ from stochepi.montecarlo.schemes.interface import Feature, Stepper
 from stochepi.montecarlo.schemes.leap_kernel import WORDS_PER_CALL, Leaps, run_leaps
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
 from stochepi.montecarlo.stopping import RUNNING
-from stochepi.native.jit import address
+from stochepi.native.code import address
 from stochepi.native.source import STRIDE, Frame
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import moved

@@ -4,7 +4,6 @@ It takes the same Wiener increments as the other schemes. sdeint proposes each p
 generated step then takes it over, cut off at zero.
 """
 
-import ctypes
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from stochepi.montecarlo.process import Process
 from stochepi.montecarlo.schemes.interface import Stepper, as_terms
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
 from stochepi.montecarlo.timeline import INDEX, KIND, START, STEPS, WIDTH, one_by_one
-from stochepi.native.jit import compile_function
+from stochepi.native.code import address, run_code
 from stochepi.native.source import Frame
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
@@ -109,13 +108,11 @@ class _SdeintStepper(Stepper):
 
     def _coefficients(self, w: Array, p: Array) -> tuple[Callable[[Array, float], Array], ...]:
         """The drift and the diffusion as functions of state and time, with a path's other values taken from `w`."""
-        function = compile_function(self.terms).ctypes
-        doubles = ctypes.POINTER(ctypes.c_double)
-        arguments = (w.ctypes.data_as(doubles), None, p.ctypes.data_as(doubles), 1)
+        terms = address(self.terms)
 
         def table(x: Array, t: float) -> Array:
             w[self.state_rows], p[P_TIME] = np.maximum(x, self.floor), t
-            function(*arguments)
+            run_code(terms, w, p)
             return w[self.term_rows].reshape(len(x), -1).copy()
 
         return (lambda x, t: table(x, t)[:, 0]), (lambda x, t: table(x, t)[:, 1:])

@@ -8,6 +8,7 @@ from stochepi.expressions.tree import ZERO, Expr, where
 from stochepi.montecarlo.process import CUT, LIMITED, STEP, Process
 from stochepi.montecarlo.schemes.interface import Feature, Scheme, Stepper
 from stochepi.montecarlo.stopping import RUNNING, stopped
+from stochepi.native.code import Code
 from stochepi.native.source import Frame
 
 
@@ -35,7 +36,7 @@ class SteppingScheme(Scheme):
     def stepper(self, process: Process, frame: Frame) -> Stepper:
         return Stepper(step=self.step_source(process, frame), terms=frame.source({}))
 
-    def step_source(self, process: Process, frame: Frame) -> str:
+    def step_source(self, process: Process, frame: Frame) -> Code:
         """The generated source of the move, with its costs, exits and statistics."""
         return frame.source(_assignments(process, self.move(process)))
 

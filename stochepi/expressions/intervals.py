@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.expressions.tree import COMPARISONS, NUMPY, Expr, fold
+from stochepi.expressions.tree import COMPARISONS, NUMPY, TABLES, Expr, fold
 
 
 class Interval(NamedTuple):
@@ -19,19 +19,26 @@ class Interval(NamedTuple):
 
 ANYTHING = Interval(-math.inf, math.inf)
 # Over a box, these take their extremes at its corners, unless an operand changes sign inside it.
-_EXTREME_AT_CORNERS = ("+", "-", "*", "neg", "min", "max", "exp", "tanh")
+_EXTREME_AT_CORNERS = ("+", "-", "*", "neg", "min", "max", "exp", "tanh", "floor", "ceil")
 
 
-def interval_of(root: Expr, ranges: Mapping[str, Interval]) -> Interval:
-    """Where an expression lies if its names lie in `ranges`. A name that is not there may be anything."""
+def interval_of(root: Expr, ranges: Mapping[str, Interval], done: dict[Expr, Interval] | None = None) -> Interval:
+    """Where an expression lies if its names lie in `ranges`. A name that is not there may be anything.
+
+    Several expressions with the same `ranges` may share one `done`.
+    """
 
     def visit(node: Expr, operands: list[Interval]) -> Interval:
+        if node.op == "sum":
+            return _of_sum(node.args[0].numbers.tolist(), operands[1:])
         if operands:
             return _combined(node.op, operands)
+        if node.data:
+            return Interval(float(node.numbers.min()), float(node.numbers.max()))
         return ranges.get(node.name, ANYTHING) if node.name else Interval(node.value, node.value)
 
     with np.errstate(all="ignore"):
-        return fold(root, visit)
+        return fold(root, visit, done)
 
 
 def _combined(op: str, operands: list[Interval]) -> Interval:
@@ -40,6 +47,10 @@ def _combined(op: str, operands: list[Interval]) -> Interval:
         return _over_corners(op, operands)
     if op in COMPARISONS:
         return Interval(0.0, 1.0)
+    if op in TABLES:
+        return operands[1]
+    if op == "mod":
+        return Interval(min(last.low, 0.0), max(last.high, 0.0))
     if op in ("sin", "cos"):
         return Interval(-1.0, 1.0)
     if op == "where":
@@ -57,6 +68,14 @@ def _combined(op: str, operands: list[Interval]) -> Interval:
     if op == "**" and first.low >= 0:
         return _over_corners(op, operands)
     return ANYTHING
+
+
+def _of_sum(weights: list[float], terms: list[Interval]) -> Interval:
+    low = high = 0.0
+    for weight, term in zip(weights, terms, strict=True):
+        low += weight * (term.low if weight > 0 else term.high)
+        high += weight * (term.high if weight > 0 else term.low)
+    return ANYTHING if math.isnan(low) or math.isnan(high) else Interval(low, high)
 
 
 def _magnitude(x: Interval) -> Interval:

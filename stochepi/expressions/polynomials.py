@@ -24,6 +24,8 @@ def _combined(node: Expr, operands: list[Coefficients]) -> Coefficients | None:
     """The coefficients of an operation, from those of its operands."""
     length = max(map(len, operands))
     padded = [operand + [ZERO] * (length - len(operand)) for operand in operands]
+    if node.op == "sum":
+        return [apply("sum", node.args[0], *terms) for terms in zip(*padded[1:], strict=True)]
     if node.op in ("+", "-", "neg"):
         return [apply(node.op, *terms) for terms in zip(*padded, strict=True)]
     if node.op == "where" and len(operands[0]) == 1:

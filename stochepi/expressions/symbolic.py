@@ -2,9 +2,26 @@
 
 import functools
 
+import numpy as np
 import sympy
 
-from stochepi.expressions.tree import ARITHMETIC, ONE, ZERO, Expr, Operations, apply, fold, num, substitute, var, where
+from stochepi.expressions.tree import (
+    ARITHMETIC,
+    ONE,
+    TABLES,
+    ZERO,
+    Expr,
+    Operations,
+    apply,
+    array_leaf,
+    floor,
+    fold,
+    num,
+    substitute,
+    var,
+    where,
+    written_out,
+)
 from stochepi.expressions.variables import label_of
 
 _SMOOTH: Operations = {
@@ -12,32 +29,43 @@ _SMOOTH: Operations = {
     **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
 }
 _RELATIONS = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}
+_STEPWISE = ("floor", "ceil", "held")
 _SYMPY_OPERATORS = {"Add": "+", "Mul": "*", "Pow": "**"}
 
 
 def latex(tree: Expr) -> str:
     """A tree, typeset."""
-    return str(sympy.latex(fold(tree, _to_sympy)))
+    return str(sympy.latex(fold(written_out(tree), _to_sympy)))
 
 
 def derivative(root: Expr, name: str) -> Expr:
     """The derivative of a tree; at a kink, that of one side."""
 
     def visit(node: Expr, slopes: list[Expr]) -> Expr:
-        if name not in node.names or node.op in _RELATIONS:
-            return ZERO
-        if node.op == "var":
-            return ONE
-        first = node.args[0]
-        if node.op == "where":
-            return where(first, *slopes[1:])
-        if node.op == "abs":
-            return where(apply("<", first, 0), -slopes[0], slopes[0])
-        if node.op in ("min", "max"):
-            return where(apply("==", node, first), *slopes)
-        return _chain_rule(node, slopes)
+        return ONE if node.name == name else slope_of(node, slopes)
 
     return fold(root, visit)
+
+
+def slope_of(node: Expr, slopes: list[Expr]) -> Expr:
+    """The derivative of an operation, from those of its operands."""
+    if all(slope is ZERO for slope in slopes) or node.op in _RELATIONS or node.op in _STEPWISE:
+        return ZERO
+    first = node.args[0]
+    if node.op == "where":
+        return where(first, *slopes[1:])
+    if node.op == "abs":
+        return where(apply("<", first, 0), -slopes[0], slopes[0])
+    if node.op in ("min", "max"):
+        return where(apply("==", node, first), *slopes)
+    if node.op == "sum":
+        return apply("sum", first, *slopes[1:])
+    if node.op == "mod":
+        return slopes[0] - floor(first / node.args[1]) * slopes[1]
+    if node.op == "interpolated":
+        times, rises = first.numbers, np.diff(node.args[1].numbers) / np.diff(first.numbers)
+        return apply("held", array_leaf([-np.inf, *times]), array_leaf([0, *rises, 0]), node.args[2]) * slopes[2]
+    return _chain_rule(node, slopes)
 
 
 def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
@@ -60,8 +88,10 @@ def _partials(op: str, arity: int) -> list[Expr]:
 def _to_sympy(node: Expr, args: list[sympy.Expr]) -> sympy.Expr:
     if node.op == "num":
         return sympy.Integer(int(node.value)) if node.value.is_integer() else sympy.Float(node.value)
-    if node.op == "var":
-        return sympy.Symbol(label_of(node.name))
+    if not args:
+        return sympy.Symbol(label_of(node.name or node.op))
+    if node.op in TABLES:
+        return sympy.Function("input")(args[-1])
     if node.op in _RELATIONS:
         return sympy.Symbol(f"[{{{sympy.latex(args[0])} {_RELATIONS[node.op]} {sympy.latex(args[1])}}}]")
     return _SMOOTH.get(node.op, sympy.Function(node.op))(*args)

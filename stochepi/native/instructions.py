@@ -65,9 +65,12 @@ def _call(
     _: Context, address: types.Integer, w: types.Integer, z: types.Integer, p: types.Integer, n: types.Integer
 ) -> Definition:
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 3 + [args[4].type])
+        word = ir.IntType(64)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 3 + [word, word.as_pointer()])
+        record = builder.inttoptr(args[0], word.as_pointer())
+        function, table = builder.inttoptr(builder.load(record), kind.as_pointer()), builder.gep(record, [word(1)])
         pointers = [builder.inttoptr(arg, cgutils.voidptr_t) for arg in args[1:4]]
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*pointers, args[4]])
+        builder.call(function, [*pointers, args[4], table])
         return context.get_dummy_value()
 
     return types.void(*[types.int64] * 5), emit
@@ -119,7 +122,7 @@ floor: Callable[[Real], Real] = intrinsic(_floor)
 fma: Callable[[Real, float | np.float32, float | np.float32], Real] = intrinsic(_fma)
 # The bits of a float as a signed integer of the same width, or the reverse.
 reinterpret: Callable[[float | np.float32 | np.int32], Any] = intrinsic(_reinterpret)
-# call(address, w, z, p, n) runs the generated function at `address`; `w`, `z` and `p` are addresses of arrays.
+# call(address, w, z, p, n) runs the generated code at `address`; `w`, `z` and `p` are addresses of arrays.
 call: Callable[[int, int, int, int, int], None] = intrinsic(_call)
 # The address of an array's first element.
 address_of: Callable[[Array], int] = intrinsic(_address_of)

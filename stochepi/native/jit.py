@@ -11,17 +11,13 @@ The process may exit meanwhile.
 import functools
 import hashlib
 import inspect
-import math
 import sys
-import threading
-import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 
 from stochepi.io.interrupts import check_cancelled, in_background
@@ -29,12 +25,6 @@ from stochepi.native import instructions
 from stochepi.native.cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-_DOUBLES, _FLOATS = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.float32)
-_SIGNATURE = ((_DOUBLES, _FLOATS, _DOUBLES, numba.int64), numba.void)
-_INSTRUCTIONS = ("select", "sqrt", "floor", "fma")  # those that generated source uses
-_LOCK = threading.Lock()
-_GENERATED: dict[str, CFunc] = {}  # never emptied: kernels hold bare addresses
 
 
 class _BetweenPasses(event.Listener):  # type: ignore[misc]
@@ -61,7 +51,7 @@ def _compiler(**options: bool | str) -> Callable[[F], F]:
         # Kernels allocate nothing, so they run without reference counts, which cost more than small calls.
         dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
         if hasattr(dispatcher, "py_func"):
-            KernelCache(function.__name__, lambda: _digest(function.__module__)).serve(dispatcher)
+            KernelCache(function.__name__, lambda: digest_of(function.__module__)).serve(dispatcher)
             _compile_in_background(dispatcher)
         return cast(F, dispatcher)
 
@@ -89,7 +79,7 @@ def part(function: F) -> F:
 
 
 @functools.cache
-def _digest(module_name: str) -> str:
+def digest_of(module_name: str) -> str:
     """A hash of a module's source, its constants and the modules whose kernels and named tuples it uses."""
     module = sys.modules[module_name]
     used, constants = set(), []
@@ -99,32 +89,5 @@ def _digest(module_name: str) -> str:
         elif name.isupper() and isinstance(value, int | float):
             constants.append((name, value))
     sources = [Path(inspect.getfile(m)).read_bytes() for m in (module, instructions, sys.modules[__name__])]
-    others = [_digest(name) for name in sorted(used - {module_name})]
+    others = [digest_of(name) for name in sorted(used - {module_name})]
     return hashlib.sha256(repr((sources, constants, others)).encode()).hexdigest()
-
-
-def compile_function(source: str) -> CFunc:
-    """The compiled form of generated source that defines `generated(w, z, p, n)`.
-
-    The source comes from `Frame`, which writes numbers and numbered variables only.
-    """
-    return _GENERATED.get(source) or in_background(lambda: _compiled(source), daemon=True)
-
-
-def _compiled(source: str) -> CFunc:
-    with _LOCK:
-        if source not in _GENERATED:
-            name = "stochepi_generated_" + hashlib.sha256(source.encode()).hexdigest()[:24]
-            module = sys.modules[name] = types.ModuleType(name)
-            vars(module).update({word: getattr(instructions, word) for word in _INSTRUCTIONS}, math=math)
-            exec(compile(source, name, "exec"), vars(module))
-            function = CFunc(module.generated, _SIGNATURE, {}, {"error_model": "numpy", "_nrt": False})
-            KernelCache("generated", lambda: source + _digest(__name__)).serve(function)
-            function.compile()
-            _GENERATED[source] = function
-        return _GENERATED[source]
-
-
-def address(source: str) -> int:
-    """Where kernels can call generated source."""
-    return int(compile_function(source).address)

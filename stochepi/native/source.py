@@ -1,8 +1,8 @@
 """Expression trees to the source of one straight loop, which the compiler turns into vector instructions.
 
-A generated function has the form `generated(w, z, p, n)`. `w` holds one row per name with one column
-per path or node, `z` holds rows of normal numbers, and `p` holds what all columns share. The source
-has numbers and numbered variables only: nothing that a user wrote reaches it.
+A generated function has the form `generated(w, z, p, n, table)`. `w` holds one row per name with one column
+per path or node, `z` holds rows of normal numbers, `p` holds what all columns share, and `table` the model's inputs.
+The source has numbers and numbered variables only: nothing that a user wrote reaches it.
 """
 
 import collections
@@ -11,8 +11,13 @@ import math
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 
-from stochepi.expressions.tree import COMPARISONS, ONE, Expr, fold, walk
+import numpy as np
+
+from stochepi.expressions.tree import COMPARISONS, ONE, TABLES, Expr, fold, walk, written_out
 from stochepi.frozen import FrozenDict
+from stochepi.native.code import HEADER, Code
+from stochepi.native.tables import packed
+from stochepi.numerics.arrays import Array
 
 LANES = 256  # columns in a block: long enough to spread the cost of a call, short enough for the level-1 cache
 GROUP = 32  # a generated loop covers `n` groups of this many columns, so it has no scalar remainder
@@ -27,6 +32,8 @@ _FORMS = {
     "abs": "abs({0})",
     "sqrt": "sqrt({0})",
     "floor": "floor({0})",
+    "ceil": "0.0 - floor(-{0})",
+    "mod": "{0} - {1} * floor({0} / {1})",
     "where": "select({0} != 0.0, {1}, {2})",
     "min": "select(({1} < {0}) | ({1} != {1}), {1}, {0})",
     "max": "select(({1} > {0}) | ({1} != {1}), {1}, {0})",
@@ -34,7 +41,6 @@ _FORMS = {
     "at_most": "select({0} > {1}, {1}, {0})",
     "at_least": "select({0} < {1}, {1}, {0})",
 }
-_LIBRARY_NANOSECONDS = 40  # for a call such as math.pow; any other line takes under one
 _POWERS = {
     2.0: "{0} * {0}",
     3.0: "{0} * {0} * {0}",
@@ -57,19 +63,22 @@ class Frame:
     shared: Mapping[str, int]
     normals: Sequence[str] = ()
     stride: int = STRIDE
+    looped: bool = False  # whether the model is so large that its code should loop over what repeats
 
     def span(self, variables: Sequence[Expr]) -> slice:
         """The rows of some variables that were laid out one after another."""
         first = self.rows[variables[0].name]
         return slice(first, first + len(variables))
 
-    def source(self, assignments: Mapping[str, Expr], *, loop: bool = True) -> str:
+    def source(self, assignments: Mapping[str, Expr], *, loop: bool = True) -> Code:
         """A function that reads all it needs, then writes `assignments` to their rows.
 
         Without `loop` it serves the one column that `w` points at.
         """
         per_column = self.rows.keys() | set(self.normals)
         column = " + i" if loop else ""
+        plain: dict[Expr, Expr] = {}
+        assignments = {name: written_out(tree, plain) for name, tree in assignments.items()}
         if loop:
             regroup = functools.partial(_regroup, per_column=per_column)
             regrouped: dict[Expr, Expr] = {}
@@ -85,12 +94,16 @@ class Frame:
         before: list[str] = []  # lines that hold for every column
         body: list[str] = []
         text: dict[Expr, str] = {}
+        inputs: list[Array] = []
         for node in nodes:
-            if node.op == "num":
+            if not (node.name or node.args):
                 text[node] = _number(node.value)
                 continue
             if node.name:
                 value = self._element(node.name, column)
+            elif node.op in TABLES:
+                value = f"{node.op}(table, table[{len(inputs)}], {text[node.args[2]]})"
+                inputs.append(packed(*node.args[:2]))
             else:
                 value = _operation(node, text, list(map(fusable, node.args)), node.args[-1].name in self.shared)
             text[node] = f"v{len(text)}"
@@ -99,7 +112,8 @@ class Frame:
         body += [f"{self._element(name, column)} = {text[tree]}" for name, tree in assignments.items()]
         if loop and body:
             body = [f"for i in range(n * {GROUP}):", *(f"    {line}" for line in body)]
-        return "\n    ".join(["def generated(w, z, p, n):", *before, *body, "return None"]) + "\n"
+        starts = np.cumsum([len(inputs), *map(len, inputs)], dtype=np.int64)[:-1]
+        return Code("\n    ".join([HEADER, *before, *body, "return None"]) + "\n", np.concatenate([starts, *inputs]))
 
     def _element(self, name: str, column: str) -> str:
         """Where a name's value is. This alone turns names into places in memory."""
@@ -108,11 +122,6 @@ class Frame:
         if name in self.normals:
             return f"1.0 * z[{self.normals.index(name) * LANES}{column}]"
         return f"p[{self.shared[name]}]"
-
-
-def nanoseconds(source: str) -> int:
-    """About the most that generated source takes for one column, by which long work is cut into short calls."""
-    return source.count("\n") + _LIBRARY_NANOSECONDS * source.count("math.")
 
 
 def _number(value: float) -> str:

@@ -18,6 +18,9 @@ from stochepi.system.shortage import Limited, limit_flows
 
 Places = Iterable[tuple[str, Expr]]  # expressions, each with the words that locate it in a message
 
+# Up to these sizes code spells out each term, which released seeds rely on. At them it takes 20 s to compile.
+_SPELLED_STATES, _SPELLED_FLOWS = 200, 1000
+
 
 @dataclass(frozen=True)
 class State:
@@ -94,6 +97,11 @@ class Equations:
     def rates(self) -> list[Expr]:
         """The rate of each flow."""
         return [flow.rate for flow in self.flows]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether generated code should loop over what repeats, in place of spelling out each term."""
+        return len(self.states) > _SPELLED_STATES or len(self.flows) > _SPELLED_FLOWS
 
     @functools.cached_property
     def signed(self) -> frozenset[str]:

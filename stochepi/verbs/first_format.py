@@ -26,6 +26,7 @@ from stochepi.montecarlo.sampling import Sampler, inverse_cdf
 from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.stopping import Payoff
+from stochepi.native.code import HEADER, Code
 from stochepi.native.source import numbered
 from stochepi.system.equations import Equations
 from stochepi.system.objective import Edge
@@ -118,22 +119,27 @@ def _program(program: Program) -> Identity:
     for name, row in [*program.reported.items(), *finals.items()]:
         if name not in program.system.equations.states:
             names[row] = f"{_MARK}out.{name}"
-    reads_time = f"p[{P_TIME}]" in stepper.terms or len(program.system.knots) > 1
+    reads_time = f"p[{P_TIME}]" in stepper.terms.source or len(program.system.knots) > 1
     return (
         program.scheme.name,
         (dict(numbered(names)), dict(frame.shared), frame.normals, frame.stride),
         {renamed[name]: value for name, value in statistic_starts(process).items()},
         program.carried.stop,
-        stepper.step,
-        stepper.terms,
-        program.observe,
-        program.events,
+        _former_source(stepper.step),
+        _former_source(stepper.terms),
+        _former_source(program.observe),
+        tuple(map(_former_source, program.events)),
         dict(program.reported),
         finals,
         [frame.rows[integral.variable.name] for integral in process.integrals],
         not reads_time,
         *stepper.more_identity,
     )
+
+
+def _former_source(code: Code | None) -> str:
+    """The source as it was before functions took a table."""
+    return code.source.replace(HEADER, "def generated(w, z, p, n):") if code else ""
 
 
 def _limited_rates(equations: Equations) -> list[Expr]:

@@ -59,12 +59,12 @@ def test_a_result_records_its_model_and_reads_back_equal(tmp_path):
 
 
 def test_a_sweep_equals_its_separate_runs_and_compiles_nothing():
-    from stochepi.native import jit
+    from stochepi.native import code
 
     alone = se.ensemble(SIR.replace(beta=0.5, I=4), 10, dt=0.1, paths=3000, seed=1)
-    before = len(jit._GENERATED)
+    before = len(code._GENERATED)
     swept = se.ensemble(SIR, 10, dt=0.1, paths=3000, seed=1, sweep={"beta": [0, 0.3, 0.5], "I": [1, 4]})
-    assert swept.I.dims == ("beta", "initial_I", "statistic", "time") and len(jit._GENERATED) == before
+    assert swept.I.dims == ("beta", "initial_I", "statistic", "time") and len(code._GENERATED) == before
     assert swept.sel(beta=0.5, initial_I=4, drop=True).equals(alone)
 
 

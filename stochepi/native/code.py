@@ -1,0 +1,91 @@
+"""Generated code: its source and its data, and the address at which kernels call the two together."""
+
+import hashlib
+import math
+import sys
+import threading
+import types
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numba
+import numpy as np
+from numba.core.ccallback import CFunc
+
+from stochepi.io.interrupts import in_background
+from stochepi.native import instructions, tables
+from stochepi.native.cache import KernelCache
+from stochepi.native.instructions import address_of, call
+from stochepi.native.jit import digest_of, kernel
+from stochepi.numerics.arrays import Array
+
+HEADER = "def generated(w, z, p, n, table):"
+
+_DOUBLES, _FLOATS, _WORDS = map(numba.types.CPointer, (numba.float64, numba.float32, numba.int64))
+_SIGNATURE = ((_DOUBLES, _FLOATS, _DOUBLES, numba.int64, _WORDS), numba.void)
+_VOCABULARY = {  # all that generated source may name
+    "math": math,
+    **{word: getattr(instructions, word) for word in ("select", "sqrt", "floor", "fma")},
+    **{word: getattr(tables, word) for word in ("held", "interpolated")},
+}
+_LIBRARY_NANOSECONDS = 40  # for a call such as math.pow; any other line takes under one
+_LOCK = threading.Lock()
+_GENERATED: dict[str, CFunc] = {}  # never emptied: kernels hold bare addresses
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """A function of the form HEADER. It can be sent to workers, which compile it for themselves."""
+
+    source: str  # numbers and numbered variables only: nothing that a user wrote
+    table: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # data, which may change without compiling
+    room: int = 0  # how many floats of `p` it needs as scratch, after the shared names
+
+
+# What `address` points at: the address of the compiled function, and then the table.
+_RECORDS: weakref.WeakKeyDictionary[Code, Array] = weakref.WeakKeyDictionary()
+
+
+def address(code: Code) -> int:
+    """Where kernels can `call` some code, for as long as that object lives."""
+    if code not in _RECORDS:
+        function = np.array([compile_function(code.source).address], np.int64)
+        _RECORDS.setdefault(code, np.concatenate([function, code.table]))  # another thread may have been first
+    return int(_RECORDS[code].ctypes.data)
+
+
+@kernel
+def run_code(at: int, w: Array, p: Array) -> None:
+    """Calls the code at an address from Python, for one column or one group of them."""
+    call(at, address_of(w), 0, address_of(p), 1)
+
+
+def shared_numbers(values: Iterable[float], codes: Iterable[Code | None]) -> Array:
+    """The argument `p` for some codes: the values of the shared names, and room for the scratch of any one."""
+    room = max((code.room for code in codes if code), default=0)
+    return np.concatenate([np.fromiter(values, float), np.zeros(room)])
+
+
+def nanoseconds(code: Code | None) -> int:
+    """About the most that code takes for one column, by which long work is cut into short calls."""
+    return code.source.count("\n") + _LIBRARY_NANOSECONDS * code.source.count("math.") if code else 0
+
+
+def compile_function(source: str) -> CFunc:
+    """The compiled form of generated source."""
+    return _GENERATED.get(source) or in_background(lambda: _compiled(source), daemon=True)
+
+
+def _compiled(source: str) -> CFunc:
+    with _LOCK:
+        if source not in _GENERATED:
+            name = "stochepi_generated_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+            module = sys.modules[name] = types.ModuleType(name)
+            vars(module).update(_VOCABULARY)
+            exec(compile(source, name, "exec"), vars(module))
+            function = CFunc(module.generated, _SIGNATURE, {}, {"error_model": "numpy", "_nrt": False})
+            KernelCache("generated", lambda: source + digest_of(__name__) + digest_of(tables.__name__)).serve(function)
+            function.compile()
+            _GENERATED[source] = function
+        return _GENERATED[source]
