@@ -17,6 +17,8 @@ from numba.extending import intrinsic
 
 from stochepi.numerics.arrays import Array
 
+GROUP = 32  # columns that are worked on together: with AVX2, half the registers hold them
+
 T = TypeVar("T")
 Real = TypeVar("Real", float, np.float32)
 Emit = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
@@ -76,9 +78,11 @@ def _call(
     return types.void(*[types.int64] * 5), emit
 
 
-def _address_of(_: Context, array: types.Array) -> Definition:
+def _address_of(_: Context, array: types.Array | types.CPointer) -> Definition:
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        return builder.ptrtoint(context.make_array(array)(context, builder, args[0]).data, ir.IntType(64))
+        is_bare = isinstance(array, types.CPointer)
+        start = args[0] if is_bare else context.make_array(array)(context, builder, args[0]).data
+        return builder.ptrtoint(start, ir.IntType(64))
 
     return types.int64(array), emit
 
@@ -112,6 +116,67 @@ def _prefetch(_: Context, start: types.CPointer, offset: types.Integer) -> Defin
     return types.void(start, types.int64), emit
 
 
+def _row(_: Context, w: types.CPointer, p: types.CPointer, place: types.Integer) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        in_w, in_p = builder.gep(args[0], [builder.not_(args[2])]), builder.gep(args[1], [args[2]])
+        return builder.select(builder.icmp_signed("<", args[2], args[2].type(0)), in_w, in_p)
+
+    return w(w, p, types.int64), emit
+
+
+def _reads(module: ir.Module) -> ir.MDValue:
+    """The name by which LLVM knows all that `read` loads."""
+    domain = module.add_metadata([ir.MetaDataString(module, "columns")])
+    return module.add_metadata([module.add_metadata([ir.MetaDataString(module, "reads"), domain])])
+
+
+def _read(_: Context, start: types.CPointer, offset: types.Integer) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        value = builder.load(builder.gep(args[0], [args[1]]))
+        value.set_metadata("alias.scope", _reads(builder.module))
+        return value
+
+    return start.dtype(start, types.int64), emit
+
+
+def _write(_: Context, start: types.CPointer, offset: types.Integer, value: types.Float) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        builder.store(args[2], builder.gep(args[0], [args[1]])).set_metadata("noalias", _reads(builder.module))
+        return context.get_dummy_value()
+
+    return types.void(start, types.int64, start.dtype), emit
+
+
+def _group_at(builder: ir.IRBuilder, start: ir.Value, offset: ir.Value | None = None) -> ir.Value:
+    first = start if offset is None else builder.gep(start, [offset])
+    return builder.bitcast(first, ir.VectorType(ir.DoubleType(), GROUP).as_pointer())
+
+
+def _copy_group(_: Context, to: types.CPointer, offset: types.Integer, source: types.CPointer) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        builder.store(builder.load(_group_at(builder, args[2]), align=8), _group_at(builder, *args[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(to, types.int64, source), emit
+
+
+def _add_to_group(
+    _: Context, total: types.CPointer, weight: types.Float, terms: types.CPointer, offset: types.Integer
+) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        at, word = _group_at(builder, args[0]), ir.IntType(32)
+        so_far, values = builder.load(at, align=8), builder.load(_group_at(builder, *args[2:]), align=8)
+        kind = values.type
+        first = builder.insert_element(kind(ir.Undefined), args[1], word(0))
+        weights = builder.shuffle_vector(first, first, ir.VectorType(word, GROUP)(None))
+        name = f"llvm.fma.v{GROUP}f64"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
+        builder.store(builder.call(function, [weights, values, so_far]), at, align=8)
+        return context.get_dummy_value()
+
+    return types.void(total, types.float64, terms, types.int64), emit
+
+
 # select(test, a, b) is `a if test else b`, with both computed.
 select: Callable[[bool | np.bool_, T, T], T] = intrinsic(_select)
 # The square root, NaN below zero.
@@ -125,10 +190,20 @@ reinterpret: Callable[[float | np.float32 | np.int32], Any] = intrinsic(_reinter
 # call(address, w, z, p, n) runs the generated code at `address`; `w`, `z` and `p` are addresses of arrays.
 call: Callable[[int, int, int, int, int], None] = intrinsic(_call)
 # The address of an array's first element.
-address_of: Callable[[Array], int] = intrinsic(_address_of)
+address_of: Callable[[Array | Pointer], int] = intrinsic(_address_of)
 # pointer(array, offset) points at an element of a contiguous array, counted as if the array were flat.
 pointer: Callable[[Array, int], Pointer] = intrinsic(_pointer)
 # on_stack(size) is room for a constant number of floats, until the function returns.
 on_stack: Callable[[int], Pointer] = intrinsic(_on_stack)
 # prefetch(pointer, offset) starts to load an element into the cache. It is harmless beyond the array's end.
 prefetch: Callable[[Pointer, int], None] = intrinsic(_prefetch)
+# row(w, p, place) points at p[place], or for a negative place at w[~place].
+row: Callable[[Pointer, Pointer, int], Pointer] = intrinsic(_row)
+# read(pointer, i) and write(pointer, i, value) promise that no turn of a loop reads what another writes. The loop then
+# vectorises even where it writes over an operand, for which LLVM's own test would choose a scalar loop.
+read: Callable[[Pointer, int], float] = intrinsic(_read)
+write: Callable[[Pointer, int, float], None] = intrinsic(_write)
+# copy_group(to, offset, source) copies GROUP floats to an offset.
+copy_group: Callable[[Pointer, int, Pointer], None] = intrinsic(_copy_group)
+# add_to_group(total, weight, terms, offset) adds `weight` times GROUP floats from an offset, with one rounding each.
+add_to_group: Callable[[Pointer, float, Pointer, int], None] = intrinsic(_add_to_group)

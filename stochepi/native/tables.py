@@ -12,9 +12,9 @@ from stochepi.native.jit import inner
 from stochepi.numerics.arrays import Array
 
 
-def packed(times: Expr, values: Expr) -> Array:
-    """An input, as it lies in a table."""
-    return np.concatenate([[len(times.numbers)], times.numbers.view(np.int64), values.numbers.view(np.int64)])
+def packed(*leaves: Expr) -> Array:
+    """Some leaves of numbers, such as an input's times and values, as they lie in a table."""
+    return np.concatenate([[len(leaves[0].numbers)], *(leaf.numbers.view(np.int64) for leaf in leaves)])
 
 
 @inner
