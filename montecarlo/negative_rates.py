@@ -8,12 +8,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from stochepi.expressions.intervals import Interval, interval_of
+from stochepi.expressions.intervals import Interval
 from stochepi.expressions.path_statistics import Extreme
-from stochepi.expressions.tree import ONE, ZERO, Expr, apply, names_in, where
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, fold, names_in, weighted_sum, where
 from stochepi.expressions.variables import TIME, internal
 from stochepi.montecarlo.process import Process
-from stochepi.montecarlo.schemes.channels import Reversal, doubtful_factors, forward_channels, negative_rates
+from stochepi.montecarlo.schemes.channels import Reversal, Signs, forward_channels, negative_rates
 from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.stopping import RUNNING
 from stochepi.system.equations import Equations, Flow
@@ -54,19 +54,20 @@ def flows_to_watch(systems: Sequence[System], scheme: Scheme, sampled: Mapping[s
         for name, (low, high) in Process(system, (), (), sampled, (), None).ranges.items():
             so_far = ranges.get(name, Interval(low, high))
             ranges[name] = Interval(min(so_far.low, low), max(so_far.high, high))
-    equations, watched = systems[0].equations, []
+    equations, signs, watched = systems[0].equations, Signs(ranges), []
     for number, flow in enumerate(equations.flows):
         rates = {system.close(system.equations.flows[number].rate) for system in systems}
-        may_reverse = any(interval_of(rate, ranges).low < 0 for rate in rates)
-        if may_reverse and (scheme.counts_individuals or not _reverses_by_design(flow, equations, ranges)):
+        may_reverse = any(map(signs.may_be_negative, rates))
+        if may_reverse and (scheme.counts_individuals or not _reverses_by_design(flow, equations, signs)):
             watched.append(Reversal(number, flow.place))
     return watched
 
 
-def _reverses_by_design(flow: Flow, equations: Equations, ranges: dict[str, Interval]) -> bool:
+def _reverses_by_design(flow: Flow, equations: Equations, signs: Signs) -> bool:
     """Whether a flow moves no compartment, or is a birth term that limits itself, as logistic growth does."""
-    limits_itself = not names_in(doubtful_factors(flow.rate, ranges)).isdisjoint(flow.change)
-    return flow.change.keys() <= equations.signed or (not flow.sources and limits_itself)
+    if flow.change.keys() <= equations.signed:
+        return True
+    return not flow.sources and not names_in(signs.doubtful_factors(flow.rate)).isdisjoint(flow.change)
 
 
 def watching(process: Process, scheme: Scheme, watched: Sequence[Reversal]) -> Process:
@@ -80,14 +81,13 @@ def watching(process: Process, scheme: Scheme, watched: Sequence[Reversal]) -> P
 
 
 def onset_finals(process: Process, scheme: Scheme, watched: Sequence[Reversal]) -> dict[Reversal | Onset, Expr]:
-    """For each watched flow, its onset; and whether it had one, unless the scheme keeps that itself."""
+    """For each watched flow, whether it had an onset, and when."""
     finals: dict[Reversal | Onset, Expr] = {}
+    kept = scheme.scratch(process) if watched and scheme.reverses_flows else {}
     for flow in watched:
         time = Onset(flow).variable
-        if not scheme.reverses_flows:
-            met = finals[flow] = apply(">", time, 0)
-        else:
-            met = flow.variable if flow.variable in scheme.scratch(process) else ZERO
+        trace = flow.variable if flow.variable in kept else ZERO
+        met = finals[flow] = trace if scheme.reverses_flows else apply(">", time, 0)
         finals[Onset(flow)] = where(met, time, 0)
     return finals
 
@@ -99,18 +99,25 @@ def onset_time(mean: float, share: float) -> float:
 
 def _clearly_negative(process: Process) -> dict[Reversal, Expr]:
     """For each flow that may run backwards, whether its rate is negative by more than rounding."""
-    found, ranges = {}, process.ranges
+    found, signs = {}, Signs(process.ranges)
+    sizes: dict[Expr, Expr] = {}
     for channel in forward_channels(process):
         if channel.reversible:
-            sign, *others = doubtful_factors(channel.rate, ranges)
+            sign, *others = signs.doubtful_factors(channel.rate)
             sign = math.prod(others, start=sign)
-            clearly = apply("<", sign, _gross(sign, ranges) * -_ROUNDING)
+            clearly = apply("<", sign, _gross(sign, signs, sizes) * -_ROUNDING)
             found[Reversal(channel.number, channel.place)] = apply("<", where(clearly, channel.rate, 0), 0)
     return found
 
 
-def _gross(tree: Expr, ranges: Mapping[str, Interval]) -> Expr:
-    """The size that an expression would have if none of its terms cancelled."""
-    if tree.op in ("+", "-", "*"):
-        return apply("*" if tree.op == "*" else "+", *(_gross(arg, ranges) for arg in tree.args))
-    return tree if interval_of(tree, ranges).low >= 0 else apply("abs", tree)
+def _gross(root: Expr, signs: Signs, sizes: dict[Expr, Expr]) -> Expr:
+    """The size that an expression would have if none of its terms cancelled. Several may share `sizes`."""
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ("+", "-", "*"):
+            return apply("*" if node.op == "*" else "+", *args)
+        if node.op == "sum":
+            return weighted_sum(abs(node.args[0].numbers).tolist(), args[1:])
+        return apply("abs", node) if node.op != "numbers" and signs.may_be_negative(node) else node
+
+    return fold(root, visit, sizes)

@@ -16,7 +16,7 @@ STEP = internal("h")  # the length of the step
 LIMITED, CUT = internal("limited"), internal("cut")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Process:
     """A system, and all that is followed along each of its paths."""
 

@@ -6,14 +6,14 @@ conserved. Explicit drift and noise come after them, and are cut off at zero.
 
 from collections.abc import Callable, Mapping
 
-from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, apply, at_least, at_most, fold, var
+from stochepi.expressions.tree import COMPARISONS, TABLES, ZERO, Expr, apply, at_least, at_most, fold, var
 from stochepi.montecarlo.process import STEP, Process, wiener
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
 from stochepi.system.equations import Flow, demographic_deviation, moved
 
 Shock = Callable[[Expr, int], Expr]  # what a coefficient g of Wiener process k adds during a step
 _NEVER_NEGATIVE = ("exp", "abs", "sqrt", *COMPARISONS)
-_KEEP_SIGN = ("+", "*", "/", "**", "min", "max")
+_KEEP_SIGN = ("+", "*", "/", "**", "min", "max", "floor", "ceil", "sum")
 
 
 class Euler(SteppingScheme):
@@ -31,20 +31,24 @@ def euler_move(process: Process, shock: Shock) -> Move:
     equations, close = process.system.equations, process.system.close
     x = {name: var(name) for name in process.states}
     limited = ZERO
+    signs: dict[Expr, bool] = {}
     for k, flow in enumerate(equations.flows):
         wanted = close(flow.rate) * STEP
         if equations.demographic:
             wanted += shock(demographic_deviation(close(flow.rate)), k)
         if wanted is not ZERO:
-            changed, held_back = _transfer(process, x, flow, wanted)
+            can_reverse = equations.demographic or not _never_negative(process, flow.rate, signs)
+            changed, held_back = _transfer(process, x, flow, wanted, can_reverse=can_reverse)
             x |= changed
             limited += held_back
 
-    for name in x:
-        x[name] += close(equations.drift.get(name, ZERO)) * STEP
-        for k, coefficients in enumerate(equations.noise.values()):
-            if name in coefficients:
-                x[name] += shock(close(coefficients[name]), k)
+    for name, drift in equations.drift.items():
+        if name in x:
+            x[name] += close(drift) * STEP
+    for k, coefficients in enumerate(equations.noise.values()):
+        for name, g in coefficients.items():
+            if name in x:
+                x[name] += shock(close(g), k)
 
     explicit = set(equations.drift).union(*equations.noise.values())
     # x - 3*(x/3) can round to just under zero. Halves are exact.
@@ -60,11 +64,12 @@ def euler_move(process: Process, shock: Shock) -> Move:
     return Move(states, limited, cut)
 
 
-def _transfer(process: Process, x: Mapping[str, Expr], flow: Flow, wanted: Expr) -> tuple[dict[str, Expr], Expr]:
+def _transfer(
+    process: Process, x: Mapping[str, Expr], flow: Flow, wanted: Expr, *, can_reverse: bool
+) -> tuple[dict[str, Expr], Expr]:
     """The states that a flow changes, after as much of `wanted` as they allow; and the amount held back."""
     equations = process.system.equations
     changes = {name: change for name, change in flow.change.items() if name in x}
-    can_reverse = equations.demographic or not _never_negative(process, flow.rate)
     can_empty = [name for name in changes if name not in equations.signed and (changes[name] < 0 or can_reverse)]
     amount = wanted
     for name in can_empty:
@@ -82,17 +87,21 @@ def _transfer(process: Process, x: Mapping[str, Expr], flow: Flow, wanted: Expr)
     return changed, changed[source] - unlimited
 
 
-def _never_negative(process: Process, tree: Expr) -> bool:
+def _never_negative(process: Process, tree: Expr, known: dict[Expr, bool]) -> bool:
     """Whether the signs of its parts prove that an expression, not yet closed, is zero or more."""
     equations = process.system.equations
 
     def visit(node: Expr, operands: list[bool]) -> bool:
         if node.name in equations.controls:
-            return _never_negative(process, equations.controls[node.name].low)
+            return _never_negative(process, equations.controls[node.name].low, known)
         if node.name in equations.states:
             return node.name not in equations.signed
+        if node.op == "numbers":
+            return bool(node.numbers.min() >= 0)
+        if node.op in TABLES or node.op == "mod":
+            return operands[1]  # the values, or the divisor
         if not operands:
             return node.name not in process.sampled and process.system.constants.get(node.name, node.value) >= 0
         return node.op in _NEVER_NEGATIVE or (node.op in _KEEP_SIGN and all(operands))
 
-    return fold(tree, visit)
+    return fold(tree, visit, known)

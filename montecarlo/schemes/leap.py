@@ -6,6 +6,7 @@ takes from no compartment is Poisson. One that takes several people at once, suc
 groups that the others have left. So no compartment goes negative, and totals are conserved.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -69,9 +70,9 @@ class Leap(SteppingScheme):
         for draw in _draws(process):
             for name, change in draw.channel.change.items():
                 states[name] = moved(states[name], draw.count, change)
-        cut = ZERO
+        cut, whole = ZERO, set(process.whole)
         for name, drift in equations.drift.items():
-            if name in states and name not in process.whole:
+            if name in states and name not in whole:
                 free = states[name] + process.system.close(drift) * STEP
                 states[name] = process.floored(name, free)
                 if name not in equations.signed:
@@ -144,6 +145,7 @@ class _Draw:
         return list(self.sources.values()) == [1]
 
 
+@functools.lru_cache(1)  # each method of the scheme asks in turn
 def _draws(process: Process) -> list[_Draw]:
     """In the order in which they are made."""
     signed, draws = process.system.equations.signed, []
@@ -155,8 +157,8 @@ def _draws(process: Process) -> list[_Draw]:
 
 def _shared_sources(draws: Sequence[_Draw]) -> dict[str, Expr]:
     """For each compartment that several draws take from, a variable to hold those who are left."""
-    names = [name for draw in draws for name in draw.sources]
-    return {name: internal(f"left{k}") for k, name in enumerate(dict.fromkeys(names)) if names.count(name) > 1}
+    takers = collections.Counter(name for draw in draws for name in draw.sources)
+    return {name: internal(f"left{k}") for k, (name, count) in enumerate(takers.items()) if count > 1}
 
 
 def _chances(draws: Sequence[_Draw]) -> dict[str, Expr]:

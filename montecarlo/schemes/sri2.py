@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stochepi.errors import ModelError
 from stochepi.expressions.tree import ZERO, Expr, total, var
 from stochepi.expressions.variables import internal
 from stochepi.io.interrupts import check_cancelled
@@ -26,6 +27,8 @@ from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.system import System
 
+_MOST_COEFFICIENTS = 40_000  # states, or Wiener processes, times Wiener processes: each is a row of 2 kB in a block
+
 
 class Sri2(SteppingScheme):
     """Rößler's stochastic Runge-Kutta scheme."""
@@ -39,6 +42,12 @@ class Sri2(SteppingScheme):
 
     def derived_expressions(self, equations: Equations) -> list[Expr]:
         """For each state, its drift and then its coefficient of each Wiener process."""
+        states, noises = len(equations.states), len(equations.diffusion)
+        if max(states, noises) * noises > _MOST_COEFFICIENTS:
+            raise ModelError(
+                f'method="sri2": {states:,} states and {noises:,} Wiener processes are too many, since it works on '
+                f'whole matrices, of at most {_MOST_COEFFICIENTS:,} entries. Use method="euler".'
+            )
         trees = []
         for name, velocity in equations.velocity.items():
             trees += [velocity, *(coefficients.get(name, ZERO) for coefficients in equations.diffusion)]
