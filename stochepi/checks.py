@@ -6,7 +6,7 @@ An annotation says what a caller should pass. The check is there for the user wh
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 from stochepi.errors import ModelError, StochepiError
@@ -43,7 +43,7 @@ def hint(name: object, known: Iterable[str]) -> str:
 
 def known(name: object, options: Iterable[str], place: str, kind: str, error: type[StochepiError] = ModelError) -> str:
     """`name`, if it is one of `options`."""
-    choices = list(options)
+    choices = options if isinstance(options, Collection) else list(options)
     if not isinstance(name, str) or name not in choices:
         raise error(f"{place}: unknown {kind} {shown(name)}. {hint(name, choices)}")
     return name

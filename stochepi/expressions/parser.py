@@ -1,202 +1,186 @@
-"""Text to expression trees, by a grammar that has nothing in it but arithmetic.
-
-    comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
-    sum        = product {("+" | "-") product}
-    product    = power {("*" | "/") power}
-    power      = ("+" | "-") power | atom [("**" | "^") power]
-    atom       = number | name | function "(" comparison {"," comparison} ")" | "(" comparison ")"
-
-Python's own parser is no use here: it rejects a parameter called `lambda`.
-"""
+"""`Scope`: the trees of a user's texts, one for each entry that their keys name."""
 
 import functools
-import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import NoReturn
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-from stochepi import checks, limits
+from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.lags import delayed, lags_in
-from stochepi.expressions.path_statistics import PATH_STATISTICS
-from stochepi.expressions.tree import COMPARISONS, Expr, apply, num, walk
-from stochepi.expressions.variables import TIME, label_of
+from stochepi.expressions.clock import ISO_DATE
+from stochepi.expressions.grammar import Parser
+from stochepi.expressions.groups import Family, Label, Positions, family_over
+from stochepi.expressions.subscripts import (
+    Binding,
+    Index,
+    Indices,
+    Subscripted,
+    merged,
+    read_indices,
+    split_key,
+    subscripted,
+)
+from stochepi.expressions.templates import Formula, Names, Template
+from stochepi.expressions.tokens import Source, Tokens, is_word, mentioned
+from stochepi.expressions.tree import Expr, num
 
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|`[^`]+`|\*\*|[<>=!]=|\S")
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
-_ARITY = {"exp": 1, "log": 1, "sqrt": 1, "sin": 1, "cos": 1, "tanh": 1, "abs": 1, "where": 3, "lag": 2}
-_BUILT_IN = {"t": TIME, "pi": num(math.pi), "inf": num(math.inf)}
-_TWO_OR_MORE = 0  # as an arity
+__all__ = ["SPARSE", "Assignment", "Scope", "Source", "Written", "declared_family", "mentioned"]
 
-Source = float | str  # an expression as its author gives it
+Written = Source | Sequence[Any] | Mapping[str, Any]  # one expression for all entries, nested lists, or SPARSE
+SPARSE = "sparse"  # {"sparse": [[label, label, number], ...]} is a matrix with zeros elsewhere
+# Without a `start`, 2000-10-10 is a subtraction. With a leading zero in it, it can only be meant as a date.
+_PLAINLY_A_DATE = re.compile(r"(?<![\w.])[0-9]{4}-(?:0[1-9]-[0-3][0-9]|1[0-2]-0[1-9])(?![\w.])")
 
 
-@dataclass(frozen=True)
-class Scope:
-    """What each name stands for, and which of the underlying names change with time."""
-
-    meanings: Mapping[str, Expr]
-    varying: frozenset[str] = field(default_factory=frozenset)
+class Scope(Names):
+    """The names that expressions may use."""
 
     def parse(self, source: Source, place: str, statistics: tuple[str, ...] = ()) -> Expr:
         """The tree of a text or number. `statistics` are the functions of a whole path allowed in it."""
         if not isinstance(source, str):
             return num(checks.number(source, place, infinite=True))
-        return _Parser(source, place, self, statistics).run()
+        return self.formula(source, place, statistics).bound_by({}).at({})
 
     def constant(self, source: Source, place: str) -> Expr:
         """The tree of an expression that may use parameters only."""
-        tree = self.parse(source, place)
-        self.forbid(tree, self.varying | TIME.names, place, "only numbers and parameters")
+        return self.fixed(self.parse(source, place), place)
+
+    def fixed(self, tree: Expr, place: str) -> Expr:
+        """`tree`, if it uses parameters only."""
+        self.forbid(tree, self.moving, place, "only numbers and parameters")
         return tree
 
-    def forbid(self, tree: Expr, names: frozenset[str], place: str, allowed: str) -> None:
-        """Refuse a tree that uses any of `names`."""
-        for name in sorted(tree.names & names):
-            raise ModelError(f"{place}: cannot depend on {label_of(name)!r}; use {allowed}.")
+    def formula(
+        self, source: Source, place: str, statistics: tuple[str, ...] = (), bound: Collection[str] = ()
+    ) -> Formula:
+        """A text or number that may leave indices open, as those that are `bound` by its key."""
+        if not isinstance(source, str):
+            return Formula(Template(self, place), self.parse(source, place))
+        return Parser(self.tokens(source, place), self, statistics, bound).run()
 
+    def moment(self, source: Source, place: str) -> Formula:
+        """The same for a time, which may be a date."""
+        is_date = isinstance(source, str) and ISO_DATE.fullmatch(source.strip())
+        return self.formula(self.clock.time(source, place) if is_date else source, place)
 
-def mentioned(source: Source) -> set[str]:
-    """The words of an expression without their backticks, for ordering definitions before they are parsed."""
-    if not isinstance(source, str):
-        return set()
-    return {token.strip("`") for token in _TOKEN.findall(source[: limits.EXPRESSION_CHARACTERS])}
+    def tokens(self, text: str, place: str) -> Tokens:
+        """The words and signs of a text."""
+        return Tokens(text, place, dates=bool(self.clock.start or _PLAINLY_A_DATE.search(text)))
 
-
-class _Parser:
-    def __init__(self, text: str, place: str, scope: Scope, statistics: tuple[str, ...]) -> None:
-        self.place, self.scope, self.statistics = place, scope, statistics
-        if len(text) > limits.EXPRESSION_CHARACTERS:
-            self.fail(f"over {limits.EXPRESSION_CHARACTERS:,} characters. Split it into observables.")
-        # A stack with the next token on top, and "" for the end of the text.
-        self.tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
-        self.nesting = 0
-
-    def fail(self, reason: str) -> NoReturn:
-        raise ModelError(f"{self.place}: {reason}")
-
-    def run(self) -> Expr:
-        tree = self.comparison()
-        self.expect("")
-        return tree
-
-    def expect(self, token: str) -> None:
-        found = self.tokens.pop()
-        if found == token:
-            return
-        if not found:
-            self.fail(f"ends where {token!r} is needed.")
-        advice = {
-            "=": "Compare with == or <=.",
-            ",": "Write decimals with a point.",
-            "and": "Multiply conditions: (a < b)*(c < d).",
-            "or": "Use max(a < b, c < d).",
-        }.get(found, "Join terms with + - * / or **.")
-        self.fail(f"unexpected {checks.shorten(found)!r}. {advice}")
-
-    def combine(self, op: str, *args: Expr) -> Expr:
-        tree = apply(op, *args)
-        finite = all(arg.op == "num" and math.isfinite(arg.value) for arg in args)
-        if math.isnan(tree.value) or (finite and math.isinf(tree.value)):
-            self.fail(f"{op!r} of {' and '.join(f'{a.value:g}' for a in args)} is not a finite number.")
-        if tree.size > limits.EXPRESSION_NODES or tree.depth > limits.EXPRESSION_DEPTH:
-            self.fail(
-                f"too large with its observables written out (the limits are {limits.EXPRESSION_NODES:,} "
-                f"terms, and {limits.EXPRESSION_DEPTH} operations in a row). Simplify or bracket it."
+    def subscripted(
+        self, key: str, place: str, among: Collection[str] | None = None, kind: str = "name"
+    ) -> Subscripted:
+        """The entries that a key such as "beta", "beta[a]" or "beta['40+']" names. Its name must be `among` some."""
+        name, indices = split_key(key, place)
+        family = self.families[checks.known(name, self.families if among is None else among, place, kind)]
+        if len(indices) == len(family.groups):  # in "C[age, age]" the second is an index of its own
+            axes = zip(indices, family.groups, family.dims, strict=True)
+            indices = tuple(
+                Index(dim) if index == Index(group) and dim != group else index for index, group, dim in axes
             )
-        return tree
+        return subscripted(family, indices, self.groups, place)
 
-    def comparison(self) -> Expr:
-        """A chain such as `a < b <= c` is the product of its links."""
-        left = self.sum()
-        result = None
-        while self.tokens[-1] in COMPARISONS:
-            op = self.tokens.pop()
-            right = self.sum()
-            link = self.combine(op, left, right)
-            result = link if result is None else self.combine("*", result, link)
-            left = right
-        return left if result is None else result
+    def entries(self, key: str, place: str, among: Collection[str] | None = None, kind: str = "name") -> list[str]:
+        """The same, as the names of the entries."""
+        named = self.subscripted(key, place, among, kind)
+        found = (named.positions(binding) for binding in self.bindings(named.indices, place))
+        return [named.family.entry(positions) for positions in found if positions is not None]
 
-    def chain(self, operators: tuple[str, ...], operand: Callable[[], Expr]) -> Expr:
-        tree = operand()
-        while self.tokens[-1] in operators:
-            tree = self.combine(self.tokens.pop(), tree, operand())
-        return tree
+    def define(
+        self, key: str, source: Source, place: str, statistics: tuple[str, ...] = ()
+    ) -> tuple[Family, dict[str, Expr]]:
+        """A new name such as "deaths[a]", and the tree of each of its entries."""
+        name, indices = split_key(key, place)
+        formula = self.formula(source, place, statistics, [index.name for index in indices])
+        family = _family_with(name, indices, formula.indices, self.groups, place)
+        over = dict(zip(_own_names(indices, family), family.groups, strict=True))
+        trees = map(formula.bound_by(over).at, self.bindings(over, place))
+        return family, dict(zip(family.entries, trees, strict=True))
 
-    def sum(self) -> Expr:
-        return self.chain(("+", "-"), self.product)
 
-    def product(self) -> Expr:
-        return self.chain(("*", "/"), self.power)
+@dataclass(frozen=True)
+class Assignment:
+    """A line of a table, such as `"S[a]": "N[a] - I[a]"`, which gives each entry that its key names a value."""
 
-    def power(self) -> Expr:
-        self.nesting += 1
-        if self.nesting > limits.EXPRESSION_NESTING:
-            self.fail(f"nested more than {limits.EXPRESSION_NESTING} deep. Remove brackets.")
-        if self.tokens[-1] in ("+", "-"):
-            tree = self.combine("neg", self.power()) if self.tokens.pop() == "-" else self.power()
-        else:
-            tree = self.atom()
-            if self.tokens[-1] in ("**", "^"):
-                self.tokens.pop()
-                tree = self.combine("**", tree, self.power())
-        self.nesting -= 1
-        return tree
+    scope: Scope
+    target: Subscripted
+    value: Formula | Sequence[Any] | Mapping[str, Any]
+    own: Indices  # those of the key's indices that run through their groups here
+    place: str
 
-    def atom(self) -> Expr:
-        token = self.tokens.pop()
-        if not token:
-            self.fail("ends where a number or name is needed.")
-        if token == "(":
-            tree = self.comparison()
-            self.expect(")")
-            return tree
-        if token[0] in "0123456789." and token != ".":
-            if math.isinf(float(token)):
-                self.fail(f"{checks.shorten(token)} is too large for a floating-point number.")
-            return num(float(token))
-        if token[0] == "`" and len(token) > 2:
-            token = token[1:-1]
-        elif not (token[0].isalpha() or token[0] == "_"):
-            self.fail(f"unexpected {token!r} where a number or name is needed.")
-        elif self.tokens[-1] == "(":
-            return self.call(token)
-        meaning = self.scope.meanings.get(token, _BUILT_IN.get(token))
-        if meaning is None:
-            self.fail(f"unknown name {checks.shorten(token)!r}. {checks.hint(token, self.scope.meanings)}")
-        return meaning
+    @classmethod
+    def of(
+        cls, scope: Scope, target: Subscripted, value: Written, place: str, outer: Indices | None = None
+    ) -> "Assignment":
+        """`outer` are the indices that something around the table binds, as an event's condition may."""
+        indices = merged([outer or {}, target.indices], place)
+        own = {name: group for name, group in target.indices.items() if name not in (outer or {})}
+        if isinstance(value, Sequence | Mapping) and not isinstance(value, str):
+            return cls(scope, target, value, own, place)
+        return cls(scope, target, scope.formula(value, place, bound=indices).bound_by(indices), own, place)
 
-    def call(self, name: str) -> Expr:
-        functions = _ARITY | {"min": _TWO_OR_MORE, "max": _TWO_OR_MORE} | dict.fromkeys(self.statistics, 1)
-        if name not in functions:
-            if name in self.scope.meanings:
-                self.fail(f"{name!r} is not a function. Write {name}*(...), or lag({name}, delay).")
-            if name in PATH_STATISTICS:
-                self.fail(f"{name}() describes a whole path and cannot be used here.")
-            self.fail(f"unknown function {checks.shorten(name)!r}. {checks.hint(name, functions)}")
-        args: list[Expr] = []
-        while self.tokens[-1] == ("," if args else "("):
-            self.tokens.pop()
-            args.append(self.comparison())
-        self.expect(")")
-        wanted = functions[name]
-        fits = len(args) >= 2 if wanted == _TWO_OR_MORE else len(args) == wanted
-        if not fits:
-            self.fail(f"{name}() takes {wanted or 'two or more'} argument(s), not {len(args)}.")
-        if name in self.statistics and any(node.op in PATH_STATISTICS for node in walk(*args)):
-            self.fail(f"{name}() cannot hold another function of the whole path.")
-        if name == "lag":
-            return self.lag(*args)
-        if wanted == _TWO_OR_MORE:
-            return functools.reduce(lambda a, b: self.combine(name, a, b), args)
-        return self.combine(name, *args)
+    def trees(self, outer: Binding | None = None) -> dict[str, Expr]:
+        """The tree of each entry, by its name."""
+        entry = self.target.family.entry
+        return {entry(at): value if isinstance(value, Expr) else num(value) for at, value in self.cells(outer)}
 
-    def lag(self, operand: Expr, delay: Expr) -> Expr:
-        moving = self.scope.varying | TIME.names
-        self.scope.forbid(delay, moving, f"{self.place}: the delay", "only numbers and parameters")
-        tree = delayed(operand, delay, self.scope.varying)
-        if lags_in([tree]) and any(node.op in PATH_STATISTICS for node in walk(delay)):
-            self.fail("the delay cannot be a function of the whole path; use only numbers and parameters.")
-        return tree
+    def cells(self, outer: Binding | None = None, zeros: bool = True) -> Iterator[tuple[Positions, float | Expr]]:
+        """The value of each entry. Without `zeros`, those that a matrix makes zero may be left out."""
+        value, family = self.value, self.target.family
+        if isinstance(value, Mapping):
+            for *labels, number in value[SPARSE]:
+                yield tuple(family.position(axis, label, self.place) for axis, label in enumerate(labels)), number
+            return
+        bindings: Iterable[Binding] = (
+            self.scope.bindings(self.own, self.place)
+            if zeros or not isinstance(value, Formula)
+            else value.nonzero(self.own)
+        )
+        for own in bindings:
+            binding = {**outer, **own} if outer else own
+            if (positions := self.target.positions(binding)) is not None:
+                yield positions, value.at(binding) if isinstance(value, Formula) else self._item(value, binding)
+
+    @functools.cached_property
+    def _axes(self) -> list[str]:
+        return list(self.target.indices)
+
+    def _item(self, lists: Any, binding: Binding) -> float | Expr:
+        for index in self._axes:
+            lists = lists[binding[index].position]
+        return self.scope.parse(lists, self.place) if isinstance(lists, str) else float(lists)
+
+
+def declared_family(
+    key: str, source: object, families: Mapping[str, Family], groups: Mapping[str, tuple[Label, ...]], place: str
+) -> Family:
+    """That of a declaration. An index that is no group takes one from where it stands in `source`."""
+    name, indices = split_key(key, place)
+    seen: dict[str, str] = {}
+    if isinstance(source, str) and any(index.name not in groups for index in indices):
+        tokens = Tokens(source, place)
+        while token := tokens.take():
+            if is_word(token) and token in families:
+                seen |= {i.name: group for i, group in zip(read_indices(tokens), families[token].groups, strict=False)}
+    return _family_with(name, indices, seen, groups, place)
+
+
+def _family_with(
+    name: str, indices: Sequence[Index], seen: Indices, groups: Mapping[str, tuple[Label, ...]], place: str
+) -> Family:
+    own = []
+    for index in indices:
+        if not index.name or index.shift:
+            raise ModelError(f'{place}: name the groups of {name!r}, as in "{name}[age]", before any single entry.')
+        if index.name not in groups and not seen.get(index.name):
+            advice = checks.hint(index.name, groups) if groups else f'Add groups={{"{index.name}": [...]}}.'
+            raise ModelError(f"{place}: unknown group {checks.shown(index.name)}. {advice}")
+        own.append(index.name if index.name in groups else seen[index.name])
+    return family_over(name, own, groups)
+
+
+def _own_names(indices: Sequence[Index], family: Family) -> list[str]:
+    """The names of a key's indices, with the second use of a group under its own."""
+    names = [index.name for index in indices]
+    return [family.dims[axis] if name in names[:axis] else name for axis, name in enumerate(names)]

@@ -101,6 +101,8 @@ class Expr:
             for arg in args:
                 size += arg.size
                 depth = arg.depth if arg.depth > depth else depth
+            if op == "sum":  # it is written once, however many terms it has
+                size = max(arg.size for arg in args)
             node.size, node.depth = min(size + 1, _COUNTLESS), depth + 1
             _ALIVE[key] = node
         return node

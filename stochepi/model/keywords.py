@@ -1,13 +1,15 @@
 """What models and problems share: they are their constructor's keywords, checked for shape and frozen."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Source
+from stochepi.expressions.groups import Family, family_over
+from stochepi.expressions.parser import Scope, Written
+from stochepi.model.values import as_written
 
 Keywords = Mapping[str, Any]  # nested dicts and lists of texts and numbers, as in a scenario file
 _LARGEST_PRINTED_WHOLE = 1e12  # a larger whole number reads better with an exponent
@@ -20,11 +22,12 @@ class Declaration:
 
     def _declare(self, keywords: Keywords) -> None:
         """Keeps the keywords, and shows each as an attribute."""
-        self._set(_keywords=_read_only(keywords), **keywords)
+        frozen = _read_only(keywords)
+        self._set(_keywords=frozen, **frozen)
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
-            super().__setattr__(name, _read_only(value))
+            super().__setattr__(name, value)
 
     def to_dict(self) -> dict[str, Any]:
         """The constructor's keywords as written, without those left at their defaults."""
@@ -47,18 +50,33 @@ class Declaration:
         return f"{type(self).__name__}(\n    " + "\n    ".join(lines) + "\n)"
 
 
-def sources(value: Mapping[str, Source] | None, place: str) -> dict[str, Source]:
-    """A table of expressions, as written."""
-    return {name: checks.written(source, f"{place}, {name!r}") for name, source in checks.table(value, place).items()}
-
-
-def ranges(value: Mapping[str, Iterable[Source]] | None, place: str) -> dict[str, list[Source]]:
-    """A table of (low, high) pairs, as written."""
+def sources(
+    scope: Scope, value: Mapping[str, Any] | None, place: str, among: Collection[str] | None = None, kind: str = "name"
+) -> dict[str, Written]:
+    """A table of expressions, as written. Its keys name entries of the declared names, or of those `among` them."""
     result = {}
-    for name, ends in checks.table(value, place).items():
-        entry = f"{place}, {name!r}"
-        result[name] = [checks.written(end, entry) for end in checks.pair(ends, entry)]
+    for key, source in checks.table(value, place).items():
+        family = _open_groups(scope, key, place, among, kind)
+        is_matrix = place == "parameters" and family == scope.families[family.name]
+        result[key] = as_written(family, source, f"{place}, {key!r}", may_be_sparse=is_matrix)
+    return dict(sorted(result.items(), key=lambda line: isinstance(line[1], Mapping)))  # TOML puts tables last too
+
+
+def ranges(
+    scope: Scope, value: Mapping[str, Any] | None, place: str, among: Collection[str] | None = None, kind: str = "name"
+) -> dict[str, list[Written]]:
+    """The same for a table of (low, high) pairs."""
+    result = {}
+    for key, ends in checks.table(value, place).items():
+        family, entry = _open_groups(scope, key, place, among, kind), f"{place}, {key!r}"
+        result[key] = [as_written(family, end, entry) for end in checks.pair(ends, entry)]
     return result
+
+
+def _open_groups(scope: Scope, key: str, place: str, among: Collection[str] | None, kind: str) -> Family:
+    """A key's name, over the groups that its indices run through."""
+    named = scope.subscripted(key, place, among, kind)
+    return family_over(named.family.name, list(named.indices.values()), scope.groups)
 
 
 def texts(value: Iterable[str] | None, place: str) -> list[str]:
@@ -76,6 +94,8 @@ def _is_default(value: Any) -> bool:
 
 def _read_only(value: Any) -> Any:
     """A view of nested dicts and lists that cannot be changed."""
+    if isinstance(value, float | str):
+        return value
     if isinstance(value, Mapping):
         return MappingProxyType({key: _read_only(item) for key, item in value.items()})
     return tuple(_read_only(item) for item in value) if isinstance(value, list | tuple) else value
@@ -83,8 +103,8 @@ def _read_only(value: Any) -> Any:
 
 def _editable(value: Any) -> Any:
     """Nested dicts and lists that the caller may change."""
+    if isinstance(value, float):
+        return int(value) if value.is_integer() and abs(value) < _LARGEST_PRINTED_WHOLE else value
     if isinstance(value, Mapping):
         return {key: _editable(item) for key, item in value.items()}
-    if isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_PRINTED_WHOLE:
-        return int(value)
     return [_editable(item) for item in value] if isinstance(value, list | tuple) else value

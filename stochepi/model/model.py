@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
 
-from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Source
-from stochepi.model.keywords import Declaration, Keywords, ranges, sources, texts
-from stochepi.model.parse_model import EventKeywords, ModelKeywords, parse_equations
+from stochepi.expressions.groups import Label
+from stochepi.expressions.parser import Source, Written
+from stochepi.model.keywords import Declaration, Keywords
+from stochepi.model.labelled_values import LabelledValues
+from stochepi.model.model_keywords import model_keywords, name_of, names_in_keys
+from stochepi.model.parse_model import parse_equations
 from stochepi.system.equations import Equations, start_variable
+
+_REPLACEABLE = ("parameters", "states", "inputs")
 
 
 class Model(Declaration):
@@ -24,61 +30,101 @@ class Model(Declaration):
         noise: for each Wiener process, its coefficient in each state. Or "demographic", by which flows move
             whole people at random; or "diffusion", the approximation to that for large numbers.
         observables: named expressions, usable in any other and reported with the states.
-        events: {"at": time, "set": {state: expression}}, applied in list order.
+        events: {"at": time, "set": {state: expression}}, applied in list order; or with "when": condition in place
+            of "at", each time that the condition turns true.
         history: the value before time 0 that `lag` reads.
         signed: states that may go below zero.
+        groups: the labels of each group, or their count. A name such as "S[age]" then has an entry for each, and
+            takes a list, an array, or a pandas or xarray object, which is aligned by label.
+        inputs: tables over times or dates, which expressions read by name.
+        start: the date of time 0. Time is then in days, and times may be given as dates.
+        initial_time: the time at which the model has its initial values; see `from_time`.
+        labels: long names, such as {"I": "Infectious (people)"}, for results and figures.
 
-    The attributes `states` and `parameters` hold numbers; the others are as written.
+    The attributes `states` and `parameters` hold numbers, with a DataArray for a name that has groups, and `groups`
+    holds labels. The others are as written.
     """
 
-    states: Mapping[str, float]
-    parameters: Mapping[str, float]
-    controls: Mapping[str, tuple[Source, Source]]
+    states: Mapping[str, Any]
+    parameters: Mapping[str, Any]
+    controls: Mapping[str, tuple[Written, Written]]
     flows: tuple[str, ...]
-    drift: Mapping[str, Source]
-    noise: Mapping[str, Mapping[str, Source]] | str
-    observables: Mapping[str, Source]
+    drift: Mapping[str, Written]
+    noise: Mapping[str, Mapping[str, Written]] | str
+    observables: Mapping[str, Written]
     events: tuple[Keywords, ...]
-    history: Mapping[str, Source]
+    history: Mapping[str, Written]
     signed: tuple[str, ...]
+    groups: Mapping[str, tuple[Label, ...]]
+    inputs: Mapping[str, Keywords]
+    start: str | None
+    initial_time: float
+    labels: Mapping[str, str]
     _equations: Equations
+    _numbers: Mapping[str, float]
 
     def __init__(
         self,
-        states: Mapping[str, Source],
-        parameters: Mapping[str, Source] | None = None,
-        controls: Mapping[str, Iterable[Source]] | None = None,
+        states: Mapping[str, Any],
+        parameters: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Iterable[Any]] | None = None,
         flows: Iterable[str] | None = None,
-        drift: Mapping[str, Source] | None = None,
-        noise: Mapping[str, Mapping[str, Source]] | str | None = None,
-        observables: Mapping[str, Source] | None = None,
+        drift: Mapping[str, Any] | None = None,
+        noise: Mapping[str, Mapping[str, Any]] | str | None = None,
+        observables: Mapping[str, Any] | None = None,
         events: Iterable[Keywords] | None = None,
-        history: Mapping[str, Source] | None = None,
+        history: Mapping[str, Any] | None = None,
         signed: Iterable[str] | None = None,
+        *,
+        groups: Mapping[str, Iterable[Label] | int] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        start: Any = None,
+        initial_time: Any = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
-        keywords = ModelKeywords(
-            states=sources(states, "states"),
-            parameters=sources(parameters, "parameters"),
-            controls=ranges(controls, "controls"),
-            flows=texts(flows, "flows"),
-            drift=sources(drift, "drift"),
-            noise=_noise(noise),
-            observables=sources(observables, "observables"),
-            events=[_event(event, f"event {k}") for k, event in enumerate(checks.items(events, "events"), 1)],
-            history=sources(history, "history"),
-            signed=texts(signed, "signed"),
-        )
+        given = {"states": states, "parameters": parameters, "controls": controls, "flows": flows, "drift": drift}
+        given |= {"noise": noise, "observables": observables, "events": events, "history": history, "signed": signed}
+        given |= {"groups": groups, "inputs": inputs, "start": start, "initial_time": initial_time, "labels": labels}
+        keywords, declared = model_keywords(given)
         self._declare(keywords)
-        equations, values = parse_equations(keywords, repr(self))
-        self._set(_equations=equations, states=equations.start, parameters=values)
+        equations, values = parse_equations(keywords, declared, repr(self))
+        self._set(_equations=equations, _numbers={**values, **equations.start})
+        self._set(groups=MappingProxyType(declared.groups), initial_time=declared.clock.origin)
+        for kind, numbers in (("states", equations.start), ("parameters", values)):
+            names = list(names_in_keys(self._keywords[kind]))
+            self._set(**{kind: LabelledValues(equations, names, numbers) if groups else MappingProxyType(numbers)})
 
-    def replace(self, /, **values: Source) -> Model:
-        """A copy with other parameters or initial values. New numbers compile nothing."""
-        keywords = self.to_dict()
-        for name, value in values.items():
-            checks.known(name, [*self.parameters, *self.states], "replace", "parameter or state")
-            keywords["states" if name in self.states else "parameters"][name] = value
-        return Model(**keywords)
+    def replace(self, /, **values: Any) -> Model:
+        """A copy with other parameters, initial values or inputs. New numbers compile nothing.
+
+        A name with groups takes all its values, or one for all. `**{"I['40+']": 5}` sets a single entry.
+        """
+        return Model(**self._keywords_with(values))
+
+    def from_time(self, time: Any, /, **values: Any) -> Model:
+        """The model whose clock stands at `time`, a number or a date, with the state and other `values` of `replace`.
+
+        `t`, end times and horizons keep their meaning. Events up to and at that time are taken to have happened.
+        """
+        origin = self._equations.clock.time(time, "from_time")
+        return Model(**self._keywords_with(values) | {"initial_time": origin})
+
+    def _keywords_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        keywords, scope = self.to_dict(), self._equations.scope
+        kinds = {name_of(key): kind for kind in _REPLACEABLE for key in self._keywords[kind]}
+        for key, value in values.items():
+            named = scope.subscripted(key, "replace", kinds, "parameter or state")
+            family, table = named.family, keywords[kinds[named.family.name]]
+            if len(named.indices) < len(family.groups):
+                table.pop(key, None)  # the last key of an entry is the one that counts
+                table[key] = value
+                continue
+            old, *single_entries = names_in_keys(table)[family.name] if family.groups else [key]
+            if key == family.name and family.groups:  # a text keeps the indices of the declaration
+                key = old if isinstance(value, str) else f"{family.name}[{', '.join(family.groups)}]"
+            lines = ((key, value) if own == old else (own, x) for own, x in table.items() if own not in single_entries)
+            keywords[kinds[family.name]] = dict(lines)
+        return keywords
 
     def with_noise(self, noise: Mapping[str, Mapping[str, Source]] | str | None) -> Model:
         """A copy with other noise; None gives the deterministic model."""
@@ -103,32 +149,24 @@ def equations_of(model: Model) -> Equations:
 
 
 def numbers_of(model: Model) -> dict[str, float]:
-    """The parameters and the initial values, by name."""
-    return {**model.parameters, **model.states}
+    """The parameters and the initial values, by entry. The entries of a matrix have no names, and are left out."""
+    return dict(model._numbers)  # noqa: SLF001 (this module's own class)
 
 
-def pinned(model: Model, names: Iterable[str]) -> Model:
-    """A copy with numbers in place of these names' formulas, so that each is a constant that can be varied."""
-    values = numbers_of(model)
-    return model.replace(**{name: values[name] for name in names})
+def value_of(model: Model, entry: str) -> float:
+    """One entry of a parameter or an initial value, which may be that of a matrix."""
+    equations = equations_of(model)
+    named = equations.scope.subscripted(entry, entry)
+    if named.indices:
+        raise ModelError(f"{entry!r} has several entries. Name one, as in {named.family.entries[0]}.")
+    return equations.value(equations.scope.meaning(named.family, named.positions({}) or ()))
 
 
-def constant_name(model: Model, name: str) -> str:
+def pinned(model: Model, entries: Iterable[str]) -> Model:
+    """A copy with numbers in place of these entries' formulas, so that each is a constant that can be varied."""
+    return model.replace(**{entry: value_of(model, entry) for entry in entries})
+
+
+def constant_name(model: Model, entry: str) -> str:
     """The name among the equations' constants of a pinned parameter or initial value."""
-    return start_variable(name).name if name in model.states else name
-
-
-def _noise(noise: Mapping[str, Mapping[str, Source]] | str | None) -> dict[str, dict[str, Source]] | str:
-    if isinstance(noise, str):
-        return checks.known(noise, ["demographic", "diffusion"], "noise", "kind")
-    processes = checks.table(noise, "noise")
-    return {process: sources(entries, f"noise {process!r}") for process, entries in processes.items()}
-
-
-def _event(value: Keywords, place: str) -> EventKeywords:
-    event = checks.table(value, place)
-    for key in event:
-        checks.known(key, ["at", "set"], place, "key")
-    if len(event) < 2:
-        raise ModelError(f'{place}: needs both "at" (a time) and "set" (new values of states).')
-    return EventKeywords(at=checks.written(event["at"], place), set=sources(event["set"], place))
+    return start_variable(entry).name if entry in equations_of(model).states else entry

@@ -1,221 +1,202 @@
-"""From a model's keywords to its `Equations`."""
+"""From a model's keywords to its `Equations`. A line with indices gives one equation for each of their labels."""
 
-import graphlib
+import dataclasses
+import functools
 import math
-import re
-from collections.abc import Collection, Mapping, Sequence
-from typing import TypedDict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
+from stochepi.expressions.grammar import Parser
 from stochepi.expressions.lags import lags_in
-from stochepi.expressions.parser import Scope, Source, mentioned
-from stochepi.expressions.tree import Expr, evaluate, var
+from stochepi.expressions.parser import Assignment, Scope, Written
+from stochepi.expressions.subscripts import Binding, Indices, change_along, located, merged, split_key
+from stochepi.expressions.templates import Formula, Matrix
+from stochepi.expressions.tree import ZERO, Expr, evaluate_all, names_in
 from stochepi.frozen import FrozenDict
-from stochepi.system.equations import Bounds, Equations, Event, Flow, Places, State, start_variable
-
-_RESERVED = ("t", "time", "path", "statistic")
-_SPECIES = re.compile(r"\s*([1-9][0-9]{0,5})?\s*\*?\s*([^\W\d]\w*)\s*")  # as in "2 A"
-
-
-class EventKeywords(TypedDict):
-    """An event as written."""
-
-    at: Source
-    set: dict[str, Source]
+from stochepi.model.definitions import Definitions
+from stochepi.model.model_keywords import EventKeywords, ModelKeywords, names_in_keys
+from stochepi.system.equations import Bounds, Equations, Event, Flow, Places, State, Trigger
+from stochepi.system.next_generation import reproduction_tree
 
 
-class ModelKeywords(TypedDict):
-    """The arguments of `Model`, in the right shapes."""
-
-    states: dict[str, Source]
-    parameters: dict[str, Source]
-    controls: dict[str, list[Source]]
-    flows: list[str]
-    drift: dict[str, Source]
-    noise: dict[str, dict[str, Source]] | str
-    observables: dict[str, Source]
-    events: list[EventKeywords]
-    history: dict[str, Source]
-    signed: list[str]
-
-
-def parse_equations(keywords: ModelKeywords, text: str) -> tuple[Equations, dict[str, float]]:
-    """The equations of the model that prints as `text`, and the value of each of its parameters."""
-    _check_names(keywords)
-    states, controls, noise = keywords["states"], keywords["controls"], keywords["noise"]
-    scope = _scope(keywords)
-
-    def by_state(entries: Mapping[str, Source], place: str) -> Mapping[str, Expr]:
-        trees = {}
-        for name, source in entries.items():
-            checks.known(name, states, place, "state")
-            trees[name] = scope.parse(source, f"{place} of {name!r}")
-        return FrozenDict(trees)
-
+def parse_equations(keywords: ModelKeywords, declared: Scope, text: str) -> tuple[Equations, dict[str, float]]:
+    """The equations of the model that prints as `text`, and the value of each parameter's entry that has a name."""
+    definitions, noise = Definitions(keywords, declared), keywords["noise"]
+    states, constants = names_in_keys(keywords["states"]), definitions.constants
     demographic, processes = (True, {}) if isinstance(noise, str) else (False, noise)
     if demographic and not keywords["flows"]:
         raise ModelError(f'noise="{noise}" gives noise to flows, and this model has none. Add flows.')
-    initial = _initial_values(states, scope)
-    bounds = {name: _bounds(name, ends, scope, frozenset(controls)) for name, ends in controls.items()}
-    flows = tuple(_flow(flow, scope, states) for flow in keywords["flows"])
-    drift = by_state(keywords["drift"], "drift")
-    coefficients = {process: by_state(entries, f"noise {process!r}") for process, entries in processes.items()}
-    events = []
-    for k, event in enumerate(keywords["events"], 1):
-        at = scope.constant(event["at"], f"time of event {k}")
-        events.append(Event(f"event {k}", at, by_state(event["set"], f"event {k}")))
-    history = {name: _history(name, past, scope, [*states, *controls]) for name, past in keywords["history"].items()}
-    signed = {checks.known(name, states, "signed", "state") for name in keywords["signed"]}
 
-    constants = _constants(keywords, scope, initial)
+    flows: list[Flow] = []
+    for flow in keywords["flows"]:
+        flows += _flows(definitions.scope, flow, states)
+        if len(flows) > limits.FLOWS:
+            raise ModelError(f"flows: there are over {limits.FLOWS:,}. Use fewer groups, or a sparser matrix.")
+    drift = _Table(definitions.scope, keywords["drift"], "drift").at({})
+    if waiting := frozenset(definitions.entries_of(definitions.waiting)):
+        for place, tree in [*((flow.place, flow.rate) for flow in flows), *(("drift", x) for x in drift.values())]:
+            definitions.scope.forbid(tree, waiting, place, "a control with a rule, or an event, to act on it")
+    scope = definitions.finished(functools.partial(reproduction_tree, flows, drift, frozenset(definitions.states)))
 
-    def value(tree: Expr, place: str) -> float:
-        return checks.number(evaluate(tree, constants), place)
-
-    parameters = {name: value(scope.meanings[name], f"parameter {name!r}") for name in keywords["parameters"]}
-    records = {}
-    for name, tree in initial.items():
-        records[name] = State(tree, value(tree, f"initial value of {name!r}"), name in signed)
+    signed = {entry for key in keywords["signed"] for entry in scope.entries(key, "signed", states, "state")}
+    starts = _values(definitions.initial, constants, "initial value of")
+    parameters = _values({name: scope.meanings[name] for name in definitions.parameters}, constants, "parameter")
+    for name, matrix in scope.matrices.items():
+        _check_matrix(scope, name, matrix, constants)
+    events = [event for k, own in enumerate(keywords["events"], 1) for event in _events(scope, own, f"event {k}")]
     equations = Equations(
         text=text,
         scope=scope,
         constants=FrozenDict(constants),
-        states=FrozenDict(records),
-        controls=FrozenDict(bounds),
-        flows=flows,
+        states=FrozenDict({name: State(x, starts[name], name in signed) for name, x in definitions.initial.items()}),
+        controls=FrozenDict(_bounds(scope, keywords["controls"], frozenset(definitions.controls))),
+        flows=tuple(flows),
         drift=drift,
-        noise=FrozenDict(coefficients),
+        noise=FrozenDict(pair for name, table in processes.items() for pair in _processes(scope, name, table)),
         demographic=demographic,
         whole_people=noise == "demographic",
-        observables=FrozenDict({name: scope.meanings[name] for name in keywords["observables"]}),
-        events=tuple(events),
-        history=FrozenDict(history),
+        observables=FrozenDict({name: scope.meanings[name] for name in definitions.observables}),
+        events=tuple(event for event in events if isinstance(event, Event)),
+        history=_history(scope, keywords["history"]),
+        triggers=tuple(event for event in events if isinstance(event, Trigger)),
+        tables=FrozenDict(definitions.tables),
     )
+    if scope.clock.origin:  # the state of a model that starts later has the events up to then in it
+        to_come = tuple(event for event in equations.events if not equations.value(event.at) <= 0)
+        equations = dataclasses.replace(equations, events=to_come)
     _check_values(equations)
     return equations, parameters
 
 
-def parse_route(route: str, states: Collection[str], place: str) -> dict[str, int]:
-    """What "2 A + B -> C" does to each state."""
-    sides = route.replace("→", "->").split("->")
-    if len(sides) != 2:
-        raise ModelError(f'{place}: write it as "S -> I: rate", "-> S: rate" or "I ->: rate".')
-    change: dict[str, int] = {}
-    for sign, side in zip((-1, 1), sides, strict=True):
-        for term in side.split("+") if side.strip() else []:
-            match = _SPECIES.fullmatch(" ".join(term.split()))
-            count, name = match.groups() if match else (None, term.strip())
-            checks.known(name, states, place, "state")
-            change[name] = change.get(name, 0) + sign * int(count or 1)
-    if not any(change.values()):
-        raise ModelError(f"{place}: it changes no state. Name a source or a different target.")
-    return {name: amount for name, amount in change.items() if amount}
-
-
 def check_delays(equations: Equations, places: Places) -> None:
     """Refuses a delay that is negative or infinite."""
-    for place, tree in places:
-        for node in lags_in([tree]):
-            delay = equations.value(node.args[1])
-            if not 0 <= delay < math.inf:
-                raise ModelError(f"{place}: the delay is {delay:g}. A delay is zero or more.")
+    listed = list(places)
+    for node in lags_in(tree for _, tree in listed):
+        delay = equations.value(node.args[1])
+        if not 0 <= delay < math.inf:
+            place = next(place for place, tree in listed if node in lags_in([tree]))
+            raise ModelError(f"{place}: the delay is {delay:g}. A delay is zero or more.")
 
 
-def _declared_names(keywords: ModelKeywords) -> dict[str, Collection[str]]:
-    return {
-        "states": keywords["states"],
-        "parameters": keywords["parameters"],
-        "controls": keywords["controls"],
-        "observables": keywords["observables"],
-    }
+def parse_ranges(scope: Scope, table: Mapping[str, Sequence[Written]], kind: str) -> dict[str, tuple[Expr, Expr]]:
+    """The two ends that a table of ranges gives to each entry."""
+    result = {}
+    for keys in names_in_keys(table).values():
+        for key in keys:
+            place = f"{kind} {key!r}"
+            low, high = (Assignment.of(scope, scope.subscripted(key, place), end, place).trees() for end in table[key])
+            result |= {entry: (low[entry], high[entry]) for entry in low}
+    return result
 
 
-def _check_names(keywords: ModelKeywords) -> None:
-    if not 0 < len(keywords["states"]) <= limits.STATES or len(keywords["flows"]) > limits.FLOWS:
-        raise ModelError(f"states: a model has 1 to {limits.STATES} states and at most {limits.FLOWS} flows.")
-    seen: dict[str, str] = {}
-    for kind, names in _declared_names(keywords).items():
-        for name in names:
-            if not re.fullmatch(r"[^\W\d]\w*", name) or not name.isidentifier():
-                raise ModelError(
-                    f"{kind}: {checks.shorten(name)!r} is not a name. "
-                    "Use letters, digits and _, starting with a letter."
-                )
-            if name in _RESERVED:
-                raise ModelError(f"{kind}: {name!r} names time or a dimension of results. Rename it.")
-            if name in seen:
-                raise ModelError(f"{kind}: {name!r} is already in {seen[name]}. Rename one of them.")
-            seen[name] = kind
+class _Table:
+    """Values for states, such as the drift. `outer` are the indices that its event or Wiener process binds."""
+
+    def __init__(self, scope: Scope, table: Mapping[str, Written], place: str, outer: Indices | None = None) -> None:
+        self.lines = []
+        for keys in names_in_keys(table).values():
+            for key in keys:
+                own = f"{place} of {key!r}"
+                self.lines.append(Assignment.of(scope, scope.subscripted(key, own), table[key], own, outer))
+
+    def at(self, outer: Binding) -> Mapping[str, Expr]:
+        """The tree of each entry."""
+        return FrozenDict(pair for line in self.lines for pair in line.trees(outer).items())
 
 
-def _scope(keywords: ModelKeywords) -> Scope:
-    """What each name means, with derived parameters and observables written out."""
-    states, controls = keywords["states"], keywords["controls"]
-    parameters, observables = keywords["parameters"], keywords["observables"]
-    meanings = {name: var(name) for name in [*states, *controls, *parameters, *observables]}
-    so_far = Scope(meanings, frozenset([*states, *controls, *observables]))
-    for name in _in_order(parameters, "parameters"):
-        tree = so_far.constant(parameters[name], f"parameter {name!r}")
-        meanings[name] = tree if tree.names else var(name)
-    for name in _in_order(observables, "observables"):
-        meanings[name] = so_far.parse(observables[name], f"observable {name!r}")
-    return Scope(FrozenDict(meanings), so_far.varying)
-
-
-def _in_order(definitions: Mapping[str, Source], place: str) -> list[str]:
-    """The names, each after those that its definition uses."""
-    graph = {name: sorted(mentioned(source) & definitions.keys()) for name, source in definitions.items()}
-    try:
-        return list(graphlib.TopologicalSorter(graph).static_order())
-    except graphlib.CycleError as error:
-        circle = " -> ".join(error.args[1])
-        raise ModelError(f"{place}: defined in a circle ({circle}). Write one of them out.") from None
-
-
-def _initial_values(states: Mapping[str, Source], scope: Scope) -> dict[str, Expr]:
-    meanings = dict(scope.meanings)
-    at_start = Scope(meanings, scope.varying)
-    for name in _in_order(states, "initial values"):
-        tree = at_start.constant(states[name], f"initial value of {name!r}")
-        meanings[name] = tree if tree.names else start_variable(name)
-    return {name: meanings[name] for name in states}
-
-
-def _constants(keywords: ModelKeywords, scope: Scope, initial: Mapping[str, Expr]) -> dict[str, float]:
-    """The parameters and initial values that are plain numbers, by the names of their variables."""
-    written = {}
-    for name, source in keywords["parameters"].items():
-        if scope.meanings[name] is var(name):
-            written[name] = source
-    for name, source in keywords["states"].items():
-        if initial[name] is start_variable(name):
-            written[initial[name].name] = source
-    return {name: scope.parse(source, name).value for name, source in written.items()}
-
-
-def _flow(text: str, scope: Scope, states: Collection[str]) -> Flow:
-    """A flow written as "2 A + B -> C: rate"."""
+def _flows(scope: Scope, text: str, states: Collection[str]) -> Iterator[Flow]:
+    """The flows that "2 A[a] + B -> C[a + 1]: rate" stands for, wherever its states exist and its rate is not 0."""
     place = f'flow "{checks.shorten(text)}"'
-    route, colon, rate = text.partition(":")
-    change = parse_route(route if colon else "", states, place)
-    return Flow(place, scope.parse(rate, place), FrozenDict(change))
+    parser = Parser(scope.tokens(text, place), scope, ())
+    route = parser.route(states)
+    if not parser.tokens.skip(":"):
+        raise ModelError(f'{place}: write it as "S -> I: rate", "-> S: rate" or "I ->: rate".')
+    if all(sum(count for count, other in route if other == state) == 0 for _, state in route):
+        raise ModelError(f"{place}: it changes no state. Name a source or a different target.")
+    indices = merged((state.indices for _, state in route), place)
+    rate = parser.run().bound_by(indices)
+    for binding in rate.nonzero(indices):
+        if (change := change_along(route, binding)) and ((tree := rate.at(binding)) is not ZERO or not indices):
+            yield Flow(located(place, binding), tree, FrozenDict(change))
 
 
-def _bounds(name: str, ends: Sequence[Source], scope: Scope, controls: frozenset[str]) -> Bounds:
-    place = f"bounds of {name!r}"
-    bounds = Bounds(*(scope.parse(end, place) for end in ends))
-    for end in bounds:
-        scope.forbid(end, controls, place, "states, parameters and t, or a constraint")
+def _processes(scope: Scope, name: str, table: Mapping[str, Written]) -> Iterator[tuple[str, Mapping[str, Expr]]]:
+    """One Wiener process, or with a name such as "W[a]" an independent one for each label."""
+    place = f"noise {name!r}"
+    own = [index.name for index in split_key(name, place)[1]] if scope.groups else []
+    in_keys = merged((scope.subscripted(key, place).indices for key in table), place)
+    for index in own:
+        if index not in in_keys and index not in scope.groups:
+            raise ModelError(f'{place}: no state in it has that index. Write it as {{"W[a]": {{"S[a]": ...}}}}.')
+    indices = {index: in_keys.get(index, index) for index in own}
+    for key in table:
+        _refuse_other_names(indices, scope.subscripted(key, place).indices, f"{place} of {key!r}")
+    coefficients = _Table(scope, table, place, indices)
+    for binding in scope.bindings(indices, place):
+        yield located(name, binding), coefficients.at(binding)
+
+
+def _refuse_other_names(outer: Indices, inner: Indices, place: str) -> None:
+    """Refuses "S[a]" under "W[age]", which would quietly give every process to every state."""
+    for index, group in outer.items():
+        if index not in inner and group in inner.values() and not any(outer.get(name) == group for name in inner):
+            raise ModelError(f"{place}: use the index {index!r} here too.")
+
+
+def _events(scope: Scope, event: EventKeywords, place: str) -> Iterator[Event | Trigger]:
+    """One event, or one for each label of the indices in its time or its condition."""
+    if "at" in event:
+        cause = scope.moment(event["at"], f"time of {place}")
+    else:
+        cause = scope.formula(event["when"], f"condition of {place}")
+    indices = open_indices(cause)
+    assignments = _Table(scope, event["set"], place, indices)
+    for binding in scope.bindings(indices, place):
+        if "at" in event:
+            at = scope.fixed(cause.at(binding), f"time of {place}") - scope.clock.offset
+            yield Event(located(place, binding), at, assignments.at(binding))
+        else:
+            yield Trigger(located(place, binding), cause.at(binding), assignments.at(binding))
+
+
+def open_indices(formula: Formula) -> Indices:
+    """The indices of a line that holds for each of their labels."""
+    indices = {name: group for name, group in formula.indices.items() if group}
+    formula.bound_by(indices)
+    return indices
+
+
+def _bounds(scope: Scope, table: Mapping[str, Sequence[Written]], controls: frozenset[str]) -> dict[str, Bounds]:
+    bounds = {name: Bounds(*ends) for name, ends in parse_ranges(scope, table, "bounds of").items()}
+    if not names_in(end for ends in bounds.values() for end in ends).isdisjoint(controls):
+        for name, ends in bounds.items():
+            for end in ends:
+                scope.forbid(end, controls, f"bounds of {name!r}", "states, parameters and t, or a constraint")
     return bounds
 
 
-def _history(name: str, source: Source, scope: Scope, signals: list[str]) -> Expr:
-    checks.known(name, signals, "history", "state or control")
-    place = f"history of {name!r}"
-    tree = scope.parse(source, place)
-    scope.forbid(tree, scope.varying, place, "parameters and t")
-    return tree
+def _history(scope: Scope, table: Mapping[str, Written]) -> Mapping[str, Expr]:
+    history = _Table(scope, table, "history").at({})
+    for name, tree in history.items():
+        scope.forbid(tree, scope.varying, f"history of {name!r}", "parameters and t")
+    return history
+
+
+def _values(trees: Mapping[str, Expr], constants: Mapping[str, float], kind: str) -> dict[str, float]:
+    values = dict(zip(trees, map(float, evaluate_all(trees.values(), constants)), strict=True))
+    for name, value in values.items():
+        if not math.isfinite(value):
+            checks.number(value, f"{kind} {name!r}")
+    return values
+
+
+def _check_matrix(scope: Scope, name: str, matrix: Matrix, constants: Mapping[str, float]) -> None:
+    formulas = {positions: cell for positions, cell in matrix.items() if isinstance(cell, Expr)}
+    values = {**matrix, **dict(zip(formulas, evaluate_all(formulas.values(), constants), strict=True))}
+    for positions, value in values.items():
+        if not math.isfinite(value):
+            checks.number(value, f"parameter {scope.families[name].entry(positions)!r}")
 
 
 def _check_values(equations: Equations) -> None:

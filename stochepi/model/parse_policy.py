@@ -1,19 +1,23 @@
 """From a model and the `policy` argument of a verb to a `System`."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Source
-from stochepi.expressions.tree import Expr
+from stochepi.expressions.parser import Assignment
+from stochepi.expressions.tree import Expr, names_in
+from stochepi.model.keywords import sources
 from stochepi.model.model import Model, equations_of
+from stochepi.model.model_keywords import name_of, names_in_keys
 from stochepi.model.parse_model import check_delays
 from stochepi.system.equations import Bounds, Equations
 from stochepi.system.policy import Policy
 from stochepi.system.system import System, closed_loop
 
-PolicyLike = Policy | Mapping[str, Source] | None
+PolicyLike = Policy | Mapping[str, Any] | None
 _BOUND_SLACK = 1e-9  # relative: a constant may miss its bound by the rounding of the bound's own formula
 
 
@@ -27,34 +31,43 @@ def system_of(model: Model, policy: PolicyLike) -> System:
             f"got a {type(policy).__name__}."
         )
     equations = equations_of(model)
-    rules = {name: _rule(equations, name, source) for name, source in checks.table(policy, "policy").items()}
+    scope, rules = equations.scope, {}
+    table = sources(scope, policy, "policy", names_in_keys(model.controls), "control")
+    for keys in names_in_keys(table).values():
+        for key in keys:
+            place = f"policy for {key!r}"
+            rules |= Assignment.of(scope, scope.subscripted(key, place), table[key], place).trees()
+    _check_rules(equations, rules)
     return closed_loop(equations, rules)
 
 
 def with_decisions(model: Model, policy: PolicyLike) -> Model:
     """The model with the values that a plan chose for its parameters."""
     decisions = policy.decisions if isinstance(policy, Policy) else ()
-    chosen = {name: value for name, value in decisions if name in model.parameters}
+    chosen = {name: value for name, value in decisions if name_of(name) in model.parameters}
     return model.replace(**chosen) if chosen else model
 
 
 def _under_table(model: Model, table: Policy) -> System:
+    equations = equations_of(model)
     for axis in table.axes:
-        checks.known(axis.name, model.states, "policy", "state")
+        checks.known(axis.name, equations.states, "policy", "state")
     for name in table.controls:
-        checks.known(name, model.controls, "policy", "control")
-    return closed_loop(equations_of(model), table=table)
+        checks.known(name, equations.controls, "policy", "control")
+    if equations.clock.origin and len(table.times) > 1:
+        table = dataclasses.replace(table, times=table.times - equations.clock.origin)
+    return closed_loop(equations, table=table)
 
 
-def _rule(equations: Equations, name: str, source: Source) -> Expr:
-    checks.known(name, equations.controls, "policy", "control")
-    place = f"policy for {name!r}"
-    rule = equations.scope.parse(source, place)
-    equations.scope.forbid(rule, frozenset(equations.controls), place, "states, parameters and t")
-    check_delays(equations, [(place, rule)])
-    if rule.op == "num":
-        _check_within(equations, equations.controls[name], checks.number(rule.value, place), place)
-    return rule
+def _check_rules(equations: Equations, rules: Mapping[str, Expr]) -> None:
+    places = {name: f"policy for {name!r}" for name in rules}
+    controls_read = names_in(rules.values()) & frozenset(equations.controls)
+    for name, rule in rules.items():
+        if controls_read:
+            equations.scope.forbid(rule, controls_read, places[name], "states, parameters and t")
+        if rule.op == "num":
+            _check_within(equations, equations.controls[name], checks.number(rule.value, places[name]), places[name])
+    check_delays(equations, zip(places.values(), rules.values(), strict=True))
 
 
 def _check_within(equations: Equations, bounds: Bounds, value: float, place: str) -> None:

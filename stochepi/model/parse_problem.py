@@ -6,13 +6,14 @@ from typing import TypedDict
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Scope, Source
+from stochepi.expressions.parser import Scope, Source, Written
 from stochepi.expressions.path_statistics import split_statistics
+from stochepi.expressions.subscripts import located
 from stochepi.expressions.tree import COMPARISONS, Expr
-from stochepi.expressions.variables import TIME
 from stochepi.frozen import FrozenDict
 from stochepi.model.model import Model, equations_of
-from stochepi.model.parse_model import check_delays
+from stochepi.model.model_keywords import name_of
+from stochepi.model.parse_model import check_delays, open_indices, parse_ranges
 from stochepi.system.equations import Equations
 from stochepi.system.objective import SIDES, Constraint, Edge, Objective
 
@@ -25,10 +26,10 @@ class ProblemKeywords(TypedDict):
     exit_cost: Source | None
     horizon: Source | None
     discount: Source | None
-    domain: dict[str, list[Source]]
+    domain: dict[str, list[Written]]
     reflect: list[str]
     constraints: list[str]
-    decisions: dict[str, list[Source]]
+    decisions: dict[str, list[Written]]
     maximize: bool
     intervals: int | None
 
@@ -41,17 +42,16 @@ def parse_objective(model: Model, keywords: ProblemKeywords) -> Objective:
     terminal_cost = scope.parse(_or_zero(keywords["terminal_cost"]), "terminal_cost")
     exit_cost = scope.parse(_or_zero(keywords["exit_cost"]), "exit_cost")
     for place, tree in (("terminal_cost", terminal_cost), ("exit_cost", exit_cost)):
-        scope.forbid(tree, frozenset(model.controls), place, "states, parameters and t")
-    decisions = _decisions(model, keywords["decisions"])
+        scope.forbid(tree, frozenset(equations.controls), place, "states, parameters and t")
+    decisions = _decisions(equations, keywords["decisions"])
 
-    def fixed(source: Source, place: str) -> float:
-        tree = scope.constant(source, place)
-        scope.forbid(tree, frozenset(decisions), place, "parameters that are not decisions")
+    def fixed(tree: Expr, place: str) -> float:
+        scope.forbid(scope.fixed(tree, place), frozenset(decisions), place, "parameters that are not decisions")
         return equations.value(tree)
 
-    span = math.inf if keywords["horizon"] is None else fixed(keywords["horizon"], "horizon")
-    horizon = None if span == math.inf else checks.positive(span, "horizon")
-    discount = checks.number(fixed(_or_zero(keywords["discount"]), "discount"), "discount")
+    end = math.inf if keywords["horizon"] is None else keywords["horizon"]
+    horizon = _time_left(equations, fixed(scope.moment(end, "horizon").bound_by({}).at({}), "horizon"))
+    discount = checks.number(fixed(scope.parse(_or_zero(keywords["discount"]), "discount"), "discount"), "discount")
     if discount < 0:
         raise ModelError(f"discount: {discount:g} is negative. Give a rate of zero or more.")
     edges = _edges(equations, keywords["domain"], keywords["reflect"])
@@ -82,17 +82,29 @@ def _or_zero(source: Source | None) -> Source:
     return 0 if source is None else source
 
 
-def _decisions(model: Model, written: Mapping[str, Sequence[Source]]) -> dict[str, tuple[float, float]]:
-    equations = equations_of(model)
+def _time_left(equations: Equations, end: float) -> float | None:
+    """From the model's initial time to the horizon; None if there is none."""
+    clock = equations.clock
+    if end <= clock.origin and (clock.origin or clock.start):
+        raise ModelError(
+            f"horizon: {clock.shown(end - clock.origin)} is not after the start, {clock.shown(0)}. Give a later one."
+        )
+    return None if end == math.inf else checks.positive(end - clock.origin, "horizon")
+
+
+def _decisions(equations: Equations, written: Mapping[str, Sequence[Written]]) -> dict[str, tuple[float, float]]:
     scope, result = equations.scope, {}
-    for name, ends in written.items():
-        checks.known(name, model.parameters, "decisions", "parameter")
+    ranges = parse_ranges(scope, written, "decision")
+    chosen = frozenset(ranges)
+    for name, ends in ranges.items():
         place = f"decision {name!r}"
+        if name not in equations.constants and name_of(name) in scope.matrices:
+            raise ModelError(f'{place}: give it a number under a key of its own, as in parameters={{"{name}": 0.1}}.')
         if name not in equations.constants:
             raise ModelError(f"{place}: it is defined by other parameters. Give it a number.")
-        trees = [scope.constant(end, place) for end in ends]
+        trees = [scope.fixed(end, place) for end in ends]
         for tree in trees:
-            scope.forbid(tree, frozenset(written), place, "a constraint to order decisions")
+            scope.forbid(tree, chosen, place, "a constraint to order decisions")
         low, high = (checks.number(equations.value(tree), place) for tree in trees)
         if low > high:
             raise ModelError(f"{place}: ({low:g}, {high:g}) is empty. Give (low, high).")
@@ -100,12 +112,12 @@ def _decisions(model: Model, written: Mapping[str, Sequence[Source]]) -> dict[st
     return result
 
 
-def _edges(equations: Equations, domain: Mapping[str, Sequence[Source]], reflect: list[str]) -> tuple[Edge, ...]:
-    edges = []
-    for name, ends in domain.items():
-        state = equations.states[checks.known(name, equations.states, "domain", "state")]
-        place = f"domain of {name!r}"
-        positions = [equations.scope.constant(end, place) for end in ends]
+def _edges(equations: Equations, domain: Mapping[str, Sequence[Written]], reflect: list[str]) -> tuple[Edge, ...]:
+    edges, ranges = [], parse_ranges(equations.scope, domain, "domain of")
+    reflecting = dict.fromkeys(name for key in reflect for name in _reflecting(equations.scope, key))
+    for name, ends in ranges.items():
+        state, place = equations.states[name], f"domain of {name!r}"
+        positions = [equations.scope.fixed(end, place) for end in ends]
         low, high = map(equations.value, positions)
         if not low < high:
             raise ModelError(f"{place}: ({low:g}, {high:g}) is empty. Give (low, high).")
@@ -118,20 +130,36 @@ def _edges(equations: Equations, domain: Mapping[str, Sequence[Source]], reflect
             raise ModelError(f'{place}: it starts at {low:g}, below zero. Start at 0, or add signed=["{name}"].')
         for side, position, end in zip(SIDES, positions, (low, high), strict=True):
             if math.isfinite(end):
-                reflects = name in reflect or f"{name}.{side}" in reflect
+                reflects = name in reflecting or f"{name}.{side}" in reflecting
                 edges.append(Edge(name, side == "high", position, reflects))
-    for name in reflect:
-        checks.known(name, [*domain, *(edge.name for edge in edges)], "reflect", "edge of the domain")
+    known = dict.fromkeys([*ranges, *(edge.name for edge in edges)])
+    for name in reflecting:
+        checks.known(name, known, "reflect", "edge of the domain")
     return tuple(edges)
 
 
+def _reflecting(scope: Scope, key: str) -> list[str]:
+    """What "S.high" or "S" means for each entry of a grouped state."""
+    side = next((f".{side}" for side in SIDES if key.endswith(f".{side}")), "")
+    if name_of(key.removesuffix(side)) not in scope.families:
+        return [key]
+    return [entry + side for entry in scope.entries(key.removesuffix(side), "reflect")]
+
+
 def _constraints(scope: Scope, text: str) -> Iterator[Constraint]:
-    """One constraint for each link of a chain such as "0 <= I <= cap"."""
+    """Those of one line, for each label of any index that it leaves open."""
     place = f'constraint "{checks.shorten(text)}"'
-    links = _links(scope.parse(text, place, ("integral", "final")), place)
+    formula = scope.formula(text, place, ("integral", "final"))
+    for binding in scope.bindings(open_indices(formula), place):
+        yield from _chain(scope, formula.at(binding), located(text, binding), located(place, binding))
+
+
+def _chain(scope: Scope, tree: Expr, text: str, place: str) -> Iterator[Constraint]:
+    """One constraint for each link of a chain such as "0 <= I <= cap"."""
+    links = _links(tree, place)
     for k, link in enumerate(links, 1):
         statistics, (outside,) = split_statistics([link])
-        along_path = not outside.names.isdisjoint(scope.varying | TIME.names)
+        along_path = not outside.names.isdisjoint(scope.moving)
         if statistics and along_path:
             raise ModelError(f"{place}: mixes a moment with the whole path. Put each state in final().")
         small, large = reversed(link.args) if link.op in (">", ">=") else link.args

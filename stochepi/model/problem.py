@@ -7,10 +7,12 @@ from typing import Any
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Source
+from stochepi.expressions.parser import Source, Written
 from stochepi.model.keywords import Declaration, ranges, texts
-from stochepi.model.model import Model
+from stochepi.model.model import Model, equations_of
+from stochepi.model.model_keywords import name_of
 from stochepi.model.parse_problem import ProblemKeywords, parse_objective
+from stochepi.model.values import source_of
 from stochepi.system.objective import Objective
 
 
@@ -21,7 +23,7 @@ class Problem(Declaration):
         model: the dynamics.
         cost: the running cost.
         terminal_cost: paid at `horizon`.
-        horizon: when the process stops; None for never.
+        horizon: when the process stops, as a time or a date; None for never.
         domain: (low, high) for some states; leaving it stops the process.
         exit_cost: paid on leaving `domain`.
         reflect: edges that turn the process back instead, as "S.high", or "S" for both.
@@ -36,12 +38,12 @@ class Problem(Declaration):
     cost: Source | None
     terminal_cost: Source | None
     horizon: Source | None
-    domain: Mapping[str, tuple[Source, Source]]
+    domain: Mapping[str, tuple[Written, Written]]
     exit_cost: Source | None
     reflect: tuple[str, ...]
     discount: Source | None
     constraints: tuple[str, ...]
-    decisions: Mapping[str, tuple[Source, Source]]
+    decisions: Mapping[str, tuple[Written, Written]]
     maximize: bool
     intervals: int | None
     _objective: Objective
@@ -51,13 +53,13 @@ class Problem(Declaration):
         model: Model,
         cost: Source | None = None,
         terminal_cost: Source | None = None,
-        horizon: Source | None = None,
-        domain: Mapping[str, Iterable[Source]] | None = None,
+        horizon: Any = None,
+        domain: Mapping[str, Iterable[Any]] | None = None,
         exit_cost: Source | None = None,
         reflect: Iterable[str] | None = None,
         discount: Source | None = None,
         constraints: Iterable[str] | None = None,
-        decisions: Mapping[str, Iterable[Source]] | None = None,
+        decisions: Mapping[str, Iterable[Any]] | None = None,
         maximize: bool = False,
         intervals: int | None = None,
     ) -> None:
@@ -65,16 +67,17 @@ class Problem(Declaration):
             raise ModelError(f"Problem: the first argument is a Model, not a {type(model).__name__}.")
         if not isinstance(maximize, bool):
             raise ModelError(f"maximize: expected true or false, got {checks.shown(maximize)}.")
+        scope = equations_of(model).scope
         keywords = ProblemKeywords(
             cost=_optional(cost, "cost"),
             terminal_cost=_optional(terminal_cost, "terminal_cost"),
             exit_cost=_optional(exit_cost, "exit_cost"),
             horizon=_optional(horizon, "horizon"),
             discount=_optional(discount, "discount"),
-            domain=ranges(domain, "domain"),
+            domain=ranges(scope, domain, "domain", model.states, "state"),
             reflect=texts(reflect, "reflect"),
             constraints=texts(constraints, "constraints"),
-            decisions=ranges(decisions, "decisions"),
+            decisions=ranges(scope, decisions, "decisions", model.parameters, "parameter"),
             maximize=maximize,
             intervals=None if intervals is None else checks.count(intervals, "intervals", most=limits.INTERVALS),
         )
@@ -82,18 +85,17 @@ class Problem(Declaration):
         self._set(_objective=parse_objective(model, keywords))
 
     def replace(self, /, **values: Any) -> Problem:
-        """A copy with other parameters or initial values, or with other keywords such as `horizon`.
+        """A copy with other parameters, initial values or inputs, or with other keywords such as `horizon`.
 
         A name that the model declares always means the model's.
         """
-        declared = [*self.model.parameters, *self.model.states]
+        declared = [*self.model.parameters, *self.model.states, *map(name_of, self.model.inputs)]
         keywords, of_model = self.to_dict(), {}
         for name, value in values.items():
-            checks.known(name, [*declared, *self._keywords], "replace", "name")
-            if name in declared:
+            if checks.known(name_of(name), [*declared, *self._keywords], "replace", "name") in declared:
                 of_model[name] = value
             else:
-                keywords[name] = value
+                keywords[name_of(name)] = value
         if of_model:
             keywords["model"] = keywords["model"].replace(**of_model)
         return Problem(**keywords)
@@ -105,4 +107,4 @@ def objective_of(problem: Problem) -> Objective:
 
 
 def _optional(source: Source | None, place: str) -> Source | None:
-    return None if source is None else checks.written(source, place)
+    return None if source is None else source_of(source, place)

@@ -10,16 +10,32 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from stochepi.expressions.clock import Clock
+from stochepi.expressions.groups import Family
 from stochepi.expressions.parser import Scope
-from stochepi.expressions.tree import ONE, ZERO, Expr, apply, evaluate, names_in, substitute, total, var, where
+from stochepi.expressions.tree import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    evaluate,
+    has_factor,
+    substitute,
+    total,
+    var,
+    walk,
+    weighted_sum,
+    where,
+)
 from stochepi.expressions.variables import TIME, internal
 from stochepi.frozen import FrozenDict
 from stochepi.system.shortage import Limited, limit_flows
 
 Places = Iterable[tuple[str, Expr]]  # expressions, each with the words that locate it in a message
 
-# Up to these sizes code spells out each term, which released seeds rely on. At them it takes 20 s to compile.
+# Up to these sizes the code of a model without groups spells out each term, which released seeds rely on.
 _SPELLED_STATES, _SPELLED_FLOWS = 200, 1000
+_CHAINED_FLOWS = 8  # in a large model, more flows than this into and out of one state are added as one `sum`
 
 
 @dataclass(frozen=True)
@@ -62,8 +78,24 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Trigger:
+    """New values for some states, each time that a condition turns true."""
+
+    place: str
+    condition: Expr
+    assignments: Mapping[str, Expr]
+
+
+@dataclass(frozen=True)
+class Table:
+    """How far an input reaches. Its numbers are in the trees that read it."""
+
+    end: float  # on the user's clock
+
+
+@dataclass(frozen=True)
 class Equations:
-    """A model with its observables and derived parameters written out.
+    """A model with its observables and derived parameters written out, and with a name for each entry of a group.
 
     Numbers that can change without compiling stay names, whose values are `constants`: each parameter that
     is a number under its own name, and each such initial value under that of `start_variable(state)`.
@@ -82,26 +114,49 @@ class Equations:
     observables: Mapping[str, Expr]
     events: tuple[Event, ...]
     history: Mapping[str, Expr]
+    triggers: tuple[Trigger, ...]
+    tables: Mapping[str, Table]  # by input
 
     @property
-    def start(self) -> dict[str, float]:
+    def families(self) -> Mapping[str, Family]:
+        """Each declared name, with its groups."""
+        return self.scope.families
+
+    @property
+    def clock(self) -> Clock:
+        """The user's. These equations run from 0."""
+        return self.scope.clock
+
+    @functools.cached_property
+    def start(self) -> Mapping[str, float]:
         """The initial state."""
-        return {name: state.start for name, state in self.states.items()}
+        return FrozenDict({name: state.start for name, state in self.states.items()})
 
-    @property
-    def variables(self) -> dict[str, Expr]:
+    @functools.cached_property
+    def variables(self) -> Mapping[str, Expr]:
         """What results show over time: the states, controls and observables."""
-        return {name: self.scope.meanings[name] for name in [*self.states, *self.controls, *self.observables]}
+        names = [*self.states, *self.controls, *self.observables]
+        return FrozenDict({name: self.scope.meanings[name] for name in names})
 
-    @property
-    def rates(self) -> list[Expr]:
+    @functools.cached_property
+    def flows_of(self) -> Mapping[str, Sequence[int]]:
+        """The numbers of the flows that change each state."""
+        numbers: dict[str, list[int]] = {name: [] for name in self.states}
+        for k, flow in enumerate(self.flows):
+            for name in flow.change:
+                numbers[name].append(k)
+        return FrozenDict({name: tuple(own) for name, own in numbers.items()})
+
+    @functools.cached_property
+    def rates(self) -> Sequence[Expr]:
         """The rate of each flow."""
-        return [flow.rate for flow in self.flows]
+        return tuple(flow.rate for flow in self.flows)
 
-    @property
+    @functools.cached_property
     def is_large(self) -> bool:
         """Whether generated code should loop over what repeats, in place of spelling out each term."""
-        return len(self.states) > _SPELLED_STATES or len(self.flows) > _SPELLED_FLOWS
+        has_groups = any(len(labels) > 1 for labels in self.scope.groups.values())
+        return has_groups or len(self.states) > _SPELLED_STATES or len(self.flows) > _SPELLED_FLOWS
 
     @functools.cached_property
     def signed(self) -> frozenset[str]:
@@ -121,7 +176,11 @@ class Equations:
 
     def value(self, tree: Expr) -> float:
         """The value of an expression of parameters, and of states and time at the start."""
-        return float(evaluate(tree, {**self.constants, **self.start, TIME.name: 0.0}))
+        return float(evaluate(tree, self._at_start))
+
+    @functools.cached_property
+    def _at_start(self) -> Mapping[str, float]:
+        return FrozenDict({**self.constants, **self.start, TIME.name: 0.0})
 
     def propensities(self, rates: Sequence[Expr]) -> list[Expr]:
         """The flows' `rates` as those of jumps: zero where a source holds too few, and NaN where negative."""
@@ -142,9 +201,13 @@ class Equations:
     def velocity_at(self, rates: Sequence[Expr], drift: Mapping[str, Expr] | None = None) -> dict[str, Expr]:
         """The whole drift of each state if the flows ran at `rates`, beside another explicit `drift`."""
         result = {name: (drift or self.drift).get(name, ZERO) for name in self.states}
-        for flow, rate in zip(self.flows, rates, strict=True):
-            for name, change in flow.change.items():
-                result[name] = moved(result[name], rate, change)
+        for name, numbers in self.flows_of.items():
+            changes, own_rates = [self.flows[k].change[name] for k in numbers], [rates[k] for k in numbers]
+            if len(numbers) > _CHAINED_FLOWS and self.is_large:
+                result[name] += weighted_sum(changes, own_rates)
+            else:
+                for change, rate in zip(changes, own_rates, strict=True):
+                    result[name] = moved(result[name], rate, change)
         return result
 
     @functools.cached_property
@@ -153,7 +216,7 @@ class Equations:
         losses = list(self.drift.items())
         for flow in self.flows:
             losses += [(name, flow.rate) for name in flow.sources]
-        unstopped = frozenset(name for name, loss in losses if substitute(loss, {name: 0}) is not ZERO)
+        unstopped = frozenset(name for name, loss in losses if not vanishes_with(loss, name))
         return unstopped - self.signed
 
     @property
@@ -193,8 +256,8 @@ class Equations:
         if not self.demographic:
             return total(process.get(a, ZERO) * process.get(b, ZERO) for process in self.noise.values())
         result = ZERO
-        for flow, rate in zip(self.flows, rates, strict=True):
-            result += apply("abs", rate) * (flow.change.get(a, 0) * flow.change.get(b, 0))
+        for k in self.flows_of[a]:
+            result += apply("abs", rates[k]) * (self.flows[k].change[a] * self.flows[k].change.get(b, 0))
         return result
 
     def variance(self, name: str) -> Expr:
@@ -215,28 +278,40 @@ class Equations:
             for name, tree in coefficients.items():
                 yield f"noise {process!r} of {name!r}", tree
         for event in self.events:
-            for tree in event.assignments.values():
-                yield event.place, tree
+            yield from ((event.place, tree) for tree in event.assignments.values())
+        for trigger in self.triggers:
+            yield from ((trigger.place, tree) for tree in (trigger.condition, *trigger.assignments.values()))
 
     def states_needed_by(self, roots: Iterable[Expr]) -> list[str]:
         """The states that `roots` depend on, directly or through the dynamics, in declared order."""
-        names = names_in(roots)
-        for bounds in self.controls.values():
-            names |= names_in(bounds)
-        while not (read := self._read_to_advance(names)) <= names:
-            names |= read
-        return [name for name in self.states if name in names]
+        to_advance = self._trees_to_advance()
+        pending = [*roots, *(end for bounds in self.controls.values() for end in bounds)]
+        seen: set[Expr] = set()
+        while pending:
+            found = list(walk(*pending, skip=seen))
+            seen.update(found)
+            pending = [tree for node in found for tree in to_advance.get(node.name, ())]
+        return [name for name in self.states if var(name) in seen]
 
-    def _read_to_advance(self, names: frozenset[str]) -> frozenset[str]:
-        """The names that the equations of these states read."""
-        trees: list[Expr] = []
+    def _trees_to_advance(self) -> dict[str, list[Expr]]:
+        """What the equation of each state reads."""
+        trees: dict[str, list[Expr]] = {name: [] for name in self.states}
         for by_state in (self.velocity, *self.diffusion, *(event.assignments for event in self.events)):
-            trees += [tree for name, tree in by_state.items() if name in names]
+            for name, tree in by_state.items():
+                trees[name].append(tree)
+        for trigger in self.triggers:
+            for name, tree in trigger.assignments.items():
+                trees[name] += [tree, trigger.condition]
         for flow in self.flows:
-            if not names.isdisjoint(flow.change):
+            for name in flow.change:
                 # A flow stops when its source is empty, so its targets depend on the source.
-                trees += [var(name) for name in flow.sources if name not in self.signed]
-        return names_in(trees)
+                trees[name] += [var(source) for source in flow.sources if source not in self.signed]
+        return trees
+
+
+def vanishes_with(tree: Expr, name: str) -> bool:
+    """Whether an expression is zero whenever this name is."""
+    return has_factor(tree, var(name)) or substitute(tree, {name: 0}) is ZERO
 
 
 def moved(value: Expr, amount: Expr, change: int) -> Expr:

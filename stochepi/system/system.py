@@ -11,6 +11,7 @@ A system never changes. An engine that evaluates more than the model's own expre
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -18,19 +19,20 @@ import numpy as np
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.lags import delayed, lags_in
+from stochepi.expressions.lags import delayed
 from stochepi.expressions.tree import (
     ZERO,
     Expr,
     Point,
     apply,
     clip,
-    evaluate,
+    evaluate_all,
     fold,
+    names_in,
     rebuild,
-    replace_nodes,
     substitute,
     var,
+    walk,
     where,
 )
 from stochepi.expressions.variables import TIME, at_time, internal
@@ -82,7 +84,7 @@ class System:
         """The names that an engine fills in before each evaluation."""
         return self.free_controls + _input_names(self.lags, self.lookups)
 
-    @property
+    @functools.cached_property
     def varying(self) -> frozenset[str]:
         """The names that differ between paths and moments."""
         return frozenset([*self.equations.states, *self.inputs])
@@ -120,11 +122,20 @@ class System:
         """`tree` in terms of states, inputs, constants and time. Its delays must be among those included."""
         if tree in self.closed:
             return self.closed[tree]
-        closer = _Closer(self)
+        closer = self._closer
         closed = closer.close(tree)
         if len(closer.lags) > len(self.lags) or len(closer.lookups) > len(self.lookups):
+            del vars(self)["_closer"]
             raise ValueError("The expression needs an input that the system lacks. Use including() first.")
         return closed
+
+    @functools.cached_property
+    def _closer(self) -> _Closer:
+        """It remembers the terms that expressions share, such as a total over thousands of towns."""
+        return _Closer(self)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_closer"}
 
     def schedule(self) -> Schedule:
         """The breakpoints of all that is included."""
@@ -135,9 +146,9 @@ class System:
 
     def initial_state(self, constants: Point) -> dict[str, Numbers]:
         """The initial state with these constants, refused if a compartment would be negative."""
-        values = {}
-        for name, state in self.equations.states.items():
-            values[name] = value = evaluate(state.initial, constants)
+        states = self.equations.states
+        values = dict(zip(states, evaluate_all((state.initial for state in states.values()), constants), strict=True))
+        for (name, value), state in zip(values.items(), states.values(), strict=True):
             allowed = (abs(value) < np.inf) & ((value >= 0) | state.signed)
             if allowed is not True and not np.all(allowed):  # numpy is slow on the plain number of a single path
                 raise ModelError(f"initial value of {name!r}: became {np.min(value):g}. Narrow what it is drawn from.")
@@ -151,14 +162,17 @@ class System:
         point = {**values, **at_time(t)}
         state = ", ".join(f"{name} = {values[name]:.6g}" for name in self.equations.states)
         state = checks.shorten(state, checks.LIST_WIDTH)
-        for place, tree in [*self.places, *also]:
-            if tree.names <= point.keys() and not np.isfinite(value := evaluate(tree, point)):
+        places, when = [*self.places, *also], self.equations.clock.shown(t)
+        unknown = dict.fromkeys(names_in(tree for _, tree in places) - point.keys(), np.nan)
+        found = evaluate_all((tree for _, tree in places), {**point, **unknown})
+        for (place, tree), value in zip(places, found, strict=True):
+            if not np.isfinite(value) and tree.names.isdisjoint(unknown):
                 return ModelError(
-                    f"{place}: became {'NaN' if np.isnan(value) else 'infinite'} at t = {t:.6g}, with "
+                    f"{place}: became {'NaN' if np.isnan(value) else 'infinite'} at {when}, with "
                     f"{state}. Guard divisions, roots and logarithms with max()."
                 )
         return ModelError(
-            f"The state grew without bound near t = {t:.6g}, with {state}. "
+            f"The state grew without bound near {when}, with {state}. "
             "Check the signs of the rates, or use a smaller dt."
         )
 
@@ -177,9 +191,11 @@ def closed_loop(equations: Equations, rules: Mapping[str, Expr] | None = None, t
             return rebuild(node, [args[0], node.args[1]])
         return rebuild(node, args)
 
-    all_rules = {name: ZERO for name in equations.controls if not (table and name in table.controls)}
+    tabled = set(table.controls if table else ())
+    all_rules = {name: ZERO for name in equations.controls if name not in tabled}
+    shared: dict[Expr, Expr] = {}  # in a large model, the rules of all the groups may read one total
     for name, rule in (rules or {}).items():
-        all_rules[name] = fold(rule, lift)
+        all_rules[name] = fold(rule, lift, shared if equations.is_large and rule.args else None)
     return _with_own_expressions(System(equations, FrozenDict(constants), FrozenDict(all_rules), table))
 
 
@@ -204,21 +220,26 @@ class _Closer:
     """Closes expressions, and collects the inputs that they need in copies of a system's own."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.equations = system, system.equations
-        self.free = system.free_controls
+        self.equations, self.table, self.rules = system.equations, system.table, system.rules
+        self.free, self.varying = set(system.free_controls), set(system.varying)
+        self.order = {name: k for k, name in enumerate(self.equations.controls)}
+        self.columns = {name: k for k, name in enumerate(self.table.controls if self.table else ())}
         self.closed = dict(system.closed)
+        self.replaced: dict[Expr, Expr] = {}  # each node that was met, with its controls and delays written out
         self.lags = {(lag.name, lag.delay): lag for lag in system.lags}
         self.lookups = {lookup.delay: lookup for lookup in system.lookups}
 
     def close(self, tree: Expr) -> Expr:
         if tree not in self.closed:
-            meanings = {var(name): self._control(name, ZERO) for name in self.equations.controls if name in tree.names}
-            for node in lags_in([tree]):
-                variable, delay = node.args
-                meanings[node] = self._past(variable.name, delay)
-            inputs = _input_names(self.lags.values(), self.lookups.values())
-            varying = frozenset([*self.equations.states, *self.free, *inputs])
-            self.closed[tree] = phased(replace_nodes(tree, meanings), varying)
+            new = list(walk(tree, skip=self.replaced))
+            for name in sorted((node.name for node in new if node.name in self.order), key=self.order.__getitem__):
+                self.replaced[var(name)] = self._control(name, ZERO)
+            for node in new:
+                if node.op == "lag":
+                    self.replaced[node] = self._past(node.args[0].name, node.args[1])
+                elif node not in self.replaced:
+                    self.replaced[node] = rebuild(node, [self.replaced[arg] for arg in node.args])
+            self.closed[tree] = phased(self.replaced[tree], self.varying)
         return self.closed[tree]
 
     def _close_earlier(self, tree: Expr, delay: Expr) -> Expr:
@@ -229,11 +250,10 @@ class _Closer:
         if name in self.free:
             return self._signal(name, delay)
         low, high = (self._close_earlier(end, delay) for end in self.equations.controls[name])
-        table = self.system.table
-        if table and name in table.controls:
-            wanted = self._lookup(table, delay).outputs[table.controls.index(name)]
+        if self.table and name in self.columns:
+            wanted = self._lookup(self.table, delay).outputs[self.columns[name]]
         else:
-            wanted = self._close_earlier(self.system.rules[name], delay)
+            wanted = self._close_earlier(self.rules[name], delay)
         return clip(wanted, low, high)
 
     def _lookup(self, table: Policy, delay: Expr) -> Lookup:
@@ -241,6 +261,7 @@ class _Closer:
             coordinates = tuple(self._signal(axis.name, delay) for axis in table.axes)
             outputs = tuple(internal(f"table{len(self.lookups)}.{k}") for k in range(len(table.controls)))
             self.lookups[delay] = Lookup(delay, coordinates, outputs)
+            self.varying.update(output.name for output in outputs)
         return self.lookups[delay]
 
     def _signal(self, name: str, delay: Expr) -> Expr:
@@ -250,6 +271,7 @@ class _Closer:
     def _lag(self, name: str, delay: Expr) -> Expr:
         if (name, delay) not in self.lags:
             self.lags[name, delay] = Lag(name, delay, internal(f"lag{len(self.lags)}"))
+            self.varying.add(self.lags[name, delay].variable.name)
         return self.lags[name, delay].variable
 
     def _past(self, name: str, delay: Expr) -> Expr:
