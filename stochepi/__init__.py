@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from stochepi.verbs.constant_policy import best_constant
     from stochepi.verbs.elasticity import sensitivity
     from stochepi.verbs.evaluation import Evaluation, compare, evaluate
+    from stochepi.verbs.reproduction import reproduction_number
     from stochepi.verbs.simulation import ensemble, simulate, step_check
     from stochepi.verbs.solution import Solution, open_solution
     from stochepi.verbs.solving import solve
@@ -59,6 +60,7 @@ __all__ = [
     "open_solution",
     "plot",
     "read_series",
+    "reproduction_number",
     "sensitivity",
     "simulate",
     "solve",
@@ -78,6 +80,7 @@ _HOMES = {
     "verbs.solving": ("solve",),
     "verbs.solution": ("Solution", "open_solution"),
     "verbs.elasticity": ("sensitivity",),
+    "verbs.reproduction": ("reproduction_number",),
     "data.series": ("read_series",),
     "data.counts": ("to_daily", "to_cumulative", "derive", "join", "fill_gaps"),
     "fitting.rates": ("estimate_rates",),

@@ -7,6 +7,7 @@ EXPRESSION_NODES = 20_000
 STATES = 20_000
 FLOWS = 200_000
 TERMS = 2_000_000  # in the sums of one expression, over all its entries
+RADIUS_ROWS = 100  # states in which infections begin, for a reproduction number along a path
 SCENARIO_BYTES = 50_000_000
 DATA_BYTES = 2_000_000_000
 DATA_CELLS = 400_000_000

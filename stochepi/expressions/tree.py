@@ -28,6 +28,16 @@ def _sum_of_products(weights: Array, *terms: Any) -> Any:
     return sum(map(operator.mul, weights.tolist(), terms))
 
 
+def _spectral_radius(layout: Array, *entries: Numbers) -> Numbers:
+    """`layout` holds the number of rows, and then where each entry lies in the matrix."""
+    size, cells = int(layout[0]), np.stack(np.broadcast_arrays(*entries), axis=-1)
+    radii = np.full(cells.shape[:-1], np.nan)
+    for at in map(tuple, np.argwhere(np.isfinite(cells).all(axis=-1))):
+        matrix = np.bincount(layout[1:].astype(int), cells[at], size * size).reshape(size, size)
+        radii[at] = abs(np.linalg.eigvals(matrix)).max()
+    return radii
+
+
 def _held(times: Array, values: Array, t: Numbers) -> Numbers:
     return values[np.maximum(np.searchsorted(times, t, "right") - 1, 0)] + 0 * t
 
@@ -64,6 +74,7 @@ NUMPY: Operations = {
     "at_most": np.minimum,
     "mod": lambda a, b: a - b * np.floor(np.true_divide(a, b)),
     "sum": _sum_of_products,
+    "radius": _spectral_radius,
     "held": _held,
     "interpolated": lambda times, values, t: np.interp(t, times, values),
     "where": lambda test, a, b: np.where(test != 0, a, b),
@@ -101,7 +112,7 @@ class Expr:
             for arg in args:
                 size += arg.size
                 depth = arg.depth if arg.depth > depth else depth
-            if op == "sum":  # it is written once, however many terms it has
+            if op in ("sum", "radius"):  # it is written once, however many terms it has
                 size = max(arg.size for arg in args)
             node.size, node.depth = min(size + 1, _COUNTLESS), depth + 1
             _ALIVE[key] = node

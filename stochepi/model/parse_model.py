@@ -12,7 +12,7 @@ from stochepi.expressions.lags import lags_in
 from stochepi.expressions.parser import Assignment, Scope, Written
 from stochepi.expressions.subscripts import Binding, Indices, change_along, located, merged, split_key
 from stochepi.expressions.templates import Formula, Matrix
-from stochepi.expressions.tree import ZERO, Expr, evaluate_all, names_in
+from stochepi.expressions.tree import ZERO, Expr, evaluate_all, names_in, walk
 from stochepi.frozen import FrozenDict
 from stochepi.model.definitions import Definitions
 from stochepi.model.model_keywords import EventKeywords, ModelKeywords, names_in_keys
@@ -77,6 +77,16 @@ def check_delays(equations: Equations, places: Places) -> None:
         if not 0 <= delay < math.inf:
             place = next(place for place, tree in listed if node in lags_in([tree]))
             raise ModelError(f"{place}: the delay is {delay:g}. A delay is zero or more.")
+
+
+def refuse_radius(equations: Equations, places: Places) -> None:
+    """Refuses a reproduction number with no formula where engines need derivatives."""
+    for place, tree in places if equations.has_radius else ():
+        if any(node.op == "radius" for node in walk(tree)):
+            raise ModelError(
+                f"{place}: the reproduction number of several kinds of cases is an eigenvalue, and cannot be used "
+                'here. Use it in observables, in outcomes, or in the "when" of an event.'
+            )
 
 
 def parse_ranges(scope: Scope, table: Mapping[str, Sequence[Written]], kind: str) -> dict[str, tuple[Expr, Expr]]:
@@ -215,3 +225,5 @@ def _check_values(equations: Equations) -> None:
         if not equations.value(event.at) >= 0:
             raise ModelError(f"{event.place}: its time is {equations.value(event.at):g}. Time starts at 0.")
     check_delays(equations, equations.places())
+    refuse_radius(equations, ((f"bounds of {name!r}", end) for name, own in equations.controls.items() for end in own))
+    refuse_radius(equations, (("noise", tree) for own in equations.noise.values() for tree in own.values()))

@@ -12,7 +12,7 @@ from stochepi.expressions.tree import Expr, names_in
 from stochepi.model.keywords import sources
 from stochepi.model.model import Model, equations_of
 from stochepi.model.model_keywords import name_of, names_in_keys
-from stochepi.model.parse_model import check_delays
+from stochepi.model.parse_model import check_delays, refuse_radius
 from stochepi.system.equations import Bounds, Equations
 from stochepi.system.policy import Policy
 from stochepi.system.system import System, closed_loop
@@ -67,7 +67,8 @@ def _check_rules(equations: Equations, rules: Mapping[str, Expr]) -> None:
             equations.scope.forbid(rule, controls_read, places[name], "states, parameters and t")
         if rule.op == "num":
             _check_within(equations, equations.controls[name], checks.number(rule.value, places[name]), places[name])
-    check_delays(equations, zip(places.values(), rules.values(), strict=True))
+    for check in (check_delays, refuse_radius):
+        check(equations, zip(places.values(), rules.values(), strict=True))
 
 
 def _check_within(equations: Equations, bounds: Bounds, value: float, place: str) -> None:

@@ -13,7 +13,7 @@ from stochepi.expressions.tree import COMPARISONS, Expr
 from stochepi.frozen import FrozenDict
 from stochepi.model.model import Model, equations_of
 from stochepi.model.model_keywords import name_of
-from stochepi.model.parse_model import check_delays, open_indices, parse_ranges
+from stochepi.model.parse_model import check_delays, open_indices, parse_ranges, refuse_radius
 from stochepi.system.equations import Equations
 from stochepi.system.objective import SIDES, Constraint, Edge, Objective
 
@@ -75,6 +75,7 @@ def parse_objective(model: Model, keywords: ProblemKeywords) -> Objective:
     if keywords["exit_cost"] and not objective.exits:
         raise ModelError("exit_cost: it is paid on leaving the domain, and no edge lets out. Add domain=.")
     check_delays(equations, objective.places())
+    refuse_radius(equations, objective.places())
     return objective
 
 

@@ -24,6 +24,7 @@ from stochepi.native.instructions import (
     row,
 )
 from stochepi.native.jit import inner
+from stochepi.native.radius import CELLS, spectral_radius
 from stochepi.native.tables import held, interpolated
 
 _RESULT, _ARRAY, _COUNT, _OPERANDS = range(4)  # in a routine's entry
@@ -105,6 +106,22 @@ def interpolated_values(w: Pointer, z: Pointer, p: Pointer, n: int, table: Point
             out[i] = interpolated(table, table[k + _ARRAY], times[i])
 
 
+@inner
+def spectral_radii(w: Pointer, z: Pointer, p: Pointer, n: int, table: Pointer) -> None:
+    """The array holds the number of rows, and then where each operand lies in the matrix."""
+    matrix, spare, k = on_stack(CELLS), on_stack(CELLS), 1
+    while k < table[0]:
+        array, places, count = table[k + _ARRAY] + 1, k + _OPERANDS, table[k + _COUNT]
+        size = int(reinterpret(table[array]))
+        for i in range(max(n * GROUP, 1)):
+            for j in range(size * size):
+                matrix[j] = 0.0
+            for j in range(count):
+                matrix[int(reinterpret(table[array + 1 + j]))] = row(w, p, table[places + j])[i]
+            row(w, p, table[k + _RESULT])[i] = spectral_radius(matrix, spare, size)
+        k = places + count
+
+
 class Routine(NamedTuple):
     """The kernel of an operation, and about the most that it takes for one column."""
 
@@ -118,5 +135,6 @@ ROUTINES = {
     "sum": Routine("weighted_sums", 0.5),
     "held": Routine("held_values", 30),
     "interpolated": Routine("interpolated_values", 30),
+    "radius": Routine("spectral_radii", 30, power=1.5),
 }
 DRIVER, MOVE = "run_pieces", "move_numbers"

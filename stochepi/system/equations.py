@@ -153,10 +153,15 @@ class Equations:
         return tuple(flow.rate for flow in self.flows)
 
     @functools.cached_property
+    def has_radius(self) -> bool:
+        """Whether an observable is the reproduction number of several kinds of cases, which only loops compute."""
+        return any(node.op == "radius" for node in walk(*self.observables.values()))
+
+    @functools.cached_property
     def is_large(self) -> bool:
         """Whether generated code should loop over what repeats, in place of spelling out each term."""
         has_groups = any(len(labels) > 1 for labels in self.scope.groups.values())
-        return has_groups or len(self.states) > _SPELLED_STATES or len(self.flows) > _SPELLED_FLOWS
+        return has_groups or self.has_radius or len(self.states) > _SPELLED_STATES or len(self.flows) > _SPELLED_FLOWS
 
     @functools.cached_property
     def signed(self) -> frozenset[str]:
