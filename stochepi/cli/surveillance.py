@@ -1,8 +1,10 @@
 """The commands on data: fit and forecast."""
 
 import json
+import re
 import sys
-from typing import TYPE_CHECKING, Annotated, TypedDict
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 from typer import Option
 
@@ -26,6 +28,8 @@ from stochepi.cli.tables import (
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_NAME_WIDTH = 14  # of the first column, unless a name needs more
 
 
 def fit(
@@ -51,19 +55,17 @@ def fit(
     interval: Annotated[float | None, Option(help="The time that a report of incidence covers.")] = None,
     weeks: Weeks = None,
     yearfirst: Yearfirst = None,
+    by: Annotated[list[str] | None, Option(metavar="COLUMN", help='The column of labels, for "cases[a]=...".')] = None,
 ) -> None:
     """Fit a scenario to data. With --out it writes fitted.toml, ready to solve."""
     from stochepi.cli import outputs
+    from stochepi.fitting.observed_names import data_keys
 
     series, problem = series_of(locals()), options.problem_of(scenario, settings)
-    ranges = {}
-    for name, text in options.pairs(free, "--free").items():
-        try:
-            ranges[name] = [float(bound) for bound in text.split(":" if ":" in text else ",")]
-        except ValueError:
-            raise se.ModelError(f"--free {name}={text}: write two numbers, as in {name}=0:5.") from None
+    ranges = {name: _bounds(name, text) for name, text in options.pairs(free, "--free").items()}
     model, observed = problem.model, options.pairs(observe, "--observe")
-    folder = outputs.fit_folder(out, observed, data) if out else None
+    names = {key.name: observed[key.key] for key in data_keys(model, observed, "--observe")}
+    folder = outputs.fit_folder(out, names, data) if out else None
     result = se.fit(
         model, series, observe=observed, free=ranges, start=start, end=end, interval=interval, loss=loss, starts=starts
     )
@@ -73,14 +75,41 @@ def fit(
             outputs.save_fit(folder, result, problem)
 
 
+def _bounds(name: str, text: str) -> list[float | str]:
+    """Two numbers or dates."""
+    ends = [end.strip() for end in text.split(":" if ":" in text else ",")]
+    try:
+        return [end if re.fullmatch(r"\d{4}-\d\d-\d\d", end) else float(end) for end in ends]
+    except ValueError:
+        raise se.ModelError(f"--free {name}={text}: write two numbers, as in {name}=0:5.") from None
+
+
 def _print_fit(result: "se.Fit", as_json: bool, files: list[str]) -> None:
+    values, dispersion = _by_entry(result.parameters), _by_entry(result.dispersion)
+    lows, highs = (_by_entry({name: ends[side] for name, ends in result.intervals.items()}) for side in (0, 1))
     if as_json:
-        facts = {key: getattr(result, key) for key in ("parameters", "intervals", "loss", "unidentified", "dispersion")}
-        options.print_json(facts | {"start": result.attrs["start"], "files": files})
+        facts = {"parameters": values, "intervals": {name: (lows[name], highs[name]) for name in values}}
+        doubts = {"loss": result.loss, "unidentified": result.unidentified, "dispersion": dispersion}
+        options.print_json({**facts, **doubts, "start": result.attrs["start"], "files": files})
         return
-    for name, (low, high) in result.intervals.items():
-        print(f"{name:<14}{result.parameters[name]:<14.7g}95 % interval {low:.5g} to {high:.5g}")
-    print(f"{'loss':<14}{result.loss:<14.7g}{result.attrs['loss']}, with time 0 at {result.attrs['start']}")
+    width = max(_NAME_WIDTH, *(len(name) + 2 for name in values))
+    for name, value in values.items():
+        print(f"{name:<{width}}{value:<14.7g}95 % interval {lows[name]:.5g} to {highs[name]:.5g}")
+    print(f"{'loss':<{width}}{result.loss:<14.7g}{result.attrs['loss']}, with time 0 at {result.attrs['start']}")
+
+
+def _by_entry(values: Mapping[str, Any]) -> dict[str, float]:
+    """Numbers, with those of a labelled array under names such as beta['40+'], which --set takes."""
+    from stochepi.expressions.groups import Family
+
+    numbers = {}
+    for name, value in values.items():
+        if isinstance(value, float):
+            numbers[name] = value
+        else:
+            family = Family(name, value.dims, tuple(tuple(value[dim].values.tolist()) for dim in value.dims))
+            numbers.update(zip(family.entries, value.values.ravel().tolist(), strict=True))
+    return numbers
 
 
 class _ForecastOptions(TypedDict):

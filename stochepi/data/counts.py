@@ -150,7 +150,7 @@ def derive(data: Table, expressions: Mapping[str, str | float] | None = None, /,
             raise DataError(
                 f"derive: {name!r} names the {'dates' if name == 'time' else 'groups'}. Choose another name."
             )
-        column = _evaluated(series, source, f"column {name!r}", {})
+        column = labelled_column(series, source, f"column {name!r}", {})
         periods = {period_of(column) for column in columns_in(series, source)} - {period_of(series)}
         series[name] = (column.dims, column.values, {PERIOD: periods.pop()} if len(periods) == 1 else {})
     return series
@@ -167,10 +167,11 @@ def column_values(
     series: xr.Dataset, source: Source, place: str, constants: Mapping[str, float] | None = None
 ) -> Array:
     """A column, or an expression of columns and `constants`. It is missing wherever one of them is."""
-    return _evaluated(series, source, place, constants or {}).values
+    return labelled_column(series, source, place, constants or {}).values
 
 
-def _evaluated(series: xr.Dataset, source: Source, place: str, constants: Mapping[str, float]) -> xr.DataArray:
+def labelled_column(series: xr.Dataset, source: Source, place: str, constants: Mapping[str, float]) -> xr.DataArray:
+    """As `column_values`, over time and the groups of the columns that it reads."""
     names = list(map(str, series))
     if isinstance(source, str) and folded(source) in map(folded, names) and source not in constants:
         return series[find(source, names, place)]

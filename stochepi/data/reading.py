@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -33,15 +33,15 @@ _LONG_SILENCE = 3 * 365  # days without a case, after which a lone date is more 
 class Request:
     """The arguments of `read_series`, checked."""
 
-    time: list[str]
-    where: dict[str, selection.Wanted]
-    by: list[str]
-    repeats: str | None
-    missing: list[str]
-    decimal: str | None
-    dayfirst: bool | None
-    yearfirst: bool | None
-    weeks: str | None
+    time: list[str] = field(default_factory=list)
+    where: dict[str, selection.Wanted] = field(default_factory=dict)
+    by: list[str] = field(default_factory=list)
+    repeats: str | None = None
+    missing: list[str] = field(default_factory=list)
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    yearfirst: bool | None = None
+    weeks: str | None = None
 
 
 def read_table(layout: Layout, request: Request) -> xr.Dataset:

@@ -82,7 +82,7 @@ def read_series(
         yearfirst=None if yearfirst is None else bool(yearfirst),
         weeks=weeks,
     )
-    series = read_table(_layout(read_sheets(path, sheet, encoding), request), request)
+    series = read_table(sole_layout(read_sheets(path, sheet, encoding), request), request)
     if isinstance(path, xr.Dataset | xr.DataArray) and "time" in path.coords:
         _copy_periods(path, series)
     return series
@@ -124,7 +124,7 @@ def is_series(data: xr.Dataset) -> bool:
     )
 
 
-def _layout(sheets: list[Sheet], request: Request) -> Layout:
+def sole_layout(sheets: list[Sheet], request: Request) -> Layout:
     """That of the one sheet with a table over time."""
     if len(sheets) == 1:
         return find_layout(sheets[0], request.time)

@@ -4,82 +4,101 @@ A flow out of an empty compartment moves nobody, whatever its written rate. So a
 rate that is written out, both stand for the rate at which the flow really runs.
 """
 
-import re
-from collections import Counter
+import dataclasses
+import functools
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Scope
-from stochepi.expressions.tree import ZERO, Expr, apply, fold, rebuild, substitute, total, var
-from stochepi.model.parse_model import parse_route
-from stochepi.system.equations import Equations, Flow
+from stochepi.expressions.groups import Family
+from stochepi.expressions.tree import Expr, apply, fold, rebuild, total, var
+from stochepi.expressions.variables import internal
+from stochepi.system.equations import Equations, vanishes_with
 
 Factors = Counter[tuple[str, Expr]]  # of a product, each with its operator, "*" or "/"
 
-_ROUTE = re.compile(r"\b(incidence|integral)\s*\(([^()`]*(?:->|→)[^()`]*)\)")
 
+class Counting:
+    """Reads observed expressions for one model. Flows are known by their positions."""
 
-def parse_observed(equations: Equations, text: str, place: str) -> Expr:
-    """The tree of an observed expression."""
-    meanings = dict(equations.scope.meanings)
-    real_rates: dict[str, Expr] = {}  # by route
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.flows, self.states = equations, equations.flows, frozenset(equations.states)
+        self.along = defaultdict(list)  # the flows along each route
+        for k, flow in enumerate(self.flows):
+            self.along[frozenset(flow.change.items())].append(k)
 
-    def name_route(call: re.Match[str]) -> str:
-        function, route = call[1], call[2].strip()
-        change = parse_route(route, equations.states, place)
-        flows = [flow for flow in equations.flows if flow.change == change]
-        if not flows:
-            raise ModelError(f"{place}: the model has no flow {route}. Name one, or write its rate.")
-        # With its arrow, a route is no name that the model could declare.
-        meanings[route] = var(route)
-        real_rates[route] = total(_real_rate(equations, flow) for flow in flows)
-        return f"{function}(`{route}`)"
+    def parse(self, indices: Sequence[str], text: str, place: str) -> tuple[Family, list[Expr]]:
+        """The groups that the indices run over, and the expression's tree for each entry."""
+        # While the text is read a name stands for each route, so that its rate is not taken for a written one.
+        real_rates: dict[Expr, Expr] = {}
 
-    def count_moves(node: Expr, args: list[Expr]) -> Expr:
-        return rebuild(node, [_as_moved(equations, args[0], place)] if node.op == "incidence" else args)
+        def route_rate(change: Mapping[str, int]) -> Expr | None:
+            if not (flows := self.along.get(frozenset(change.items()))):
+                return None
+            route = internal(f"route{flows[0]}")
+            real_rates[route] = total(self._real_rate(k) for k in flows)
+            return route
 
-    source = _ROUTE.sub(name_route, text) if isinstance(text, str) else text
-    tree = Scope(meanings, equations.scope.varying).parse(source, place, ("incidence", "integral"))
-    return substitute(fold(tree, count_moves), real_rates)
+        def count_moves(node: Expr, args: list[Expr]) -> Expr:
+            is_written = node.op == "incidence" and not any(var(name) in real_rates for name in args[0].names)
+            return rebuild(node, [self._as_moved(args[0], place)] if is_written else args)
 
+        scope = dataclasses.replace(self.equations.scope, route_rate=route_rate)
+        key = f"observed[{', '.join(indices)}]" if indices else "observed"
+        family, trees = scope.define(key, text, place, ("incidence", "integral"))
+        counted: dict[Expr, Expr] = {}
+        written_out = dict(real_rates)
+        return family, [fold(fold(tree, count_moves, counted), rebuild, written_out) for tree in trees.values()]
 
-def _real_rate(equations: Equations, flow: Flow) -> Expr:
-    """The written rate, if that stops by itself when a source is empty, or else the limited one."""
-    if all(name in equations.signed or substitute(flow.rate, {name: 0}) is ZERO for name in flow.sources):
-        return flow.rate
-    return equations.limited_rates[equations.flows.index(flow)]
+    def _real_rate(self, k: int) -> Expr:
+        """The written rate, if that stops by itself when a source is empty, or else the limited one."""
+        flow, draining = self.flows[k], self.equations.draining
+        if all(name not in draining or vanishes_with(flow.rate, name) for name in flow.sources):
+            return flow.rate
+        return self.equations.limited_rates[k]
 
+    @functools.cached_property
+    def _by_factor(self) -> Mapping[tuple[str, Expr], list[tuple[int, Factors]]]:
+        """Each flow with the factors of its rate, filed under the rarest of them."""
+        factors = [_factors(flow.rate) for flow in self.flows]
+        uses = Counter(factor for own in factors for factor in own)
+        filed = defaultdict(list)
+        for k, own in enumerate(factors):
+            filed[min(own, key=uses.__getitem__)].append((k, own))
+        return filed
 
-def _as_moved(equations: Equations, tree: Expr, place: str) -> Expr:
-    """`tree` with the real rate in each term that is a flow's written rate, or a multiple of it."""
-    factors = _factors(tree)
-    multiples = []
-    for flow in equations.flows:
-        own = _factors(flow.rate)
-        if own <= factors and all(factor.names.isdisjoint(equations.states) for _, factor in factors - own):
-            multiples.append((flow, factors - own))
-    if not multiples:
-        return _terms_as_moved(equations, tree, place)
-    fewest = min(rest.total() for _, rest in multiples)
-    closest = [(flow, rest) for flow, rest in multiples if rest.total() == fewest]
-    meant = {_times(_real_rate(equations, flow), rest) for flow, rest in closest}
-    if all(_real_rate(equations, flow) is flow.rate for flow, _ in closest):
-        return tree
-    if len(meant) > 1:
-        raise ModelError(
-            f"{place}: that is the rate of {' and of '.join(flow.place for flow, _ in closest)}, and one may stop "
-            'for lack of people while another runs. Name the route, as in "incidence(S -> V)".'
-        )
-    return meant.pop()
+    def _as_moved(self, tree: Expr, place: str) -> Expr:
+        """`tree` with the real rate in each term that is a flow's written rate, or a multiple of it."""
+        if not self.equations.draining:
+            return tree
+        factors = _factors(tree)
+        multiples = {}  # for each flow, the factors that are left over
+        for k, own in (filed for factor in factors for filed in self._by_factor.get(factor, ())):
+            if own <= factors and all(factor.names.isdisjoint(self.states) for _, factor in factors - own):
+                multiples[k] = factors - own
+        if not multiples:
+            return self._terms_as_moved(tree, place)
+        fewest = min(rest.total() for rest in multiples.values())
+        closest = sorted(k for k, rest in multiples.items() if rest.total() == fewest)
+        if all(self._real_rate(k) is self.flows[k].rate for k in closest):
+            return tree
+        meant = {_times(self._real_rate(k), multiples[k]) for k in closest}
+        if len(meant) > 1:
+            raise ModelError(
+                f"{place}: that is the rate of {' and of '.join(self.flows[k].place for k in closest[:2])}, and one "
+                'may stop for lack of people while another runs. Name the route, as in "incidence(S -> V)".'
+            )
+        return meant.pop()
 
-
-def _terms_as_moved(equations: Equations, tree: Expr, place: str) -> Expr:
-    """Looks for rates among the terms of a sum, or of a multiple of one."""
-    args, states = list(tree.args), equations.states
-    for k, arg in enumerate(tree.args):
-        is_scaled = (tree.op, k) in (("*", 0), ("*", 1), ("/", 0)) and tree.args[1 - k].names.isdisjoint(states)
-        if is_scaled or tree.op in ("+", "-", "neg"):
-            args[k] = _as_moved(equations, arg, place)
-    return rebuild(tree, args)
+    def _terms_as_moved(self, tree: Expr, place: str) -> Expr:
+        """Looks for rates among the terms of a sum, or of a multiple of one."""
+        args = list(tree.args)
+        for k, arg in enumerate(tree.args):
+            is_factor = (tree.op, k) in (("*", 0), ("*", 1), ("/", 0))
+            is_term = tree.op in ("+", "-", "neg") or (tree.op == "sum" and k > 0)
+            if is_term or (is_factor and tree.args[1 - k].names.isdisjoint(self.states)):
+                args[k] = self._as_moved(arg, place)
+        return rebuild(tree, args)
 
 
 def _factors(tree: Expr, operator: str = "*") -> Factors:

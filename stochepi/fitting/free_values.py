@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stochepi.expressions.clock import ORIGIN
 from stochepi.expressions.polynomials import polynomial
 from stochepi.expressions.tree import Expr, evaluate, walk
-from stochepi.expressions.variables import TIME
+from stochepi.expressions.variables import PHASE, TIME
 from stochepi.numerics.arrays import Array
 from stochepi.system.system import System
 
@@ -89,11 +90,12 @@ def free_values(system: System, bounds: Mapping[str, tuple[float, float]], span:
 def _moments(system: System) -> list[Expr]:
     """The times at which something happens: switches, events, delays, and the tau in a smooth function of t - tau."""
     schedule = system.schedule()
-    moments = [*schedule.moments, *schedule.delays]
+    moments, moving = [*schedule.moments, *schedule.delays], system.varying | PHASE.names
     for node in walk(*system.closed.values()):
-        line = polynomial(node, TIME.name) if node.op == "-" and TIME.name in node.names else None
-        if line is not None and len(line) == 2 and node.names.isdisjoint(system.varying):
-            moments.append(-line[0] / line[1])
+        if node.op == "-" and TIME.name in node.names and node.names.isdisjoint(moving):
+            line = polynomial(node, TIME.name)
+            if line is not None and len(line) == 2:
+                moments.append(-line[0] / line[1])
     return moments
 
 
@@ -104,6 +106,9 @@ def _extent_as_time(key: str, moments: list[Expr], constants: Mapping[str, float
         line = polynomial(moment, key)
         if line is not None and len(line) == 2 and line[1].op == "num" and line[1].value:
             # The other terms may be free too, as in `begin + length`, so the values that suit 0 are kept as well.
-            offset = float(evaluate(line[0], constants))
-            ends += [(end - shift) / line[1].value for end in (0, span) for shift in (0, offset)]
+            shifts = [
+                float(evaluate(line[0], constants)),
+                -constants[ORIGIN.name] if ORIGIN.name in moment.names else 0,
+            ]
+            ends += [(end - shift) / line[1].value for end in (0, span) for shift in shifts]
     return np.array([min(ends), max(ends)]) if ends and np.isfinite(ends).all() else None

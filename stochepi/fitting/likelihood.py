@@ -1,6 +1,7 @@
 """`fit`: the parameters and initial values with which a model's ODE best explains some data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.stats
@@ -8,12 +9,14 @@ import scipy.stats
 from stochepi import checks
 from stochepi.data.cells import Table
 from stochepi.data.dates import Moment, spell
-from stochepi.data.series import read_series
 from stochepi.errors import ModelError
 from stochepi.fitting import doubts, losses
+from stochepi.fitting.fit_labels import beside, by_name
+from stochepi.fitting.free_names import free_names
 from stochepi.fitting.free_values import free_values
 from stochepi.fitting.misfit import Misfit
 from stochepi.fitting.observation import Observations
+from stochepi.fitting.observed_names import read_observed
 from stochepi.fitting.result import Fit
 from stochepi.fitting.search import search
 from stochepi.io.interrupts import interruptible
@@ -32,7 +35,7 @@ def fit(
     data: Table,
     *,
     observe: Mapping[str, str],
-    free: Mapping[str, Iterable[float]],
+    free: Mapping[str, Any],
     start: Moment | None = None,
     loss: str = "least_squares",
     end: Moment | None = None,
@@ -49,10 +52,12 @@ def fit(
         data: a file, DataFrame or Dataset, as `read_series` takes them. In a row that is labelled by a week or
             month, incidence covers that period, and a stock is read at its end.
         observe: for each column (or expression of columns), what the model says it is: a stock such as "I",
-            or "incidence(S -> I)" or "p*incidence(beta*S*I)" over the interval up to each report.
-        free: (low, high) for each parameter or initial value to fit.
-        start: the date of time 0; model time is then in days. Default: the first report, or the start of
-            its interval; 0 where times are plain numbers. Earlier rows are not used.
+            or "incidence(S -> I)" or "p*incidence(beta*S*I)" over the interval up to each report. With
+            groups, "cases[a]": "incidence(S[a] -> I[a])" observes each; the data are matched to them by label.
+        free: (low, high) for each parameter or initial value to fit. A grouped name frees all its entries, whose
+            bounds may differ by label, and "beta['40+']" frees one.
+        start: the date of time 0; model time is then in days. Default: the model's own start; without one, the
+            first report, or the start of its interval; 0 where times are plain numbers. Earlier rows are not used.
         loss: "least_squares", "poisson" or "negative_binomial".
         end: the last date to use. A week or month that has begun by then is used.
         interval: the time that a report of incidence covers. Default: its week or month, or else the spacing of
@@ -67,12 +72,14 @@ def fit(
     loss = checks.known(_ALIASES.get(loss, loss), losses.LOSSES, "loss", "loss")
     if not 0 < checks.number(level, "level") < 1:
         raise ModelError(f"level: {level} is not between 0 and 1. Give 0.95 for 95 %.")
-    observed, ranges = checks.table(observe, "observe"), _ranges(model, free)
-    if not (observed and ranges):
+    texts, names = checks.table(observe, "observe"), free_names(model, free)
+    if not (texts and (ranges := names.ranges)):
         raise ModelError('fit: give observe={"cases": "I"} and free={"beta": (0, 5)}, with one entry or more each.')
     starts, seed = checks.count(starts, "starts", most=_MOST_STARTS), checks.count(seed, "seed", least=0)
     fixed = with_decisions(pinned(model, ranges), policy)
-    seen = Observations(system_of(fixed, policy), read_series(data), observed, start=start, end=end, interval=interval)
+    system = system_of(fixed, policy)
+    series, observed = read_observed(fixed, data, texts)
+    seen = Observations(system, series, observed, start=start, end=end, interval=interval)
     bounds = {constant_name(model, name): ends for name, ends in ranges.items()}
     misfit = Misfit(seen, free_values(seen.system, bounds, seen.span), loss)
     found = search(misfit, starts, seed)
@@ -89,33 +96,26 @@ def fit(
     attrs = attributes(
         fitted,
         loss=loss,
-        observe=observed,
+        observe={item.family.name: item.text for item in observed},
         free=ranges,
         start=spell(np.array([seen.start])),
         starts=starts,
         seed=seed,
         level=level,
         policy=describe_policy(policy),
-        missing={name: spell(times, len(times)) for name, times in seen.missing.items() if len(times)},
+        missing={name: spell(times, len(times)) for name, times in seen.missing.items()}
+        | dict.fromkeys(seen.unobserved, "all"),
     )
+    lows, highs = (by_name(model, names.whole, dict(zip(ranges, side, strict=True))) for side in ends.T.tolist())
+    dispersion = {seen.names[j]: float(k) for j, k in zip(misfit.series, misfit.k, strict=True) if k < np.inf}
     return Fit(
-        parameters=parameters,
-        intervals={name: (low, high) for name, (low, high) in zip(ranges, ends.tolist(), strict=True)},
+        parameters=by_name(model, names.whole, parameters),
+        intervals={name: (lows[name], highs[name]) for name in lows},
         loss=value,
         unidentified=unidentified,
-        dispersion={seen.names[j]: float(k) for j, k in zip(misfit.series, misfit.k, strict=True) if k < np.inf},
+        dispersion=by_name(model, [item.family for item in observed], dispersion),
         model=fitted,
-        data=seen.beside(misfit.predict(x)).assign_attrs(attrs),
+        data=beside(model, seen, misfit.predict(x)).assign_attrs(attrs),
         _uncertainty=uncertainty,
+        _entries=tuple(ranges),
     )
-
-
-def _ranges(model: Model, free: Mapping[str, Iterable[float]]) -> dict[str, tuple[float, float]]:
-    ranges = {}
-    for name, ends in checks.table(free, "free").items():
-        place = f"free {checks.known(name, [*model.parameters, *model.states], 'free', 'parameter or state')!r}"
-        low, high = (checks.number(end, place, infinite=True) for end in checks.pair(ends, place))
-        if not low < high:
-            raise ModelError(f"{place}: ({low:g}, {high:g}) is empty. Give (low, high).")
-        ranges[name] = (low, high)
-    return ranges

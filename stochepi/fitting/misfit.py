@@ -105,7 +105,7 @@ class Misfit:
 
     def explains_little(self, mean: Array) -> bool:
         """Whether the predictions are hardly closer to the data than each series' average is."""
-        averages = np.bincount(self.series, self.y) / np.bincount(self.series)
+        averages = np.bincount(self.series, self.y) / np.maximum(np.bincount(self.series), 1)
         return self.cost(mean) > _POOR_FIT * self.cost(averages[self.series])
 
     def step(self, x: Array, j: int, mean: Array) -> tuple[float, Array]:

@@ -1,4 +1,4 @@
-"""One observed series: its values, and the stretch of time that each of them covers."""
+"""One observed name: its values, and the stretch of time that each of them covers."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,6 @@ import xarray as xr
 
 from stochepi import checks
 from stochepi.data.calendar import absent_times, calendar
-from stochepi.data.counts import column_values
 from stochepi.data.dates import elapsed
 from stochepi.data.periods import period_ends, period_of
 from stochepi.errors import DataError
@@ -18,20 +17,18 @@ from stochepi.numerics.arrays import Array
 class Reports:
     """Arrays over the rows of a table. A report is complete at its end, and a stock is read there."""
 
-    values: Array
+    values: Array  # over (entry, row); without groups there is one entry
     own: Array  # whether the row is one of this series' own, and not there for a column with another period
     ends: Array
     widths: Array  # in days, if the times are dates
     absent: Array  # the times for which there is no row
 
 
-def reports_of(series: xr.Dataset, column: str, period: str, *, counts: bool, interval: float | None) -> Reports:
-    """Those of a column, or an expression of columns. They have widths if their rows hold `counts` over intervals."""
-    times, values = series["time"].values, column_values(series, column, "observe")
+def reports_of(series: xr.Dataset, values: Array, period: str, *, counts: bool, interval: float | None) -> Reports:
+    """Those of some values over (entry, row). They have widths if their rows hold `counts` over intervals."""
+    times = series["time"].values
     mixed = len({period_of(other) for other in series.values()}) > 1
-    own = ~np.isnan(values) if mixed else np.ones(len(times), bool)
-    if np.isnan(values).all():
-        raise DataError(f"observe {column!r}: it has no value. Leave it out.")
+    own = ~np.isnan(values).all(axis=0) if mixed else np.ones(len(times), bool)
     widths = np.zeros(len(times))
     if counts:
         widths[own] = _widths(times[own], period, interval)

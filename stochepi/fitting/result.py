@@ -22,23 +22,24 @@ class Fit:
     """Fitted values, and how well the data fix them.
 
     Attributes:
-        parameters: the free parameters and initial values.
-        intervals: a confidence interval for each; its bounds, if the data cannot fix it.
+        parameters: the free parameters and initial values. A grouped name is a DataArray over its groups.
+        intervals: a confidence interval (low, high) for each; its bounds, if the data cannot fix it.
         loss: the sum of squares, or minus the log-likelihood.
-        unidentified: the names that the data cannot fix or tell apart.
+        unidentified: the names, or entries, that the data cannot fix or tell apart.
         dispersion: for the negative binomial, each series' k; the variance is mean + mean**2/k.
         model: the model with the fitted values.
-        data: each observed series, and beside it `<name>_fitted`, over time.
+        data: each observed series, and beside it `<name>_fitted`, over time and its groups.
     """
 
-    parameters: Mapping[str, float]
-    intervals: Mapping[str, tuple[float, float]]
+    parameters: Mapping[str, Any]
+    intervals: Mapping[str, tuple[Any, Any]]
     loss: float
     unidentified: tuple[str, ...]
-    dispersion: Mapping[str, float]
+    dispersion: Mapping[str, Any]
     model: Model = dataclasses.field(repr=False)
     data: xr.Dataset = dataclasses.field(repr=False)
     _uncertainty: Uncertainty = dataclasses.field(repr=False)
+    _entries: tuple[str, ...] = dataclasses.field(default=(), repr=False)  # of those values; older pickles lack them
 
     @property
     def attrs(self) -> Mapping[str, Any]:
@@ -46,7 +47,10 @@ class Fit:
         return self.data.attrs
 
     def sample(self, size: int = 10_000, seed: int = 0) -> dict[str, Array]:
-        """Joint draws of the fitted values within their bounds, for `ensemble(..., sample=fit.sample())`."""
+        """Joint draws of the fitted values within their bounds, for `ensemble(..., sample=fit.sample())`.
+
+        Each entry of a grouped name has its own key, such as "beta['40+']".
+        """
         if self.unidentified:
             raise SolveError(
                 f"sample: the data do not fix {', '.join(self.unidentified)}, so there is nothing to draw from. "
@@ -54,4 +58,4 @@ class Fit:
             )
         random = np.random.default_rng(checks.count(seed, "seed", least=0))
         draws = self._uncertainty.draw(checks.count(size, "size", most=_MOST_DRAWS), random)
-        return dict(zip(self.parameters, draws.T, strict=True))
+        return dict(zip(self._entries or self.parameters, draws.T, strict=True))
