@@ -13,7 +13,7 @@ import numpy as np
 from stochepi import limits
 from stochepi.errors import ModelError
 from stochepi.numerics.arrays import Array
-from stochepi.system.schedule import SAME_TIME
+from stochepi.system.schedule import SAME_TIME, distinct
 
 # The kinds of operation. SAVE keeps the states before a step that has a record inside it.
 STEPS, EVENT, SAVE, RECORD, FINISH = range(5)
@@ -72,6 +72,23 @@ def timeline(end: float, dt: float, breaks: Array, events: Sequence[float], reco
             rows.append(Operation(RECORD, record, steps, records[record], (records[record] - t) / width))
             record += 1
         t = after
+
+
+def timeline_with_knots(
+    end: float, dt: float, breaks: Array, events: Sequence[float], records: Array, split: int = 1
+) -> Array:
+    """As `timeline`, for a model with inputs, whose breakpoints are thousands.
+
+    One that falls where a step ends anyway interrupts no run of steps. An event reads the inputs at its very own time,
+    which that of a step may miss by rounding.
+    """
+    near = min(SAME_TIME * end, _SAME_STEP * dt)
+    on_grid = abs(np.rint(breaks / dt) * dt - breaks) <= near
+    due = [t for t in events if near < t < end - near]
+    operations = timeline(end, dt, distinct(np.append(breaks[~on_grid], due), end), events, records, split)
+    rows = np.flatnonzero(operations[:, KIND] == EVENT)
+    operations[rows, START] = np.maximum(np.take(events, operations[rows, INDEX].astype(int)), 0)
+    return operations
 
 
 def _in_short_runs(operations: Array, dt: float, split: int) -> Array:

@@ -40,7 +40,7 @@ from stochepi.frozen import FrozenDict
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.equations import Equations, Places
 from stochepi.system.policy import Policy
-from stochepi.system.schedule import Schedule, find_schedule, phased
+from stochepi.system.schedule import Schedule, find_schedule, phased, phased_node
 
 
 @dataclass(frozen=True)
@@ -141,8 +141,7 @@ class System:
         """The breakpoints of all that is included."""
         delays = {lag.delay for lag in self.lags}
         delays |= {lookup.delay for lookup in self.lookups if lookup.delay is not ZERO}
-        events = [event.at for event in self.equations.events]
-        return find_schedule(self.closed.values(), self.varying, events, delays)
+        return find_schedule(self.equations, self.closed.values(), self.varying, delays)
 
     def initial_state(self, constants: Point) -> dict[str, Numbers]:
         """The initial state with these constants, refused if a compartment would be negative."""
@@ -236,10 +235,11 @@ class _Closer:
                 self.replaced[var(name)] = self._control(name, ZERO)
             for node in new:
                 if node.op == "lag":
-                    self.replaced[node] = self._past(node.args[0].name, node.args[1])
+                    self.replaced[node] = phased(self._past(node.args[0].name, node.args[1]), self.varying)
                 elif node not in self.replaced:
-                    self.replaced[node] = rebuild(node, [self.replaced[arg] for arg in node.args])
-            self.closed[tree] = phased(self.replaced[tree], self.varying)
+                    rebuilt = rebuild(node, [self.replaced[arg] for arg in node.args])
+                    self.replaced[node] = phased_node(rebuilt, self.varying)
+            self.closed[tree] = self.replaced[tree]
         return self.closed[tree]
 
     def _close_earlier(self, tree: Expr, delay: Expr) -> Expr:
