@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi import limits
-from stochepi.errors import ModelError, SolveError
+from stochepi.errors import ModelError, SolveError, warn
 from stochepi.expressions.variables import TIME
 from stochepi.io.interrupts import in_background
 from stochepi.io.progress import Advance, report_stage
@@ -21,7 +21,7 @@ from stochepi.pde.grading import Box, spans_of
 from stochepi.pde.grid import SLAB_LAYERS, Grid
 from stochepi.pde.hamiltonian import Hamiltonian, build_hamiltonian
 from stochepi.pde.iteration import Tolerance
-from stochepi.pde.marching import marched
+from stochepi.pde.marching import Stretches, marched, stretches_of
 from stochepi.pde.reduction import ReducedProblem
 from stochepi.pde.stationary import StationaryValue, stationary
 from stochepi.pde.threads import ThreadPool
@@ -48,6 +48,13 @@ _SMALL_LATTICE = 400_000  # states: up to so many are all made nodes, which take
 _ITERATION_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-9, 1e-4
 _COST_OF_NOBODY = 1e-100  # a smaller value comes only from holding an empty compartment just off zero
 _ABOVE_CONSTANT = 0.02  # of the value: an optimum so far above a constant policy's cost, beyond its error, is wrong
+
+# The steps in crowded stretches do not shrink with the grid. They are halved on the first one, at most to _MOST_SPLITS
+# in a stretch, until their error is this share of the tolerance.
+_TIME_SHARE, _MOST_SPLITS = 0.5, 16
+_TIME_MARGIN = 2  # their error over the change that halving them makes: 4/3 at second order, and 2 at first
+_MOST_CROWDED_WORK = 300_000_000  # nodes times solves, in a grid that nobody asked for: a few minutes
+_NOTABLE_JUMP = 0.05  # of the controls: to lose smaller ones costs little, since the cost is flat at its optimum
 
 
 class GridSolution(NamedTuple):
@@ -96,6 +103,32 @@ class Refinement:
             if math.prod(counts) <= _SMALL_LATTICE:
                 self.least_last = max(counts)
                 self.sizes = grid_sizes(max(*counts, _FEWEST_NODES), len(box), timed=False)
+        self.stretches = stretches_of(self.hamiltonian.system, objective.horizon) if objective.horizon else None
+        self.time_error: float | None = 0.0  # of the steps in crowded stretches; None until it is measured
+        if self.stretches and self.stretches.crowded.any():
+            self.sizes, self.time_error = self._sizes_for_crowd(self.stretches), None
+
+    def _sizes_for_crowd(self, stretches: Stretches) -> list[int]:
+        """Every grid takes all the steps, so none is solved that is too coarse to count, or would take too long."""
+        asked, usable = self.options.size, []
+        for size in self.sizes:
+            work = self._grid(size).nodes * stretches.solves(size - 1)
+            if asked and work > limits.GRID_NODE_STEPS:
+                raise ModelError(
+                    f"grid: {asked:,} nodes per axis is over the limit for a problem with {len(stretches.crowded):,} "
+                    "breakpoints. Give a smaller grid, a shorter horizon, or inputs at coarser times."
+                )
+            if asked or size <= self.least_last or work <= _MOST_CROWDED_WORK:
+                usable.append(size)
+        last_needed = len(usable) if asked else sum(size <= self.least_last for size in usable)
+        return usable[max(last_needed - 3, 0) :]  # an observed order takes three
+
+    def rough(self) -> ValueFunction:
+        """The solution on the last grid, for a caller that wants no estimate of its error."""
+        if self.time_error is not None:
+            return self.solve().function
+        self.time_error = 0.0
+        return in_background(lambda: next(self._levels(self.sizes[-1:])).function)
 
     def solve(self) -> GridSolution:
         """Solves on each grid in turn, up to the last that the options ask for."""
@@ -136,6 +169,11 @@ class Refinement:
                 f"The grid's optimum, {found.cost * sign:.4g}, is worse than the {constant * sign:.4g} of leaving "
                 f"the controls at their values nearest zero. {advice}"
             )
+        if function.lost_jumps > _NOTABLE_JUMP:
+            warn(
+                f"The policy has room for {len(function.times):,} times on this grid, too few to follow each change of "
+                "the inputs, so it may cost more than this optimum. Check it with evaluate(), or give a smaller grid."
+            )
         if self.problem.jumps:
             function.value[abs(function.value) < _COST_OF_NOBODY] = 0
         np.clip(function.value, low, high, out=function.value)
@@ -166,8 +204,10 @@ class Refinement:
                     share = min(max(_ITERATION_SHARE * found.error / found.size, _TIGHTEST), _LOOSEST)
                     tolerance = Tolerance(share, found.size if problem.jumps else math.inf)
                 fine: ValueFunction
-                if objective.horizon:
-                    fine = marched(equation, objective, size - 1, tolerance, options.advance)
+                if self.stretches:
+                    fine = marched(equation, objective, self.stretches, size - 1, tolerance, options.advance)
+                    if self.time_error is None:
+                        fine = self._settle_time_steps(equation, self.stretches, size - 1, fine)
                 else:
                     earlier = coarse if isinstance(coarse, StationaryValue) else None
                     fine = stationary(equation, objective, earlier, found, tolerance)
@@ -177,8 +217,23 @@ class Refinement:
                         return
                 if coarse:
                     found = estimate(problem, fine, coarse, tolerance.share, found.difference if found else math.nan)
+                    found = dataclasses.replace(found, error=found.error + (self.time_error or 0.0))
                 yield _Level(size, fine, found)
                 coarse = fine
+
+    def _settle_time_steps(
+        self, equation: GridEquation, stretches: Stretches, steps: int, function: ValueFunction
+    ) -> ValueFunction:
+        """Halves the steps in crowded stretches while that changes `function` too much, and notes their error."""
+        problem, options = self.problem, self.options
+        while True:
+            halved = dataclasses.replace(stretches, splits=2 * stretches.splits)
+            finer = marched(equation, problem.objective, halved, steps, Tolerance(_LOOSEST), options.advance)
+            found = estimate(problem, finer, function, _LOOSEST, math.nan)
+            self.stretches, self.time_error = stretches, _TIME_MARGIN * found.difference
+            if self.time_error <= _TIME_SHARE * options.tol * found.size or stretches.splits == _MOST_SPLITS:
+                return function
+            stretches, function = halved, finer
 
     def _grid(self, size: int) -> Grid:
         return Grid(tuple(span.axis(size) for span in self.spans), tuple(span.exits for span in self.spans))

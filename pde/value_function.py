@@ -1,7 +1,7 @@
 """The value and the policy on one grid, and the costs and states at which they are read."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -26,6 +26,8 @@ class ValueFunction:
     controls: Array
     doubt: Array  # over the grid: how far the value at time 0 may be from the solution of the grid's own equations
     second_order: bool  # or else the grid was too coarse for that, and the value is the monotone scheme's
+    # If too few times fit in memory: the share by which the controls jump at a breakpoint.
+    lost_jumps: float = field(default=0.0, kw_only=True)
 
 
 def on_grid(equation: GridEquation, tree: Expr, t: float, at: tuple[slice | int, ...] = ()) -> Array:
