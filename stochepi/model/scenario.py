@@ -9,12 +9,13 @@ from pathlib import Path
 
 from stochepi import checks, limits
 from stochepi.catalogue import entries
-from stochepi.errors import ModelError
+from stochepi.errors import DataError, ModelError
 from stochepi.io.files import PathLike, expanded
 from stochepi.io.text import decode, read_bytes
 from stochepi.model.keywords import Keywords
 from stochepi.model.model import Model
 from stochepi.model.problem import Problem
+from stochepi.model.scenario_files import with_files
 
 # Text copied from a page or a word processor brings code fences, and these spaces that TOML does not know.
 _PASTED_SPACES = {"\u00a0": " ", "\u202f": " ", "\u200b": ""}
@@ -24,8 +25,11 @@ _ENDLESS_KEY = re.compile(rf"(?:\.[ \t]*+(?:{_KEY_PART})[ \t]*+){{300}}")
 
 
 def load(name_or_path: PathLike) -> Problem:
-    """The problem in a TOML file, or the catalogue entry of that name. `~` is the home folder."""
-    return loads(scenario_text(name_or_path), str(name_or_path))
+    """The problem in a TOML file, or the catalogue entry of that name. `~` is the home folder.
+
+    Files that a scenario names are sought from its own folder.
+    """
+    return _problem(scenario_text(name_or_path), str(name_or_path), _find(name_or_path).parent)
 
 
 def scenario_text(name_or_path: PathLike) -> str:
@@ -76,7 +80,16 @@ def _parse_toml(text: str, place: str) -> Keywords:
 
 
 def loads(text: str, place: str = "scenario") -> Problem:
-    """The problem in a TOML text."""
+    """The problem in a TOML text. Any files that it names are sought from the working folder."""
+    return _problem(text, place, Path())
+
+
+def loads_saved(text: str, place: str) -> Problem:
+    """The problem in the text that a saved result holds. That has all its numbers, and may name no file."""
+    return _problem(text, place, None)
+
+
+def _problem(text: str, place: str, folder: Path | None) -> Problem:
     if not isinstance(text, str):
         raise ModelError(f"{place}: expected TOML text, got {checks.shown(text)}. For a file, use load().")
     document = _parse_toml(text, place)
@@ -86,9 +99,9 @@ def loads(text: str, place: str = "scenario") -> Problem:
         model = _keywords(document, "model", Model)
         if "states" not in model:
             raise ModelError("[model] needs states, such as states = { S = 99, I = 1 }.")
-        return Problem(Model(**model), **_keywords(document, "problem", Problem))
-    except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
+        return Problem(Model(**with_files(model, folder)), **_keywords(document, "problem", Problem))
+    except (ModelError, DataError) as error:
+        raise type(error)(f"{place}: {error}") from None
 
 
 def dumps(subject: Problem | Model) -> str:
