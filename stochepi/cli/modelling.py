@@ -12,8 +12,6 @@ from stochepi.cli import options
 from stochepi.cli.options import Json, Out, Scenario, Scheduler, Settings, Workers
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from stochepi.cli.out_folder import OutFolder
     from stochepi.cli.verdict import Verdict
 
@@ -97,7 +95,9 @@ def simulate(
     paths: Annotated[int | None, Option(help="How many. Default: 10,000 with noise.")] = None,
     seed: Annotated[int | None, Option(help="Default: a fresh one, which is printed.")] = None,
     policy: Annotated[list[str] | None, Option(metavar="FILE", help="A solution.nc, or CONTROL=EXPRESSION.")] = None,
-    t_end: Annotated[float | None, Option(help="Default: the horizon, or else 100.")] = None,
+    t_end: Annotated[
+        str | None, Option(metavar="TIME", help="A time or date. Default: the horizon, or else 100 later.")
+    ] = None,
     dt: Annotated[
         float | None, Option(help="Default: chosen from its bias; or none, if exact jumps are faster.")
     ] = None,
@@ -110,14 +110,16 @@ def simulate(
     scheduler: Scheduler = None,
 ) -> None:
     """Simulate the model, and print statistics at the end time."""
-    from stochepi.cli import outputs
+    from stochepi.cli import outputs, summary
+    from stochepi.model.model import equations_of
     from stochepi.model.problem import objective_of
     from stochepi.verbs.request import is_random
 
     problem = options.problem_of(scenario, settings)
     rules, outcomes = options.policy_of(policy), options.pairs(outcome, "--outcome")
     folder = outputs.simulate_folder(out, problem.model, outcomes, checkpoint) if out else None
-    end = (objective_of(problem).horizon or _DEFAULT_END) if t_end is None else t_end
+    horizon = equations_of(problem.model).clock.origin + (objective_of(problem).horizon or _DEFAULT_END)
+    end = horizon if t_end is None else options.time_of(t_end)
     random = is_random(problem.model, method) and paths != 1
     with options.cluster(scheduler):
         result = (se.ensemble if random else se.simulate)(
@@ -132,35 +134,7 @@ def simulate(
             workers=workers,
             checkpoint=checkpoint,
         )
-    _print_simulation(result, random, as_json, options.files_of(folder))
+    summary.print_simulation(result, random, as_json, options.files_of(folder))
     if folder:
         with options.saving(folder, as_json):
             outputs.save_simulation(folder, result)
-
-
-def _print_simulation(result: "xr.Dataset", random: bool, as_json: bool, files: list[str]) -> None:
-    from stochepi.montecarlo.program import Incident
-    from stochepi.verbs.shares import interval_name, share_in_words
-
-    last = result.isel(time=-1, drop=True)
-    table = (last if random else last.expand_dims(statistic=["value"])).to_dataframe()
-    facts = {key: value for key, value in result.attrs.items() if key not in ("model", "outcomes")}
-    shares = {str(name): {k: v for k, v in result[name].attrs.items() if "share" in k} for name in result}
-    shares = {name: found for name, found in shares.items() if found}
-    if as_json:
-        options.print_json(facts | {"final": table.to_dict(), "shares": shares, "files": files})
-        return
-    print(", ".join(f"{key} {facts[key]}" for key in ("method", "paths", "seed", "dt", "t_end") if key in facts))
-    print(table.T.to_string(float_format="{:.5g}".format))
-    for name, found in shares.items() if random else ():
-        if "share_interval" in found:
-            print(f"{name} is 1 on {share_in_words(table[name]['mean'], found['share_interval'])}.")
-        if found["defined_share"] < 1:
-            print(f"{name} is defined on {share_in_words(found['defined_share'], found['defined_share_interval'])}.")
-    for incident, words in (
-        (Incident.LIMITED, "had a flow limited by its source"),
-        (Incident.CUT, "were cut off at zero"),
-        (Incident.OUTSIDE, "left the policy's grid"),
-    ):
-        if share := facts.get(incident.value):
-            print(f"{share_in_words(share, facts.get(interval_name(incident.value)) if random else None)} {words}.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import signal
 import sys
 import tomllib
@@ -20,10 +21,17 @@ if TYPE_CHECKING:
 
 # A scheduler that is there answers at once, but its workers may still be waiting in a cluster's queue.
 _SECONDS_FOR_SCHEDULER, _SECONDS_FOR_WORKERS = 5, 600
+# A name up to its closing bracket, since a label may hold an equals sign, as in I['>=65'].
+_BEFORE_EQUALS = re.compile(r"""[^=\[]*\[(?:'[^']*'|"[^"]*"|[^'"\]=])*\]""")
 
 Scenario = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file, or a name from `stochepi list`.")]
 Settings = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter, initial value or keyword.")
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a parameter, initial value, entry or keyword.",
+    ),
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write results and figures to this folder.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
@@ -35,7 +43,10 @@ def pairs(entries: list[str] | None, option: str) -> dict[str, str]:
     """NAME=VALUE entries as a table."""
     table: dict[str, str] = {}
     for entry in entries or ():
-        name, sign, value = (part.strip() for part in entry.partition("="))
+        found = _BEFORE_EQUALS.match(entry)
+        name, rest = (found[0], entry[found.end() :]) if found else ("", entry)
+        more, sign, value = rest.partition("=")
+        name, value = (name + more).strip(), value.strip()
         if not sign or name in table:
             raise ModelError(f"{option} {entry}: write NAME=VALUE, once for each name.")
         table[name] = value
@@ -53,6 +64,14 @@ def problem_of(scenario: str, settings: list[str] | None) -> "se.Problem":
         return problem.replace(**changes) if changes else problem
     except ModelError as error:
         raise ModelError(f"--set: {str(error).removeprefix('replace: ')}") from None
+
+
+def time_of(text: str) -> float | str:
+    """A time as verbs take it: a number, or else the text of a date."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def policy_of(entries: list[str] | None) -> "PolicyLike":

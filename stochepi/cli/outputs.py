@@ -16,7 +16,10 @@ from stochepi.errors import ModelError
 from stochepi.io.csv_export import csv_bytes
 from stochepi.io.files import expanded
 from stochepi.io.netcdf import ROOT, can_hold, netcdf_bytes
+from stochepi.model.model import equations_of
+from stochepi.model.model_keywords import name_of
 from stochepi.model.problem import objective_of
+from stochepi.verbs.gathering import reported_families
 from stochepi.verbs.methods import Gives, choose_method
 from stochepi.verbs.solution import thinned
 from stochepi.verbs.solution_file import solution_bytes
@@ -33,11 +36,12 @@ Drawing = Callable[[], "Axes | list[Axes]"]
 
 def solve_folder(out: Path, problem: "se.Problem", method: str | None) -> OutFolder:
     """The folder of `solve`."""
-    _check_names([*problem.model.states, *problem.model.controls, *problem.model.observables], "model")
+    _check_names(_model_names(problem.model), "model")
     names = ["solution.nc", "plan.csv", "plan.png"]
     if Gives.FEEDBACK in choose_method(problem, method, None).gives:
         kinds = ("map", "over_time") if objective_of(problem).horizon else ("map",)
-        figures = [_policy_figure(k, kind) for k in range(len(problem.model.controls)) for kind in kinds]
+        controls = equations_of(problem.model).controls
+        figures = [_policy_figure(k, kind) for k in range(len(controls)) for kind in kinds]
         names = ["solution.nc", "policy.csv", *figures, "value_map.png"]
     return _checked(out, names, r"(plan|policy)\.csv|(plan|value_map|policy(_\d+)?_(map|over_time))\.png")
 
@@ -63,7 +67,7 @@ def save_solution(folder: OutFolder, solution: "se.Solution") -> None:
         drawings[_policy_figure(k, "map")] = functools.partial(policy_map, control)
         drawings[_policy_figure(k, "over_time")] = functools.partial(policy_over_time, control)
     if policy.axes:
-        table = {"policy.csv": csv_bytes(thinned(data, _TABLE_NODES[len(data.dims)]))}
+        table = {"policy.csv": csv_bytes(thinned(solution, _TABLE_NODES[data["value"].ndim]))}
     else:
         table = {"plan.csv": csv_bytes(data)}
     _save(folder, netcdf, table, drawings)
@@ -71,8 +75,8 @@ def save_solution(folder: OutFolder, solution: "se.Solution") -> None:
 
 def simulate_folder(out: Path, model: "se.Model", outcomes: Mapping[str, str], checkpoint: Path | None) -> OutFolder:
     """The folder of `simulate`."""
-    _check_names([*model.states, *model.controls, *model.observables], "model")
-    _check_names(outcomes, "--outcome")
+    _check_names(_model_names(model), "model")
+    _check_names(map(name_of, outcomes), "--outcome")
     names = ["simulation.nc", "simulation.csv", *(["outcomes.csv"] if outcomes else []), "simulation.png"]
     return _checked(out, names, r"outcomes\.csv", inputs=[checkpoint])
 
@@ -121,6 +125,10 @@ def _checked(out: Path, names: Sequence[str], optional: str = "", inputs: Iterab
     return folder
 
 
+def _model_names(model: "se.Model") -> list[str]:
+    return [*(family.name for family in reported_families(equations_of(model))), *model.groups]
+
+
 def _check_names(names: Iterable[str], place: str) -> None:
     """Refuses names that would be lost in a NetCDF file."""
     seen: dict[str, str] = {}
@@ -137,7 +145,8 @@ def _netcdf_name(name: str) -> str:
 
 
 def _netcdf(data: xr.Dataset, path: Path, more: Mapping[str, str]) -> bytes:
-    return netcdf_bytes({ROOT: data.rename({name: _netcdf_name(str(name)) for name in data}).assign_attrs(more)}, path)
+    renamed = data.rename({name: _netcdf_name(str(name)) for name in data.variables if "/" in str(name)})
+    return netcdf_bytes({ROOT: renamed.assign_attrs(more)}, path)
 
 
 def _save(

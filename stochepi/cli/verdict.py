@@ -1,15 +1,18 @@
 """What `stochepi solve` says of a solution: its check, and its saving against the best constant policy."""
 
 import json
-from typing import NotRequired, TypedDict
+from collections.abc import Mapping
+from typing import Any, NotRequired, TypedDict
 
 import stochepi as se
+from stochepi.cli.summary import nested
 from stochepi.model.problem import objective_of
 from stochepi.verbs.evaluation import Evaluation
 from stochepi.verbs.solution import Solution, is_feedback
 
 _SEARCH_PATHS = 1024  # for the best constant: its trials share their paths, so few are enough to rank them
 _STANDARD_ERRORS = 3  # a right answer then fails its check about once in 400 runs
+_MOST_LISTED = 8  # values, edges or constraints of one kind, which then fit a screen; `--json` has them all
 
 
 class Check(TypedDict):
@@ -29,7 +32,7 @@ class Check(TypedDict):
 class Constant(TypedDict):
     """The best constant policy."""
 
-    controls: dict[str, float]
+    controls: dict[str, Any]  # a grouped one is a table by label
     cost: float
     sem: float
     saving: float
@@ -45,7 +48,7 @@ class Verdict(TypedDict):
     grid: int
     check: Check | None
     box: dict[str, tuple[float, float]]
-    decisions: dict[str, float]
+    decisions: dict[str, Any]
     solver_cost: float
     violations: dict[str, float]
     shadow_prices: dict[str, float]
@@ -65,7 +68,7 @@ def unchecked(solution: Solution) -> Verdict:
         grid=int(solution.attrs["grid"]),
         check=None,
         box=solution.box,
-        decisions=solution.decisions,
+        decisions=_plain(solution.decisions),
         solver_cost=solution.attrs.get("solver_cost", solution.cost),
         violations=solution.violations,
         shadow_prices=solution.shadow_prices,
@@ -104,7 +107,24 @@ def _best_constant(solution: Solution, paths: int, seed: int, dt: float | None) 
     saving = objective_of(problem).sign * (cost.mean - solution.cost)
     if not cost.sem and abs(saving) <= solution.error:  # the optimum is itself constant
         saving = 0.0
-    return Constant(controls=policy(), cost=cost.mean, sem=cost.sem, saving=saving)
+    return Constant(controls=_plain(policy()), cost=cost.mean, sem=cost.sem, saving=saving)
+
+
+def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: nested(value) if hasattr(value, "dims") else value for name, value in values.items()}
+
+
+def _numbers(value: Any) -> list[float]:
+    """Those of a number, or of tables by label."""
+    return [x for inner in value.values() for x in _numbers(inner)] if isinstance(value, Mapping) else [value]
+
+
+def _value_in_words(name: str, value: Any, digits: int) -> str:
+    numbers = _numbers(value)
+    if len(numbers) > _MOST_LISTED:
+        return f"{name} from {min(numbers):.{digits}g} to {max(numbers):.{digits}g} ({len(numbers):,} entries)"
+    listed = ", ".join(f"{x:.{digits}g}" for x in numbers)
+    return f"{name} = [{listed}]" if isinstance(value, Mapping) else f"{name} = {listed}"
 
 
 def _agrees(solution: Solution, check: Evaluation) -> bool:
@@ -142,7 +162,7 @@ def rest_in_words(report: Verdict) -> list[tuple[str, str]]:
     check, constant = report["check"], report["constant"]
     lines = [_check_in_words(check, report["solver_cost"])]
     if constant:
-        values = ", ".join(f"{name} = {value:.3g}" for name, value in constant["controls"].items())
+        values = ", ".join(_value_in_words(name, value, 3) for name, value in constant["controls"].items())
         spread = f" ± {constant['sem']:.2g}" if constant["sem"] else ""
         share = f" ({100 * constant['saving'] / abs(constant['cost']):.3g} %)" if constant["cost"] else ""
         lines.append(("Best constant policy", f"{values}, which gives {constant['cost']:.6g}{spread}"))
@@ -150,13 +170,30 @@ def rest_in_words(report: Verdict) -> list[tuple[str, str]]:
     elif "no_constant" in report:
         lines.append(("Best constant policy", f"none found. With constant controls: {report['no_constant']}"))
     if check and any(check["exits"].values()):
-        shares = ", ".join(f"{edge} {100 * share:.3g} %" for edge, share in check["exits"].items() if share)
+        exits = {edge: share for edge, share in check["exits"].items() if share}
+        listed = _largest(exits)
+        shares = ", ".join(f"{edge} {100 * exits[edge]:.3g} %" for edge in listed)
+        shares += f" and {len(exits) - len(listed):,} more" if len(listed) < len(exits) else ""
         lines.append(("Ends by", f"{shares}; mean duration {check['duration']:.4g}"))
         lines.append(("", "If leaving by one of these edges is no real end, charge for it with exit_cost."))
     if report["box"]:
         lines.append(("Grid", ", ".join(f"{k} in [{a:.4g}, {b:.4g}]" for k, (a, b) in report["box"].items())))
-    lines += [("Decision", f"{name} = {value:.6g}") for name, value in report["decisions"].items()]
-    for text, amount in report["violations"].items():
-        held = f"worst violation {amount:.2g}, shadow price {report['shadow_prices'][text]:.4g}"
+    lines += [("Decision", _value_in_words(name, value, 6)) for name, value in report["decisions"].items()]
+    return lines + _constraints_in_words(report["violations"], report["shadow_prices"])
+
+
+def _largest(sizes: Mapping[str, Any]) -> list[str]:
+    """The keys of the few largest, in their own order."""
+    kept = set(sorted(sizes, key=sizes.__getitem__, reverse=True)[:_MOST_LISTED])
+    return [key for key in sizes if key in kept]
+
+
+def _constraints_in_words(violations: Mapping[str, float], prices: Mapping[str, float]) -> list[tuple[str, str]]:
+    """Of many, those with the highest prices."""
+    lines, listed = [], _largest({text: (abs(prices[text]), amount) for text, amount in violations.items()})
+    for text in listed:
+        held = f"worst violation {violations[text]:.2g}, shadow price {prices[text]:.4g}"
         lines.append(("Constraint", f"{json.dumps(text, ensure_ascii=False)}: {held}"))
+    if rest := [amount for text, amount in violations.items() if text not in listed]:
+        lines.append(("", f"and {len(rest):,} more, with lower prices: worst violation {max(rest):.2g}"))
     return lines

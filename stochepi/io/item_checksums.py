@@ -39,6 +39,8 @@ def _checksums(groups: Mapping[str, xr.Dataset]) -> dict[str, int]:
 def _plain(value: ArrayLike) -> bytes:
     """Bytes that do not depend on the type in which a file held the value."""
     array = np.ravel(value)
+    if array.dtype.kind == "M":
+        return array.astype("<M8[us]").tobytes()
     if array.dtype.kind not in "biuf":
         return json.dumps(array.tolist(), default=str).encode()
     return np.where(np.isnan(array), np.nan, array).astype("<f8").tobytes()  # NaN has many spellings

@@ -11,6 +11,7 @@ from stochepi.io.files import PathLike, expanded
 from stochepi.io.seal import SIGNATURE, has_seal, is_whole, sealed
 
 ROOT = "/"  # the group that xarray opens
+DATE = "date"  # the coordinate along `time` of a model with a start
 
 # These protect those who open our files with other programs. Fletcher-32 passes a chunk that is all zeros, so each
 # chunk is also wrapped as gzip, which does not; at level 0 that takes no time.
@@ -84,7 +85,14 @@ def _parsed(content: bytes, groups: Iterable[str]) -> NetcdfFile:
             for group in [ROOT, *(name for name in groups if name in file.groups)]:
                 store = xr.backends.H5NetCDFStore(file, group=None if group == ROOT else group, mode="r")
                 data = xr.open_dataset(store, decode_times=False, decode_timedelta=False)
-                found[group] = data.load().drop_encoding()  # how it lay in this file is no part of the data
+                found[group] = _with_dates(data.load()).drop_encoding()  # how it lay in a file is no part of the data
     except Exception as error:  # damage that no seal caught comes out of HDF5 as errors of every kind
         raise UnreadableError from error
     return NetcdfFile(found, has_seal(content))
+
+
+def _with_dates(data: xr.Dataset) -> xr.Dataset:
+    """Only our own dates are decoded, since what another program has added may be on any calendar."""
+    if DATE not in data.coords:
+        return data
+    return data.assign_coords({DATE: xr.coders.CFDatetimeCoder(time_unit="ms").decode(data.variables[DATE]).load()})

@@ -1,6 +1,5 @@
 """From a model and the `policy` argument of a verb to a `System`."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +13,7 @@ from stochepi.model.model import Model, equations_of
 from stochepi.model.model_keywords import name_of, names_in_keys
 from stochepi.model.parse_model import check_delays, refuse_radius
 from stochepi.system.equations import Bounds, Equations
-from stochepi.system.policy import Policy
+from stochepi.system.policy import Policy, check_groups, on_engine_clock
 from stochepi.system.system import System, closed_loop
 
 PolicyLike = Policy | Mapping[str, Any] | None
@@ -50,13 +49,12 @@ def with_decisions(model: Model, policy: PolicyLike) -> Model:
 
 def _under_table(model: Model, table: Policy) -> System:
     equations = equations_of(model)
+    check_groups(table, equations.families)
     for axis in table.axes:
         checks.known(axis.name, equations.states, "policy", "state")
     for name in table.controls:
         checks.known(name, equations.controls, "policy", "control")
-    if equations.clock.origin and len(table.times) > 1:
-        table = dataclasses.replace(table, times=table.times - equations.clock.origin)
-    return closed_loop(equations, table=table)
+    return closed_loop(equations, table=on_engine_clock(table, equations))
 
 
 def _check_rules(equations: Equations, rules: Mapping[str, Expr]) -> None:

@@ -17,7 +17,7 @@ from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.experiment import first_leap, first_step
 from stochepi.montecarlo.program import build_program
 from stochepi.numerics.arrays import Array
-from stochepi.system.policy import Policy
+from stochepi.system.policy import Policy, check_groups, on_user_clock
 from stochepi.system.system import closed_loop
 from stochepi.verbs.arguments import need_problem, paths_of, positive_or_none, step_of
 from stochepi.verbs.constant_race import Entrant, Race
@@ -71,14 +71,17 @@ def best_constant(
 
 
 def _policy(problem: Problem, values: Values) -> Policy:
-    model = problem.model
-    return Policy(tuple(model.controls), np.zeros(1), (), np.array(values)[:, None], tuple(model.states))
+    equations = equations_of(problem.model)
+    table = Policy(tuple(equations.controls), np.zeros(1), (), np.array(values)[:, None], tuple(equations.states))
+    return on_user_clock(table, equations)
 
 
 def _ranges(problem: Problem, near: Policy | None) -> Array:
     """Where to search, over (control, side)."""
     equations = equations_of(problem.model)
     count = len(equations.controls)
+    if isinstance(near, Policy):
+        check_groups(near, equations.families, "near")
     bounds = np.array([list(map(equations.value, ends)) for ends in equations.controls.values()]).reshape(-1, 2)
     seen = np.abs(near.values).reshape(count, -1).max(axis=1) if near and count else np.ones(count)
     return np.where(np.isfinite(bounds), bounds, np.clip(0.0, *bounds.T)[:, None] + seen[:, None] * [-1, 1])
@@ -138,4 +141,4 @@ def _best_constant_plan(problem: Problem) -> Policy:
     from stochepi.deterministic.open_loop import OpenLoopProblem
 
     held = OpenLoopProblem(equations_of(problem.model), dataclasses.replace(objective_of(problem), intervals=1))
-    return optimal_plan(held, direct_solver(held), tol=_PLAN_TOL).plan.policy
+    return on_user_clock(optimal_plan(held, direct_solver(held), tol=_PLAN_TOL).plan.policy, held.equations)

@@ -1,21 +1,27 @@
 """`sensitivity`: how the optimum answers a change in what it rests on."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stochepi import checks
 from stochepi.errors import InfeasibleError, ModelError, warn
+from stochepi.expressions.groups import Family
 from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
-from stochepi.model.model import numbers_of
-from stochepi.model.problem import Problem
+from stochepi.model.model import Model, equations_of, value_of
+from stochepi.model.problem import Problem, objective_of
 from stochepi.verbs.arguments import need_problem
 from stochepi.verbs.attributes import attributes
+from stochepi.verbs.gathering import Variables, over_groups
 from stochepi.verbs.methods import METHODS
 from stochepi.verbs.solution import Solution, is_feedback
 from stochepi.verbs.solving import solve
+from stochepi.verbs.varied import varied_of
+
+_DIMENSIONS = ("parameter", "change")
 
 
 @interruptible
@@ -35,16 +41,19 @@ def sensitivity(
     control's mean over time. `x_value` holds the new optimum of each `x`, and `feasible` whether there is
     one. An elasticity is NaN where there is none, or where `x` moves away from zero. A solution in place of
     the problem saves the first solve.
+
+    A grouped name has all its entries scaled together, and "beta['40+']" is one. Grouped controls keep their groups.
     """
     solved = problem if isinstance(problem, Solution) else None
     problem = need_problem(problem.problem if isinstance(problem, Solution) else problem, "sensitivity")
-    known = numbers_of(problem.model)
-    listed = [checks.known(name, known, "sensitivity", "parameter or state") for name in checks.items(names, "names")]
+    model = problem.model
+    parts = [varied_of(model, name, "sensitivity").family for name in checks.items(names, "names")]
+    listed, known = [part.name for part in parts], [_value(model, part) for part in parts]
     steps = np.array([checks.number(change, "changes") for change in checks.items(changes, "changes")])
-    for name in listed:
-        if known[name] == 0 or name in problem.decisions:
+    for part, value in zip(parts, known, strict=True):
+        if not np.any(value) or not objective_of(problem).decisions.keys().isdisjoint(part.entries):
             raise ModelError(
-                f"sensitivity: {name!r} is zero or a decision, so scaling it changes nothing. Leave it out."
+                f"sensitivity: {part.name!r} is zero or a decision, so scaling it changes nothing. Leave it out."
             )
     if not len(steps) or not listed or (steps == 0).any():
         raise ModelError("sensitivity: give some names, and relative changes other than zero, such as [-0.1, 0.1].")
@@ -56,27 +65,51 @@ def sensitivity(
     values = np.full((len(base), len(listed), len(steps)), np.nan)
     with progress("Solving", values[0].size, "problems") as advance:
         for i, j in np.ndindex(*values[0].shape):
-            changed = problem.replace(**{listed[i]: known[listed[i]] * (1 + steps[j])})
+            changed = problem.replace(**{listed[i]: known[i] * (1 + steps[j])})
             try:
                 again = solve(changed, method=best.method, grid=grid, tol=tol, guess=guess)
                 values[:, i, j] = list(_quantities(again).values())
             except InfeasibleError as error:
                 warn(f"{listed[i]} changed by {steps[j]:+.0%}: {error}")
             advance(1)
-    dimensions = ("parameter", "change")
-    result = xr.Dataset(
-        coords={"parameter": listed, "change": steps}, attrs=attributes(problem, method=best.method, optimum=base)
-    )
-    for (name, before), after in zip(base.items(), values, strict=True):
-        elasticity = (after / before - 1) / steps if before else np.where(after == 0, 0.0, np.nan)
-        result[name], result[f"{name}_value"] = (dimensions, elasticity + 0.0), (dimensions, after)
-    result["feasible"] = (dimensions, ~np.isnan(values[0]))
-    return result
+    before, after = np.array(list(base.values())), np.moveaxis(values, 0, -1)
+    ratios = after / np.where(before == 0, np.nan, before)
+    elasticities = np.where((before == 0) & (after == 0), 0.0, (ratios - 1) / steps[:, None]) + 0.0
+    columns = {entry: k for k, entry in enumerate(base)}
+    variables: Variables = {}
+    for family in _families(best):
+        own = [columns[entry] for entry in family.entries]
+        for name, table in ((family.name, elasticities), (f"{family.name}_value", after)):
+            block = table[..., own].reshape(*table.shape[:2], *family.shape)
+            variables |= over_groups(model, family, block, _DIMENSIONS, name)
+        attrs = variables[family.name].attrs
+        variables[f"{family.name}_value"].attrs = attrs
+        variables[family.name].attrs = {key: f"Elasticity of {text}" for key, text in attrs.items()}
+    variables["feasible"] = xr.Variable(_DIMENSIONS, ~np.isnan(values[0]))
+    attrs = attributes(problem, method=best.method, optimum=base)
+    return xr.Dataset(variables, {"parameter": listed, "change": steps}, attrs)
+
+
+def _value(model: Model, part: Family) -> Any:
+    """That of a whole name or of one entry, as `replace` takes it."""
+    if not part.groups:
+        return value_of(model, part.name)
+    return (model.states if part.name in model.states else model.parameters)[part.name].values
 
 
 def _quantities(solution: Solution) -> dict[str, float]:
-    policy, quantities = solution.policy, {"cost": solution.cost, **solution.decisions}
+    """By entry."""
+    policy, quantities = solution.policy, {"cost": solution.cost, **dict(solution.policy.decisions)}
     if not policy.axes:
-        means = np.trapezoid(policy.values, policy.times) / policy.times[-1]
+        means = np.trapezoid(policy.values, policy.times) / (policy.times[-1] - policy.times[0])
         quantities |= dict(zip(policy.controls, means.tolist(), strict=True))
     return quantities
+
+
+def _families(solution: Solution) -> list[Family]:
+    """Those of the quantities. A decision on some entries of a name leaves each of them by itself."""
+    equations, quantities = equations_of(solution.problem.model), _quantities(solution)
+    whole = [family for family in equations.families.values() if all(entry in quantities for entry in family.entries)]
+    by_entry = {entry: family for family in whole for entry in family.entries}
+    families = (by_entry.get(entry) or Family(entry) for entry in quantities)
+    return list({family.name: family for family in families}.values())

@@ -276,7 +276,7 @@ def _with_noise(
         means = dict(zip(finals, estimate.mean.tolist(), strict=True))
         sems, paths = dict(zip(finals, estimate.sem.tolist(), strict=True)), int(answer["count"].max())
         exits = {edge: min(max(means[edge], 0.0), 1.0) for edge in objective.exits}
-        warn_of_reversals(means)
+        warn_of_reversals(means, equations.clock)
         attrs = attributes(
             problem,
             seed=options.seed,

@@ -9,19 +9,20 @@ from stochepi import checks
 from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.cores import thread_count
 from stochepi.io.progress import progress
-from stochepi.model.model import equations_of
+from stochepi.model.model import Model, equations_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.numerics.arrays import Array
 from stochepi.pde.grid_refinement import GridOptions, GridSolution, Refinement, check_grid_size
 from stochepi.pde.reduction import ReducedProblem, reduce_problem, within
 from stochepi.pde.stationary import StationaryValue
 from stochepi.pde.value_function import ValueFunction
-from stochepi.system.policy import Policy
+from stochepi.system.policy import Policy, on_user_clock
 from stochepi.system.whole_people import warn_if_no_jump_process
 from stochepi.verbs.arguments import SolveOptions
 from stochepi.verbs.attributes import attributes
 from stochepi.verbs.box import Box, check_walls, choose_box, widened
 from stochepi.verbs.few_people import warn_if_few_people
+from stochepi.verbs.gathering import entry_long_name, gather, safe_name, time_coordinates
 from stochepi.verbs.possible_states import filled, left_out
 
 _DEFAULT_TOL = 1e-3  # about what a Monte Carlo check can confirm
@@ -34,9 +35,10 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
     equations, objective = equations_of(problem.model), objective_of(problem)
     size = None if options.grid is None else checks.count(options.grid, "grid", least=_LEAST_GRID)
     tol, reduced = options.tol or _DEFAULT_TOL, reduce_problem(equations, objective)
-    if "value" in [*reduced.states, *equations.controls]:
+    controls = [family for family in equations.families.values() if family.entries[0] in equations.controls]
+    if "value" in [*reduced.states, *problem.model.groups, *(f.name for f in controls)]:
         raise ModelError(
-            f'method="{options.method}" calls its result "value". Rename the state or control of that name.'
+            f'method="{options.method}" calls its result "value". Rename the state, control or group of that name.'
         )
     if not objective.can_end:
         raise SolveError(
@@ -48,8 +50,9 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
 
     def policy_of(function: ValueFunction) -> Policy:
         axes = function.grid.axes
-        controls = filled(function.controls, left_out(reduced, axes))
-        return Policy(tuple(equations.controls), function.times, axes, controls, tuple(equations.states))
+        values = filled(function.controls, left_out(reduced, axes))
+        table = Policy(tuple(equations.controls), function.times, axes, values, tuple(equations.states))
+        return on_user_clock(table, equations)
 
     with progress("Solving", None, "nodes") as advance:
         wanted = GridOptions(size, tol, thread_count(options.workers), advance)
@@ -75,7 +78,7 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
         warn(f"{cause} for a grid of {nodes}, and the cost may be many times {cost:.2g}. Give a larger grid.")
     _warn_if_endless(reduced, function)
     warn_if_few_people(problem, policy)
-    data = _labelled(reduced, function.value * objective.sign, policy)
+    data = _labelled(problem.model, reduced, function.value * objective.sign, policy)
     data.attrs = attributes(
         problem,
         method=options.method,
@@ -102,14 +105,17 @@ def _solve_clear_of_walls(reduced: ReducedProblem, box: Box, options: GridOption
     return box, refinement.checked(GridSolution(function, estimate))
 
 
-def _labelled(reduced: ReducedProblem, value: Array, policy: Policy) -> xr.Dataset:
-    arrays = {"value": value, **dict(zip(policy.controls, policy.values, strict=True))}
+def _labelled(model: Model, reduced: ReducedProblem, value: Array, policy: Policy) -> xr.Dataset:
+    equations, controls = equations_of(model), policy.values
     if (missing := left_out(reduced, policy.axes)).any():
-        arrays = {name: np.where(missing, np.nan, values) for name, values in arrays.items()}
-    return xr.Dataset(
-        {name: (["time", *reduced.states], values) for name, values in arrays.items()},
-        {"time": policy.times, **{axis.name: axis.nodes for axis in policy.axes}},
-    )
+        value, controls = np.where(missing, np.nan, value), np.where(missing, np.nan, controls)
+    coordinates = time_coordinates(model, policy.times)
+    dims = [safe_name(equations, axis.name) for axis in policy.axes]
+    for dim, axis in zip(dims, policy.axes, strict=True):
+        coordinates[dim] = xr.Variable(dim, axis.nodes, entry_long_name(model, axis.name))
+    families, controls = equations.families.values(), np.moveaxis(controls, 0, -1)
+    variables = gather(model, families, policy.controls, controls, ["time", *dims])
+    return xr.Dataset({"value": xr.Variable(["time", *dims], value), **variables}, coordinates)
 
 
 def _unresolved(reduced: ReducedProblem, function: ValueFunction) -> str:

@@ -1,82 +1,119 @@
 """From an ensemble's arrays to a labelled Dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from stochepi.errors import warn
-from stochepi.model.model import Model
+from stochepi.expressions.clock import Clock
+from stochepi.model.model import equations_of
 from stochepi.montecarlo.jobs import PathSource
 from stochepi.montecarlo.negative_rates import Onset, onset_time
 from stochepi.montecarlo.program import FinalKey, Incident
 from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.attributes import Attribute, Recordable, attributes, describe_policy
+from stochepi.verbs.gathering import Variables, gather, over_groups, reported_families, time_coordinates
 from stochepi.verbs.request import Request, Run
 
-
-def swept_dimensions(request: Request) -> dict[str, Array]:
-    """The coordinates that a sweep adds."""
-    return {dimension_name(request.model, name): values for name, values in request.sweep.items()}
+_MOST_REVERSALS = 5  # that get a warning each; a grouped flow may have thousands of entries
 
 
-def dimension_name(model: Model, name: str) -> str:
-    """What a result calls a swept or sampled value. The name of a state is taken by its path."""
-    return f"initial_{name}" if name in model.states else name
+def swept_dimensions(request: Request) -> list[str]:
+    """The dimensions that a sweep adds."""
+    return [swept.varied.result_name for swept in request.sweep]
 
 
-def by_name(source: PathSource, values: Array) -> dict[FinalKey, Array]:
-    """Splits an array over (scenario, series, ...) into one per final, and one per variable with time last."""
-    width = len(source.reported)
-    first_final = len(source.times) * width
-    named: dict[FinalKey, Array] = {}
-    for k, name in enumerate(source.reported):
-        named[name] = np.moveaxis(values[:, k:first_final:width], 1, -1)
-    for k, key in enumerate(source.finals):
-        named[key] = values[:, first_final + k]
-    return named
+def final_columns(source: PathSource, keys: Iterable[FinalKey]) -> list[int]:
+    """Where some finals are among the series."""
+    columns = {key: k for k, key in enumerate(source.finals, len(source.times) * len(source.reported))}
+    return [columns[key] for key in keys]
 
 
-def over_paths(request: Request, source: PathSource, values: Array) -> xr.Dataset:
-    """The Dataset of an array over (scenario, series, path)."""
-    return _dataset(request, by_name(source, values), {"path": np.arange(values.shape[2])}, means=slice(None))
+def gather_series(request: Request, source: PathSource, values: Array, dims: Sequence[str] = ()) -> Variables:
+    """The variables and the outcomes of an array over (scenario, series, *dims), mostly as views of it.
+
+    A variable is over (*swept dimensions, *dims, time, *groups), and an outcome lacks the time.
+    """
+    model, times, entries = request.model, len(source.times), source.reported
+    values = np.moveaxis(values, 1, -1).reshape(*request.shape, *values.shape[2:], values.shape[1])
+    records, finals = np.split(values, [times * len(entries)], axis=-1)
+    records, leading = records.reshape(*records.shape[:-1], times, len(entries)), [*swept_dimensions(request), *dims]
+    variables = gather(model, reported_families(equations_of(model)), entries, records, [*leading, "time"])
+    return variables | gather(model, request.outcome_families, source.finals, finals, leading)
+
+
+def over_paths(request: Request, source: PathSource, values: Array, seed: int) -> xr.Dataset:
+    """The Dataset of an array over (scenario, series, path), with what each path drew."""
+    result = _dataset(request, source, values, {"path": np.arange(values.shape[2])}, means=slice(None))
+    drawn = request.sampler.draw(seed, 0, values.shape[2])
+    by_entry = {entry.name: drawn[entry.constant] for entry in request.sampler.sampled}
+    coordinates: Variables = {}
+    for key in request.sample:
+        family = key.varied.family
+        block = np.stack([by_entry[entry] for entry in family.entries], -1).reshape(-1, *family.shape)
+        coordinates |= over_groups(request.model, family, block, ["path"], key.varied.result_name)
+        coordinates[key.varied.result_name].attrs = key.varied.attrs
+    return result.assign_coords(coordinates) if coordinates else result
 
 
 def over_statistics(request: Request, source: PathSource, values: Array, statistics: Sequence[str]) -> xr.Dataset:
     """The Dataset of an array over (scenario, series, statistic)."""
-    return _dataset(request, by_name(source, values), {"statistic": list(statistics)}, means=statistics.index("mean"))
+    return _dataset(request, source, values, {"statistic": list(statistics)}, means=statistics.index("mean"))
+
+
+def _swept_coordinates(request: Request) -> Variables:
+    """A sweep of whole values is over their numbers, and has the values beside it as `beta.values`."""
+    coordinates: Variables = {}
+    for swept in request.sweep:
+        dim, values = swept.varied.result_name, swept.values
+        ticks = values if values.ndim == 1 else np.arange(len(values), dtype=float)
+        coordinates[dim] = xr.Variable(dim, ticks, swept.varied.attrs)
+        if values.ndim > 1:
+            coordinates |= over_groups(request.model, swept.varied.family, values, [dim], f"{dim}.values")
+    return coordinates
 
 
 def _dataset(
-    request: Request, named: Mapping[FinalKey, Array], columns: Mapping[str, ArrayLike], means: slice | int
+    request: Request, source: PathSource, values: Array, columns: Mapping[str, ArrayLike], means: slice | int
 ) -> xr.Dataset:
     """`columns` is the coordinate of the last dimension, and `means` picks those whose mean is that over paths."""
-    coordinates = {**swept_dimensions(request), **columns, "time": request.times}
-    variables = {}
-    averages: dict[FinalKey, float] = {}
-    for key, array in named.items():
-        if isinstance(key, str):
-            shaped = array.reshape(request.shape + array.shape[1:])
-            variables[key] = (list(coordinates)[: shaped.ndim], shaped)
-        else:
-            averages[key] = float(array[:, means].mean())
-    warn_of_reversals(averages)
+    variables = gather_series(request, source, values, list(columns))
+    times = time_coordinates(request.model, request.recording.times)
+    coordinates = {**_swept_coordinates(request), **columns, **times}
+    coordinates |= {name: variables.pop(name) for name in list(variables) if variables[name].dims == (name,)}
+    watched = [key for key in source.finals if not isinstance(key, str)]
+    columns_of = zip(watched, final_columns(source, watched), strict=True)
+    averages: dict[FinalKey, float] = {key: float(values[:, k, means].mean()) for key, k in columns_of}
+    warn_of_reversals(averages, equations_of(request.model).clock)
     shares = {key.value: share for key, share in averages.items() if isinstance(key, Incident)}
     return xr.Dataset(variables, coordinates, shares)
 
 
-def warn_of_reversals(means: Mapping[FinalKey, float]) -> None:
-    """Warns of each flow that ran backwards on some paths, from the means of the finals."""
+def warn_of_reversals(means: Mapping[FinalKey, float], clock: Clock) -> None:
+    """Warns of the flows that ran backwards on some paths, from the means of the finals."""
     shares = {key: share for key, share in means.items() if isinstance(key, Reversal)}
-    for key, time in means.items():
-        if isinstance(key, Onset) and (share := shares[key.reversal]) > 0:
-            warn(
-                f"{key.reversal.place}: its rate turned negative on {100 * share:.3g} % of paths, at t = "
-                f"{onset_time(time, share):.3g} on average, and the flow ran backwards. If it should stop there, "
-                "write the rate as max(..., 0)."
-            )
+    onsets = [(key.reversal, time) for key, time in means.items() if isinstance(key, Onset)]
+    onsets = [(reversal, time) for reversal, time in onsets if shares[reversal] > 0]
+    for k, (reversal, time) in enumerate(onsets[:_MOST_REVERSALS], 1):
+        share, rest = shares[reversal], len(onsets) - k if k == _MOST_REVERSALS else 0
+        when = clock.shown(onset_time(time, share), digits=6 if clock.origin else 3)
+        warn(
+            f"{reversal.place}: its rate turned negative on {100 * share:.3g} % of paths, at "
+            f"{when} on average, and the flow ran backwards"
+            f"{f', as did {rest} more' if rest else ''}. If it should stop there, write the rate as max(..., 0)."
+        )
+
+
+def _describe_sample(request: Request) -> dict[str, str]:
+    sampled = {entry.name: entry for entry in request.sampler.sampled}
+    words = {}
+    for key in request.sample:
+        by_entry = {entry: sampled[entry].describe() for entry in key.varied.family.entries}
+        words |= by_entry if len(kinds := set(by_entry.values())) > 1 else {key.varied.name: kinds.pop()}
+    return words
 
 
 def run_attributes(request: Request, run: Run, seed: int, paths: int, **more: Recordable) -> dict[str, Attribute]:
@@ -84,12 +121,12 @@ def run_attributes(request: Request, run: Run, seed: int, paths: int, **more: Re
     return attributes(
         request.model,
         seed=seed,
-        t_end=request.end,
+        t_end=request.recording.end,
         dt=run.dt,
         paths=paths,
         method=run.method,
         policy=describe_policy(request.policy),
         outcomes=request.outcomes,
-        sample={entry.name: entry.describe() for entry in request.sampler.sampled},
+        sample=_describe_sample(request),
         **more,
     )

@@ -1,6 +1,6 @@
 """A plan over time by the deterministic engine. Its solvers are imported on first use, since CasADi is heavy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,13 +8,15 @@ import xarray as xr
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.tree import evaluate
-from stochepi.model.model import equations_of
+from stochepi.expressions.tree import evaluate_all
+from stochepi.model.model import Model, equations_of
 from stochepi.model.problem import Problem, objective_of
-from stochepi.system.policy import Policy
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy, check_groups, on_engine_clock, on_user_clock
 from stochepi.system.schedule import distinct
 from stochepi.verbs.arguments import SolveOptions
 from stochepi.verbs.attributes import attributes
+from stochepi.verbs.gathering import Variables, gather_named, reported_families, time_coordinates
 
 if TYPE_CHECKING:
     from stochepi.deterministic.mesh_refinement import OptimalPlan
@@ -59,21 +61,27 @@ def _plan(
 
     if not (problem.model.controls or problem.decisions):
         raise ModelError("solve: there is nothing to choose. Add controls or decisions, or use evaluate().")
-    if options.guess is not None and not _is_plan_for(problem, options.guess):
-        raise ModelError("guess: expected the .policy of a plan with the same controls and decisions.")
+    equations = equations_of(problem.model)
+    guess = None if options.guess is None else _guess(problem, options.guess)
     cells = None if options.grid is None else checks.count(options.grid, "grid", 2, limits.PLAN_CELLS)
-    prepared = OpenLoopProblem(equations_of(problem.model), objective_of(problem))
-    best = optimal_plan(prepared, make_solver(prepared), tol=options.tol, cells=cells, guess=options.guess)
-    return best.plan.policy, _dataset(problem, options.method, best)
+    prepared = OpenLoopProblem(equations, objective_of(problem))
+    best = optimal_plan(prepared, make_solver(prepared), tol=options.tol, cells=cells, guess=guess)
+    return on_user_clock(best.plan.policy, equations), _dataset(problem, options.method, best)
 
 
-def _is_plan_for(problem: Problem, guess: Policy) -> bool:
-    return (
+def _guess(problem: Problem, guess: Policy) -> Policy:
+    """A plan to start from, as the engine takes it."""
+    equations = equations_of(problem.model)
+    if isinstance(guess, Policy):
+        check_groups(guess, equations.families, "guess")
+    if not (
         isinstance(guess, Policy)
         and not guess.axes
-        and guess.controls == tuple(problem.model.controls)
-        and list(dict(guess.decisions)) == list(problem.decisions)
-    )
+        and guess.controls == tuple(equations.controls)
+        and list(dict(guess.decisions)) == list(objective_of(problem).decisions)
+    ):
+        raise ModelError("guess: expected the .policy of a plan with the same controls and decisions.")
+    return on_engine_clock(guess, equations)
 
 
 def _dataset(problem: Problem, method: str, best: "OptimalPlan") -> xr.Dataset:
@@ -82,9 +90,11 @@ def _dataset(problem: Problem, method: str, best: "OptimalPlan") -> xr.Dataset:
     steps = steps[:: 1 + len(steps) // _MOST_STEPS]
     times = distinct(np.concatenate([np.linspace(0, end, _EVEN_TIMES), steps, plan.policy.times]), end)
     times[-1] = end
-    point = plan.trajectory.at(times)
-    variables = {name: evaluate(tree, point) + 0 * times for name, tree in best.problem.assessor.reported.items()}
-    variables |= {f"costate_{name}": np.interp(times, *line) for name, line in best.optimum.costates.items()}
+    model, equations, trees = problem.model, equations_of(problem.model), best.problem.assessor.reported
+    values = evaluate_all(trees.values(), plan.trajectory.at(times))
+    reported = {name: value + 0 * times for name, value in zip(trees, values, strict=True)}
+    variables = gather_named(model, reported_families(equations), reported, ["time"])
+    variables |= _costates(model, {name: np.interp(times, *line) for name, line in best.optimum.costates.items()})
     texts = [constraint.text for constraint in best.problem.terms.constraints]
     binds = plan.assessment.amounts > -_BINDING * best.problem.constraint_sizes
     attrs = attributes(
@@ -101,4 +111,14 @@ def _dataset(problem: Problem, method: str, best: "OptimalPlan") -> xr.Dataset:
         violations=plan.assessment.broken_by,
         shadow_prices=dict(zip(texts, np.where(binds, best.optimum.prices, 0).tolist(), strict=True)),
     )
-    return xr.Dataset({name: ("time", values) for name, values in variables.items()}, {"time": times}, attrs)
+    return xr.Dataset(variables, time_coordinates(model, times + equations.clock.origin), attrs)
+
+
+def _costates(model: Model, lines: Mapping[str, Array]) -> Variables:
+    """From the costate of each entry over time."""
+    variables: Variables = {}
+    for family in reported_families(equations_of(model)):
+        if gathered := gather_named(model, [family], lines, ["time"]):
+            variables[f"costate_{family.name}"] = costate = gathered[family.name]
+            costate.attrs = {key: f"Costate of {text}" for key, text in costate.attrs.items()}
+    return variables

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
+from stochepi.expressions.groups import Family
 from stochepi.expressions.path_statistics import FirstTime, split_statistics
 from stochepi.expressions.tree import Expr, names_in
 from stochepi.expressions.variables import TIME, is_internal
-from stochepi.model.model import Model, constant_name, equations_of, numbers_of, pinned
+from stochepi.model.model import Model, constant_name, equations_of, pinned
+from stochepi.model.model_keywords import name_of
 from stochepi.model.parse_model import check_delays
 from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.montecarlo.experiment import Experiment, plan_experiment
@@ -25,7 +27,7 @@ from stochepi.montecarlo.jump_pilot import leap_for_states
 from stochepi.montecarlo.jump_work import CENSUS_SCENARIOS
 from stochepi.montecarlo.negative_rates import flows_to_watch
 from stochepi.montecarlo.program import build_program
-from stochepi.montecarlo.sampling import Distribution, Sampled, Sampler, sample_source
+from stochepi.montecarlo.sampling import Sampled, Sampler
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP, SCHEMES
 from stochepi.montecarlo.schemes.interface import Scheme, features_of
 from stochepi.montecarlo.simulator import Simulator
@@ -35,15 +37,14 @@ from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.system import System
 from stochepi.verbs.arguments import ChosenStep
+from stochepi.verbs.clock_times import Recording, Time, Times, recording_of
 from stochepi.verbs.few_people import warn_if_few_in
+from stochepi.verbs.gathering import check_distinct, group_claims, model_claims, reported_families
 from stochepi.verbs.ode_paths import OdePaths
 from stochepi.verbs.scheme_choice import ODE, check_method, choose_scheme
+from stochepi.verbs.varied import Drawn, Sample, Swept, sample_of, sweep_of
 
 _EXTREME_SHARES = (0.001, 0.999)  # the draws at which a sample is checked for what it does to the model
-_DEFAULT_TIMES = 101
-_ROUNDING = 1e-12  # by which a last time, such as that of np.arange, may pass `t_end`
-
-Sample = Mapping[str, Distribution | ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,24 @@ class Request:
     """What to simulate."""
 
     model: Model
-    end: float
-    times: Array
+    recording: Recording
     method: str | None
     policy: PolicyLike
-    outcomes: Mapping[str, str]
-    sweep: Mapping[str, Array]
+    outcomes: Mapping[str, str]  # as written
+    sweep: Sequence[Swept]
+    sample: Sequence[Drawn]
     sampler: Sampler
     former: bool = False  # whether to plan the run as the versions did that wrote checkpoints of format 1
+
+    @property
+    def end(self) -> float:
+        """When to stop, as engines count time."""
+        return self.recording.end - equations_of(self.model).clock.origin
+
+    @functools.cached_property
+    def times(self) -> Array:
+        """When to record, as engines count time."""
+        return self.recording.times - equations_of(self.model).clock.origin
 
     @property
     def paths_differ(self) -> bool:
@@ -87,19 +98,44 @@ class Request:
         return self.scheme is not None or bool(self.sampler.sampled)
 
     @property
+    def outcome_families(self) -> list[Family]:
+        """The names of the outcomes, with their groups."""
+        return self._parsed_outcomes[0]
+
+    @property
     def outcome_trees(self) -> dict[str, Expr]:
-        """The outcomes, parsed."""
+        """The outcomes, parsed, by entry."""
+        return self._parsed_outcomes[1]
+
+    @functools.cached_property
+    def _parsed_outcomes(self) -> tuple[list[Family], dict[str, Expr]]:
         return _parse_outcomes(self.model, self.outcomes)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The length of each swept dimension."""
-        return tuple(map(len, self.sweep.values()))
+        return tuple(len(swept.values) for swept in self.sweep)
 
-    def refuse_beyond_memory(self, per_series: int, what: str, advice: str) -> None:
-        """Refuses a result with this many numbers per variable, time and scenario, if it is too large."""
-        series = len(self.times) * len(equations_of(self.model).variables) + len(self.outcomes)
-        size = np.dtype(float).itemsize * per_series * series * math.prod(self.shape)
+    def refuse_clashes(self, dimension: str) -> None:
+        """Refuses a result over this dimension, "path" or "statistic", if two things in it would have one name."""
+        equations = equations_of(self.model)
+        varied = [(swept.varied, "sweep") for swept in self.sweep]
+        varied += [(drawn.varied, "sample") for drawn in self.sample if dimension == "path"]
+        groups = group_claims([*self.outcome_families, *(part.family for part, _ in varied)])
+        check_distinct(
+            [
+                *((name, "its own dimension") for name in (dimension, "time")),
+                *model_claims(equations, reported_families(equations)),
+                *((family.name, "an outcome") for family in self.outcome_families),
+                *((part.result_name, f"the {kind} of {part.name!r}") for part, kind in varied),
+                *groups,
+            ]
+        )
+
+    def refuse_beyond_memory(self, per_series: int, what: str, advice: str, swept: bool = True) -> None:
+        """Refuses a result with this many numbers per entry and time, and per scenario if `swept`, if too large."""
+        series = len(self.times) * len(equations_of(self.model).variables) + len(self.outcome_trees)
+        size = np.dtype(float).itemsize * per_series * series * (math.prod(self.shape) if swept else 1)
         if size > limits.RESULT_BYTES:
             raise ModelError(
                 f"{what} at {len(self.times):,} times would take {size / 1e9:,.1f} GB, over the limit of "
@@ -110,11 +146,16 @@ class Request:
     def scheme(self) -> Scheme | None:
         """That of `method`, or the default; None integrates the ODE."""
         equations = equations_of(self.model)
-        # Noise that is zero as the model stands may not be so at the values that are swept or sampled.
-        varied = {*self.sweep, *self.sampler.constants} & names_in(equations.noise_coefficients)
-        if self.method == ODE or not (self.method or equations.has_noise or varied):
+        if self.method == ODE or not (self.method or equations.has_noise or self._varies_noise()):
             return None
         return choose_scheme(self.method, equations, self._variants())
+
+    def _varies_noise(self) -> bool:
+        """Noise that is zero as the model stands may not be so at the values that are swept or sampled."""
+        varied = {entry for swept in self.sweep for entry in swept.varied.family.entries} | {*self.sampler.constants}
+        if not varied.isdisjoint(names_in(equations_of(self.model).noise_coefficients)):
+            return True
+        return any(model.has_noise for model in self._models)  # the numbers of a matrix are no names
 
     def run(self, dt: float | None, seed: int, workers: int | None) -> Run:
         """The sources of paths. A missing dt follows the states and the outcomes, and no `times` or `paths` move it."""
@@ -172,22 +213,31 @@ class Request:
         self, outcomes: Mapping[str, str], models: Sequence[Model]
     ) -> Iterator[tuple[System, dict[str, Expr]]]:
         for model in models:
-            yield system_of(model, self.policy), _parse_outcomes(model, outcomes)
+            is_parsed = model is self.model and outcomes is self.outcomes
+            _, trees = self._parsed_outcomes if is_parsed else _parse_outcomes(model, outcomes)
+            yield system_of(model, self.policy), trees
 
     @functools.cached_property
     def _models(self) -> list[Model]:
         """The model at each combination of swept values."""
-        combinations = [
-            dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())
-        ]
+        names, rows = [swept.varied.name for swept in self.sweep], [swept.values for swept in self.sweep]
+        combinations = [dict(zip(names, values, strict=True)) for values in itertools.product(*rows)]
         return [self.model.replace(**values) if values else self.model for values in combinations]
 
     def _variants(self) -> Iterator[Equations]:
         """The scenarios with each sample at its median; then the first and the last with each at its extremes."""
-        medians = {entry.name: float(entry.quantiles(0.5)) for entry in self.sampler.sampled}
+        sampled = {entry.name: entry for entry in self.sampler.sampled}
+
+        def at(share: float, entries: Iterable[str]) -> dict[str, float]:
+            return {entry: float(sampled[entry].quantiles(share)) for entry in entries}
+
+        medians = at(0.5, sampled)
         changes = [(model, medians) for model in self._models]
-        for entry, model in itertools.product(self.sampler.sampled, (self._models[0], self._models[-1])):
-            changes += [(model, medians | {entry.name: value}) for value in entry.quantiles(_EXTREME_SHARES).tolist()]
+        by_name: dict[str, list[str]] = {}  # the entries of a name move together, or there would be thousands of tries
+        for entry in sampled:
+            by_name.setdefault(name_of(entry), []).append(entry)
+        for entries, model in itertools.product(by_name.values(), (self._models[0], self._models[-1])):
+            changes += [(model, medians | at(share, entries)) for share in _EXTREME_SHARES]
         for model, values in changes:
             with contextlib.suppress(ModelError):  # the run refuses such a draw, if it makes one
                 equations = equations_of(model.replace(**values) if values else model)
@@ -198,27 +248,33 @@ class Request:
 
 def make_request(
     model: Model,
-    t_end: float,
+    t_end: Time,
     *,
     paths: int,
     policy: PolicyLike,
-    times: ArrayLike | None,
+    times: Times | None,
     method: str | None,
     outcomes: Mapping[str, str] | None,
     sweep: Mapping[str, ArrayLike] | None = None,
     sample: Sample | None = None,
 ) -> Request:
     """Checks the arguments."""
-    end = checks.positive(t_end, "t_end")
-    swept = _swept(model, sweep)
-    sampler = Sampler(paths, _sampled(model, sample, swept))
-    if sample:
-        model = pinned(model, sample)
-    method = check_method(method, equations_of(model))
-    written = checks.table(outcomes, "outcomes")
-    _parse_outcomes(model, written)
+    recording = recording_of(equations_of(model).clock, t_end, times)
+    swept = sweep_of(model, sweep)
+    drawn = sample_of(model, sample, swept)
+    sources = dict(pair for key in drawn for pair in zip(key.varied.family.entries, key.sources, strict=True))
+    if sources:
+        model = pinned(model, sources)
+    sampled = tuple(Sampled(entry, constant_name(model, entry), source) for entry, source in sources.items())
     return Request(
-        model, end, _times(times, end), method, policy=policy, outcomes=written, sweep=swept, sampler=sampler
+        model,
+        recording,
+        check_method(method, equations_of(model)),
+        policy=policy,
+        outcomes=checks.table(outcomes, "outcomes"),
+        sweep=swept,
+        sample=drawn,
+        sampler=Sampler(paths, sampled),
     )
 
 
@@ -228,55 +284,20 @@ def is_random(model: Model, method: str | None) -> bool:
     return model.has_noise or bool(scheme and scheme.counts_individuals)
 
 
-def _swept(model: Model, sweep: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
-    swept = {}
-    for name, values in checks.table(sweep, "sweep").items():
-        checks.known(name, numbers_of(model), "sweep", "parameter or state")
-        swept[name] = _numbers(values, f"sweep of {name!r}")
-    if math.prod(map(len, swept.values())) > limits.SCENARIOS:
-        raise ModelError(f"sweep: over the limit of {limits.SCENARIOS:,} scenarios. Use fewer values, or sample.")
-    return swept
-
-
-def _sampled(model: Model, sample: Sample | None, swept: Collection[str]) -> tuple[Sampled, ...]:
-    sampled = []
-    for name, source in checks.table(sample, "sample").items():
-        checks.known(name, numbers_of(model), "sample", "parameter or state")
-        if name in swept:
-            raise ModelError(f"sample of {name!r}: it is swept too. Choose one of the two.")
-        sampled.append(Sampled(name, constant_name(model, name), sample_source(source, f"sample of {name!r}")))
-    return tuple(sampled)
-
-
-def _numbers(values: ArrayLike, place: str) -> Array:
-    try:
-        array = np.array(values, float, ndmin=1)
-    except (TypeError, ValueError):
-        array = np.zeros(0)
-    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
-        raise ModelError(f"{place}: expected a list of finite numbers, got {checks.shorten(repr(values))}.")
-    return array
-
-
-def _times(times: ArrayLike | None, end: float) -> Array:
-    if times is None:
-        return np.linspace(0, end, _DEFAULT_TIMES)
-    moments = _numbers(times, "times")
-    if moments[0] < 0 or moments[-1] > end * (1 + _ROUNDING) or (np.diff(moments) <= 0).any():
-        raise ModelError(f"times: they must rise, from 0 or later to t_end = {end:g} or earlier.")
-    return np.minimum(moments, end)
-
-
-def _parse_outcomes(model: Model, written: Mapping[str, str]) -> dict[str, Expr]:
-    equations, outcomes = equations_of(model), {}
-    scope = equations.scope
-    for name, source in written.items():
-        place = f"outcome {name!r}"
-        if name in [*scope.meanings, "time", "path", "statistic"] or is_internal(name):
+def _parse_outcomes(model: Model, written: Mapping[str, str]) -> tuple[list[Family], dict[str, Expr]]:
+    equations = equations_of(model)
+    scope, families, outcomes = equations.scope, dict[str, Family](), dict[str, Expr]()
+    for key, source in written.items():
+        place = f"outcome {key!r}"
+        family, trees = scope.define(key, source, place, ("peak", "final", "integral", "first_time"))
+        taken = (equations.families, families, ("time", "path", "statistic"))
+        if any(family.name in names for names in taken) or is_internal(family.name):
             raise ModelError(f"{place}: that name is taken by the model or the result. Choose another.")
-        outcomes[name] = scope.parse(source, place, ("peak", "final", "integral", "first_time"))
-        check_delays(equations, [(place, outcomes[name])])
-        _, (outside,) = split_statistics([outcomes[name]])
-        allowed = "it inside peak(), final(), integral() or first_time()"
-        scope.forbid(outside, scope.varying | TIME.names, place, allowed)
-    return outcomes
+        check_delays(equations, [(place, tree) for tree in trees.values()])
+        _, outside = split_statistics(trees.values())
+        allowed, moving = "it inside peak(), final(), integral() or first_time()", scope.varying | TIME.names
+        for tree in outside:
+            scope.forbid(tree, moving, place, allowed)
+        families[family.name] = family
+        outcomes |= trees
+    return list(families.values()), outcomes

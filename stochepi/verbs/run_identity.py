@@ -55,7 +55,10 @@ def _trees(trees: Iterable[Expr]) -> Identity:
     """Each distinct node with the numbers of its operands, and then the numbers of the roots."""
     roots = list(trees)
     numbers = {node: k for k, node in enumerate(walk(*roots))}
-    nodes: Identity = [(node.op, node.name, node.value, [numbers[arg] for arg in node.args]) for node in numbers]
+    nodes: Identity = [
+        (node.op, node.name, node.numbers if node.op == "numbers" else node.value, [numbers[arg] for arg in node.args])
+        for node in numbers
+    ]
     return [nodes, [numbers[root] for root in roots]]
 
 

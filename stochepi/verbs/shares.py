@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from stochepi.errors import ModelError
-from stochepi.montecarlo.program import FinalKey, Incident
+from stochepi.expressions.groups import Family
+from stochepi.montecarlo.program import Incident
 from stochepi.montecarlo.share_interval import is_zero_or_one, share_interval, widest_interval
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.labelling import swept_dimensions
@@ -37,46 +38,57 @@ def incident_intervals(attrs: Mapping[str, Any], paths: int) -> dict[str, tuple[
 
 def note_shares_of_paths(request: Request, result: xr.Dataset) -> None:
     """Adds the shares and their intervals to a result of `simulate`."""
-    paths = result.sizes["path"]
-    for name in request.outcomes:
-        values = result[name].values.reshape(-1, paths)
-        _note_defined(request, result[name], float(np.isfinite(values).mean()), paths)
+    paths, axis = result.sizes["path"], len(request.sweep)
+    for family, source in zip(request.outcome_families, request.outcomes.values(), strict=True):
+        values = result.variables[family.name].values
+        defined = np.isfinite(values).sum(axis=axis)
+        _note_defined(request, result, family, source, defined, np.full(request.shape, paths))
         if paths > 1 and request.paths_differ and np.isin(values, [0, 1]).all():
-            _note_condition(request, result, name, values.mean(axis=1), np.array(paths))
+            _note_condition(request, result, family, values.mean(axis=axis), np.array(paths))
     if paths > 1:
         result.attrs |= incident_intervals(result.attrs, paths)
 
 
 def note_shares_of_statistics(
-    request: Request, result: xr.Dataset, counts: Mapping[FinalKey, Array], taken: Array
+    request: Request, result: xr.Dataset, counts: Mapping[str, xr.Variable], taken: Array
 ) -> None:
     """The same for `ensemble`. `counts` are those of the values of each outcome, and `taken` of paths, by scenario."""
-    for name in request.outcomes:
-        _note_defined(request, result[name], float(counts[name].sum() / taken.sum()), int(taken.min()))
-        mean, std, least, most = (result[name].sel(statistic=k).values.ravel() for k in ("mean", "std", "min", "max"))
-        if request.paths_differ and is_zero_or_one(mean, std, least, most, counts[name]):
-            _note_condition(request, result, name, mean, counts[name])
+    for family, source in zip(request.outcome_families, request.outcomes.values(), strict=True):
+        defined, outcome = counts[family.name].values, result[family.name]
+        _note_defined(request, result, family, source, defined, taken.reshape(request.shape))
+        mean, std, least, most = (outcome.sel(statistic=k).values for k in ("mean", "std", "min", "max"))
+        if request.paths_differ and is_zero_or_one(mean, std, least, most, defined):
+            _note_condition(request, result, family, mean, defined)
     result.attrs |= incident_intervals(result.attrs, int(taken.min()))
 
 
-def _note_defined(request: Request, outcome: xr.DataArray, share: float, paths: int) -> None:
+def _note_defined(
+    request: Request, result: xr.Dataset, family: Family, source: str, defined: Array, taken: Array
+) -> None:
     """Records the share of paths on which an outcome is a number. Only a first time may be missing on some.
 
-    The scenarios of a sweep share their random numbers, so together they count for no more `paths` than one.
+    `defined` counts them over (*sweep, *groups), and `taken` counts all paths. The scenarios of a sweep share their
+    random numbers, so together they count for no more paths than one. The attribute is the least among the entries.
     """
-    if share < 1 and "first_time" not in str(request.outcomes[str(outcome.name)]):
+    shares, paths = defined.sum(axis=tuple(range(taken.ndim))) / taken.sum(), int(taken.min())
+    share, may_be_missing = float(shares.min()), "first_time" in str(source)
+    if share < 1 and not may_be_missing:
         raise ModelError(
-            f"outcome {outcome.name!r}: NaN or infinite on {1 - share:.2%} of paths. "
+            f"outcome {family.entries[shares.argmin()]!r}: NaN or infinite on {1 - share:.2%} of paths. "
             "Guard its divisions, roots and logarithms with max()."
         )
-    outcome.attrs[_DEFINED] = share
+    attrs = result.variables[family.name].attrs
+    attrs[_DEFINED] = share
     if paths > 1:
-        outcome.attrs[interval_name(_DEFINED)] = widest_interval(share, paths) if request.paths_differ else (share,) * 2
+        exact = (share, float(shares.max()))
+        attrs[interval_name(_DEFINED)] = widest_interval(shares, paths) if request.paths_differ else exact
+    if family.groups and may_be_missing:
+        result.coords[f"{family.name}.{_DEFINED}"] = (family.dims, shares)
 
 
-def _note_condition(request: Request, result: xr.Dataset, name: str, shares: Array, paths: Array) -> None:
-    """Records the interval of an outcome that is 0 or 1; in a sweep, that of each scenario is a pair of coordinates."""
-    result[name].attrs[interval_name("share")] = widest_interval(shares, paths)
-    if request.sweep:
+def _note_condition(request: Request, result: xr.Dataset, family: Family, shares: Array, paths: Array) -> None:
+    """Records the interval of an outcome that is 0 or 1. That of each scenario and entry is a pair of coordinates."""
+    result.variables[family.name].attrs[interval_name("share")] = widest_interval(shares, paths)
+    if dims := [*swept_dimensions(request), *family.dims]:
         for end, values in zip(("low", "high"), share_interval(shares, paths), strict=True):
-            result.coords[f"{name}.{end}"] = (list(swept_dimensions(request)), values.reshape(request.shape))
+            result.coords[f"{family.name}.{end}"] = (dims, values)

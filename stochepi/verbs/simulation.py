@@ -30,20 +30,15 @@ from stochepi.verbs.arguments import (
     step_of,
     workers_of,
 )
+from stochepi.verbs.clock_times import Time, Times
 from stochepi.verbs.first_format import first_format_of_paths, first_format_of_statistics
-from stochepi.verbs.labelling import (
-    by_name,
-    dimension_name,
-    over_paths,
-    over_statistics,
-    run_attributes,
-    swept_dimensions,
-)
-from stochepi.verbs.request import Request, Run, Sample, make_request
+from stochepi.verbs.labelling import gather_series, over_paths, over_statistics, run_attributes, swept_dimensions
+from stochepi.verbs.request import Request, Run, make_request
 from stochepi.verbs.run_identity import identity_of_paths
 from stochepi.verbs.scheme_choice import resumes_diffusion, warn_of_resumed_diffusion
 from stochepi.verbs.shares import note_shares_of_paths, note_shares_of_statistics
 from stochepi.verbs.targets import targets_of, warn_if_short_of
+from stochepi.verbs.varied import Sample
 
 _DEFAULT_PATHS = 10_000  # a mean is then right to 1 % of the spread
 _KEPT_CHUNK = 4096  # the most paths in a chunk that returns them whole, which bounds a worker's memory
@@ -61,13 +56,13 @@ _EULER_OR_LEAP = _Unstated(EULER.name)
 @interruptible
 def simulate(
     model: Model,
-    t_end: float,
+    t_end: Time,
     *,
     dt: float | None = None,
     paths: int | None = None,
     seed: int | None = None,
     policy: PolicyLike = None,
-    times: Sequence[float] | Array | None = None,
+    times: Times | None = None,
     method: str | None = None,
     outcomes: Mapping[str, str] | None = None,
     sweep: Mapping[str, ArrayLike] | None = None,
@@ -75,11 +70,11 @@ def simulate(
     workers: int | None = None,
     checkpoint: PathLike | None = None,
 ) -> xr.Dataset:
-    """Paths of a model: each state, control and observable over (path, time).
+    """Paths of a model: each state, control and observable over (path, time), and then its groups.
 
     Args:
         model: what to simulate. Without noise, its ODE is integrated to about 1e-8 and `dt` is not used.
-        t_end: when to stop.
+        t_end: when to stop, on the model's clock. With a `start`, this and `times` may be dates.
         dt: the step. Default: chosen from a pilot's estimate of the bias in the states' means and quantiles, and
             in the outcomes. In place of leaps, exact jumps are then taken if they are the faster, and
             `attrs["dt"]` is 0. A step that is given and proves unstable gets a warning.
@@ -90,9 +85,11 @@ def simulate(
         method: "leap" (the default for demographic noise) or "gillespie", which move whole people; or
             "euler" (the default for other noise), "milstein" or "sri2".
         outcomes: one number per path, from peak(), final(), integral() and first_time(); the last is
-            NaN on a path where its condition never holds.
+            NaN on a path where its condition never holds. One over a group is written {"deaths[a]": "final(D[a])"}.
         sweep: lists of parameters or initial values; each adds a dimension, on common random numbers.
+            For a grouped name, a number in the list is given to every entry, and a row gives one to each.
         sample: scipy distributions or arrays, from which each path draws a parameter or initial value.
+            The entries of a grouped name draw from a distribution independently, and share an array's row.
         workers: threads, or the workers of joblib's active back end. Default: joblib's `n_jobs`, or else the
             cores that the process may use. Results do not depend on it.
         checkpoint: a file that keeps the progress, so that a killed run resumes.
@@ -110,6 +107,7 @@ def simulate(
         sweep=sweep,
         sample=sample,
     )
+    request.refuse_clashes("path")
     request.refuse_beyond_memory(count, f"simulate: {count:,} paths", "Use ensemble(), which keeps statistics only.")
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
     with progress("Simulating", None, ""):
@@ -122,14 +120,9 @@ def simulate(
         jobs = [KeepPaths(source, count) for source in sources]
         answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
     _warn_of_diffusion(request, run, checkpoint if resumed else None)
-    # A lone scenario is not copied, since it may fill most of the memory.
-    values = answers[0]["values"][None] if len(answers) == 1 else _stacked(answers, "values")
 
-    result = over_paths(request, sources[0], values)
+    result = over_paths(request, sources[0], _stacked(answers, "values"), seed)
     note_shares_of_paths(request, result)
-    drawn = request.sampler.draw(seed, 0, count)
-    for entry in request.sampler.sampled:
-        result.coords[dimension_name(model, entry.name)] = ("path", drawn[entry.constant])
     result.attrs |= run_attributes(request, run, seed, count)
     return result.isel(path=0, drop=True) if paths is None else result
 
@@ -137,30 +130,32 @@ def simulate(
 @interruptible
 def ensemble(
     model: Model,
-    t_end: float,
+    t_end: Time,
     *,
     dt: float | None = None,
     paths: int | None = None,
     seed: int | None = None,
     policy: PolicyLike = None,
-    times: Sequence[float] | Array | None = None,
+    times: Times | None = None,
     method: str | None = None,
     outcomes: Mapping[str, str] | None = None,
     sweep: Mapping[str, ArrayLike] | None = None,
     sample: Sample | None = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
-    target_sem: Mapping[str, float] | None = None,
+    target_sem: Mapping[str, ArrayLike] | None = None,
 ) -> xr.Dataset:
     """Statistics of many paths over (statistic, time), in memory that does not grow with `paths`.
 
     The arguments are those of `simulate`; `paths` is 10,000 by default. With
     `target_sem={"deaths": 0.01}` the run stops once that outcome's standard error is so small, and
-    `paths` is the most that it may take (by default ten million).
+    `paths` is the most that it may take (by default ten million). Every entry of a grouped outcome
+    must reach it; a list gives each its own, and "deaths['40+']" names one.
 
     Each variable's `quantile_error` attribute bounds the distance of its quantiles from the exact ones
     of these paths. An outcome's statistics are over the paths on which it is defined: its `defined_share`.
     One that is 0 or 1 on every path has a 95 % `share_interval`, which still holds if it never happened.
+    For a grouped variable these attributes cover all its entries; docs/ensembles.md says where each one's are.
     """
     default_paths = MOST_PATHS_TO_TARGET if target_sem else _DEFAULT_PATHS
     count, model = paths_of(default_paths if paths is None else paths, least=2), need_model(model, "ensemble")
@@ -176,11 +171,12 @@ def ensemble(
         sweep=sweep,
         sample=sample,
     )
+    request.refuse_clashes("statistic")
     request.refuse_beyond_memory(
         _NUMBERS_PER_SERIES, "ensemble: this sweep", "Record fewer times, or sweep fewer values."
     )
-    one_scenario = dataclasses.replace(request, sweep={})
-    one_scenario.refuse_beyond_memory(2 * PILOT_PATHS, "ensemble: the histograms", "Record fewer times.")
+    held = 2 * min(count, PILOT_PATHS)
+    request.refuse_beyond_memory(held, "ensemble: the histograms", "Record fewer times, with times=.", swept=False)
     targets = targets_of(request, target_sem)
     sems = {name: target.sem for name, target in targets.items()}
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
@@ -200,15 +196,11 @@ def ensemble(
     values, counts, errors = _stacked(answers, "values"), _stacked(answers, "count"), _stacked(answers, "error")
 
     result, taken = over_statistics(request, sources[0], values, STATISTICS), counts[:, 0]
-    defined = by_name(sources[0], counts)
-    note_shares_of_statistics(request, result, defined, taken)
-    for key, bound in by_name(sources[0], errors).items():
-        if key in result:
-            result[key].attrs["quantile_error"] = float(np.nan_to_num(bound).max())
-    for name, target in targets.items():
-        warn_if_short_of(target, result[name], defined[name], count)
+    note_shares_of_statistics(request, result, gather_series(request, sources[0], counts), taken)
+    _note_quantile_errors(result, gather_series(request, sources[0], errors))
+    warn_if_short_of(targets, sources[0], values, counts, count)
     if targets and request.sweep:
-        result.coords["paths"] = (list(swept_dimensions(request)), taken.reshape(request.shape).astype(int))
+        result.coords["paths"] = (swept_dimensions(request), taken.reshape(request.shape).astype(int))
     result.attrs |= run_attributes(request, run, seed, int(taken.max()), target_sem=sems)
     return result
 
@@ -216,13 +208,13 @@ def ensemble(
 @interruptible
 def step_check(
     model: Model,
-    t_end: float,
+    t_end: Time,
     *,
     dt: float,
     paths: int = _DEFAULT_PATHS,
     seed: int | None = None,
     policy: PolicyLike = None,
-    times: Sequence[float] | Array | None = None,
+    times: Times | None = None,
     method: str | None = _EULER_OR_LEAP,
     outcomes: Mapping[str, str] | None = None,
     workers: int | None = None,
@@ -247,6 +239,7 @@ def step_check(
         method=method,
         outcomes=outcomes,
     )
+    request.refuse_clashes("statistic")
     scheme, dt = request.scheme or EULER, checks.positive(dt, "dt")
     with progress("Simulating", None, ""):
         experiment = request.experiment(scheme)
@@ -282,4 +275,18 @@ def _summaries(run: Run, paths: int, targets: Mapping[str, Target], workers: int
 
 def _stacked(answers: Sequence[NamedArrays], name: str) -> Array:
     """One array of each scenario's answer, with the scenarios as its first dimension."""
+    if len(answers) == 1:  # it is not copied, since it may fill most of the memory
+        return answers[0][name][None]
     return np.array([answer[name] for answer in answers])
+
+
+def _note_quantile_errors(result: xr.Dataset, errors: Mapping[str, xr.Variable]) -> None:
+    """Records each variable's worst bound, and for a grouped one that of each entry, flat as NetCDF needs it."""
+    spanned = {"time", *(dim for dim in result.dims if dim not in errors)}  # all but the groups
+    for name in result.data_vars:
+        bounds, attrs = errors[str(name)], result.variables[name].attrs
+        others = tuple(k for k, dim in enumerate(bounds.dims) if dim in spanned)
+        by_entry = np.nan_to_num(bounds.values).max(axis=others)
+        attrs["quantile_error"] = float(by_entry.max())
+        if by_entry.size > 1:
+            attrs["quantile_errors"] = by_entry.ravel()

@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from stochepi import checks
 from stochepi.errors import ModelError, SolveError
 from stochepi.io.files import PathLike, write_file
+from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem
 from stochepi.numerics.arrays import Array, float_if_scalar
 from stochepi.numerics.axes import interpolate
-from stochepi.system.policy import Policy, table_positions
+from stochepi.system.by_label import ByName
+from stochepi.system.policy import Policy, table_point, table_positions, vocabulary_of
 from stochepi.verbs.evaluation import Evaluation, evaluate
 from stochepi.verbs.methods import METHODS, Gives, methods_giving
 from stochepi.verbs.solution_file import read_solution, solution_bytes
@@ -36,7 +38,7 @@ class Solution:
         problem: what was solved.
         policy: the controls, as `policy(S=80, I=20)["Y"]` or `policy(t=5)["u"]`.
         data: from HJB, `value` and each control over the grid; for a plan, each state, control and
-            observable over time, with `costate_` variables from the sweep methods.
+            observable over time, with `costate_` variables from the sweep methods. Groups are the last dimensions.
     """
 
     problem: Problem
@@ -69,9 +71,10 @@ class Solution:
         return str(self.attrs["method"])
 
     @property
-    def decisions(self) -> dict[str, float]:
-        """The parameters that the solver chose."""
-        return dict(self.policy.decisions)
+    def decisions(self) -> dict[str, Any]:
+        """The parameters that the solver chose; a grouped one is a DataArray."""
+        chosen, families = dict(self.policy.decisions), vocabulary_of(self.policy).families
+        return ByName(families, list(chosen), np.array(list(chosen.values())), ()) if families else chosen
 
     @property
     def shadow_prices(self) -> dict[str, float]:
@@ -104,8 +107,11 @@ class Solution:
         """
         return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1)
 
-    def value(self, t: ArrayLike = 0.0, **state: ArrayLike) -> Any:
-        """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused."""
+    def value(self, t: Any = None, **state: ArrayLike) -> Any:
+        """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused.
+
+        The arguments are those of a policy, and `t` is the model's first time unless it is given.
+        """
         from stochepi.verbs.possible_states import check_possible
 
         if not self.policy.axes:
@@ -113,15 +119,18 @@ class Solution:
                 f'value: method="{self.method}" gives a plan from one state only. '
                 f"Use .cost, or method={methods_giving(Gives.FEEDBACK)}."
             )
-        positions = table_positions(self.policy, t, state, "value")
+        moment, point = table_point(self.policy, t, state, "value")
+        clock = equations_of(self.problem.model).clock
+        if clock.origin and len(self.policy.times) > 1 and (moment < clock.origin).any():
+            raise ModelError(f"value: the problem was solved from {clock.shown(0.0)} on. Ask at that time or later.")
         for axis in self.policy.axes:
-            x, slack = np.asarray(state[axis.name]), _ON_EDGE * (axis.high - axis.low)
+            x, slack = point[axis.name], _ON_EDGE * (axis.high - axis.low)
             if (x < axis.low - slack).any() or (x > axis.high + slack).any():
                 raise ModelError(
                     f"value: {axis.name} is outside the grid, ({axis.low:g}, {axis.high:g}). Widen the domain."
                 )
-        check_possible(self._reduced, state, "value")
-        return float_if_scalar(interpolate(self._values, positions))
+        check_possible(self._reduced, point, "value")
+        return float_if_scalar(interpolate(self._values, table_positions(self.policy, moment, point)))
 
     @functools.cached_property
     def _reduced(self) -> "ReducedProblem":
@@ -148,7 +157,7 @@ class Solution:
         """Writes `data` as a look-up table, with a row per node or time; `nodes` thins each axis to so many."""
         from stochepi.io.csv_export import csv_bytes
 
-        write_file(path, csv_bytes(thinned(self.data, checks.count(nodes, "nodes") if nodes else None)))
+        write_file(path, csv_bytes(thinned(self, checks.count(nodes, "nodes") if nodes else None)))
 
     def _table(self, name: str) -> dict[str, float]:
         return dict(json.loads(self.attrs.get(name, "{}")))
@@ -168,13 +177,15 @@ def is_feedback(solution: Solution) -> bool:
     return Gives.FEEDBACK in METHODS[solution.method].gives
 
 
-def thinned(data: xr.Dataset, nodes: int | None) -> xr.Dataset:
-    """At most so many nodes of each axis, spread evenly."""
+def thinned(solution: Solution, nodes: int | None) -> xr.Dataset:
+    """Its data with at most so many nodes of each axis and of time, spread evenly. Groups stay whole."""
+    groups = {dim for family in equations_of(solution.problem.model).families.values() for dim in family.dims}
     keep = {}
-    for dimension, size in data.sizes.items():
-        spread = np.linspace(0, size - 1, min(size, nodes or size))
-        keep[dimension] = np.unique(spread.round().astype(int))
-    return data.isel(keep)
+    for dimension, size in solution.data.sizes.items():
+        if dimension not in groups:
+            spread = np.linspace(0, size - 1, min(size, nodes or size))
+            keep[dimension] = np.unique(spread.round().astype(int))
+    return solution.data.isel(keep)
 
 
 def open_solution(path: PathLike) -> Solution:

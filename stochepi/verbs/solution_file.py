@@ -13,12 +13,15 @@ from stochepi.errors import DataError, ModelError
 from stochepi.io import item_checksums
 from stochepi.io.files import PathLike
 from stochepi.io.netcdf import ROOT, NetcdfFile, UnreadableError, netcdf_bytes, read_netcdf
+from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem
 from stochepi.model.scenario import loads
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis, WholeAxis
-from stochepi.system.policy import Policy
+from stochepi.system.equations import Equations
+from stochepi.system.policy import Policy, with_vocabulary
 from stochepi.verbs.attributes import FILES_ATTRIBUTE, FORMAT_VERSION
+from stochepi.verbs.gathering import reported_families, safe_name
 from stochepi.verbs.methods import METHODS
 
 _PLAN = "plan.table"  # the group of a plan's exact knots
@@ -52,8 +55,9 @@ def read_solution(path: PathLike) -> tuple[Problem, Policy, xr.Dataset]:
         _refuse_changes(file, path)
         data.attrs.pop(FILES_ATTRIBUTE, None)
         problem = loads(data.attrs["model"], str(path))
-        policy = _policy(problem, json.loads(data.attrs.pop("policy")), file.groups)
-        if not (file.is_sealed or _is_consistent(policy, data)):
+        equations = equations_of(problem.model)
+        policy = _policy(equations, json.loads(data.attrs.pop("policy")), file.groups)
+        if not (file.is_sealed or _is_consistent(equations, policy, data)):
             raise UnreadableError
     except (UnreadableError, ModelError, LookupError, ValueError, TypeError, AttributeError) as error:
         raise DataError(
@@ -73,32 +77,37 @@ def _refuse_changes(file: NetcdfFile, path: PathLike) -> None:
         )
 
 
-def _policy(problem: Problem, layout: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Policy:
+def _policy(equations: Equations, layout: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Policy:
     from stochepi.verbs.possible_states import filled
 
     data = groups[ROOT]
-    controls, axes = tuple(problem.model.controls), _axes(layout, data)
+    controls, axes = tuple(equations.controls), _axes(equations, layout, data)
     if axes:
         times = data["time"].values if "time" in data.dims else np.zeros(1)
-        values = np.array([data[name].values for name in controls]).reshape(-1, len(times), *(a.size for a in axes))
-        values = filled(values, np.isnan(data["value"].values.reshape(values.shape[1:])[0]))
+        shape, tables = (len(times), *(axis.size for axis in axes)), []
+        for family in reported_families(equations):
+            if family.entries[0] in equations.controls:
+                tables += list(np.moveaxis(data[family.name].values.reshape(*shape, len(family.entries)), -1, 0))
+        values = filled(np.array(tables).reshape(-1, *shape), np.isnan(data["value"].values.reshape(shape)[0]))
     else:
         times, values = groups[_PLAN]["knots"].values, groups[_PLAN]["controls"].values
     decisions = tuple((name, value) for name, value in layout["decisions"])
-    return Policy(controls, times, axes, values, tuple(problem.model.states), decisions)
+    table = Policy(controls, times, axes, values, tuple(equations.states), decisions)
+    return with_vocabulary(table, equations)
 
 
-def _axes(layout: Mapping[str, Any], data: xr.Dataset) -> tuple[Axis, ...]:
+def _axes(equations: Equations, layout: Mapping[str, Any], data: xr.Dataset) -> tuple[Axis, ...]:
     axes = []
     for fields in layout["axes"]:
         axis = Axis(*fields)
         if axis.name in layout.get("whole", ()):  # format 1 has none
-            axis = WholeAxis(**dataclasses.asdict(axis), counts=tuple(map(int, data[axis.name].values)))
+            nodes = data[safe_name(equations, axis.name)].values
+            axis = WholeAxis(**dataclasses.asdict(axis), counts=tuple(map(int, nodes)))
         axes.append(axis)
     return tuple(axes)
 
 
-def _is_consistent(policy: Policy, data: xr.Dataset) -> bool:
+def _is_consistent(equations: Equations, policy: Policy, data: xr.Dataset) -> bool:
     """Whether it holds what every solution does. Without checksums, damage shows only where it breaks this."""
     return bool(
         {"cost", "error", "converged"} <= set(data.attrs)
@@ -106,7 +115,7 @@ def _is_consistent(policy: Policy, data: xr.Dataset) -> bool:
         and np.isfinite(policy.values).all()
         and (np.diff(policy.times) >= 0).all()
         and ("time" not in data.dims or (np.diff(data["time"].values) >= 0).all())
-        and all(_has_nodes(axis, data[axis.name].values) for axis in policy.axes)
+        and all(_has_nodes(axis, data[safe_name(equations, axis.name)].values) for axis in policy.axes)
     )
 
 

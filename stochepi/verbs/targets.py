@@ -2,29 +2,43 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-import xarray as xr
+from numpy.typing import ArrayLike
 
 from stochepi import checks
-from stochepi.errors import warn
+from stochepi.errors import ModelError, warn
 from stochepi.expressions.intervals import interval_of
 from stochepi.expressions.path_statistics import Final, Peak, split_statistics
 from stochepi.expressions.tree import Expr
-from stochepi.montecarlo.jobs import Target
+from stochepi.model.model import equations_of
+from stochepi.model.model_keywords import name_of
+from stochepi.montecarlo.histogram import STATISTICS
+from stochepi.montecarlo.jobs import PathSource, Target
 from stochepi.numerics.arrays import Array
+from stochepi.system.by_label import groups_last
+from stochepi.verbs.labelling import final_columns
 from stochepi.verbs.request import Request
+from stochepi.verbs.varied import named_part
 
 
-def targets_of(request: Request, target_sem: Mapping[str, float] | None) -> dict[str, Target]:
-    """By outcome. A lone outcome's standard error may be given as a number."""
-    if target_sem is not None and not isinstance(target_sem, Mapping) and len(request.outcomes) == 1:
-        target_sem = dict.fromkeys(request.outcomes, target_sem)
+def targets_of(request: Request, target_sem: Mapping[str, ArrayLike] | None) -> dict[str, Target]:
+    """By entry of an outcome. A lone outcome's standard error may be given as a number."""
+    families = {family.name: family for family in request.outcome_families}
+    if target_sem is not None and not isinstance(target_sem, Mapping) and len(families) == 1:
+        target_sem = dict.fromkeys(families, target_sem)
+    parts, scope = [], equations_of(request.model).scope
+    for key, value in checks.table(target_sem, "target_sem").items():
+        parts.append((named_part(scope, families, key, "target_sem", "outcome"), value, f"target_sem of {key!r}"))
     targets = {}
-    for name, value in checks.table(target_sem, "target_sem").items():
-        checks.known(name, request.outcomes, "target_sem", "outcome")
-        span = _span(request.outcome_trees[name]) if request.paths_differ else 0.0
-        targets[name] = Target(checks.positive(value, f"target_sem of {name!r}"), span)
+    for part, value, place in sorted(parts, key=lambda item: not item[0].groups):  # an entry overrides its group
+        sems: list[Any] = [value]
+        if part.groups and len(sems := groups_last(part, value, place).ravel().tolist()) > len(part.entries):
+            raise ModelError(f"{place}: expected one number, or one for each entry, got {checks.shown(value)}.")
+        for entry, sem in zip(part.entries, sems, strict=True):
+            span = _span(request.outcome_trees[entry]) if request.paths_differ else 0.0
+            targets[entry] = Target(checks.positive(sem, place), span)
     return targets
 
 
@@ -36,15 +50,25 @@ def _span(outcome: Expr) -> float:
     return high - low
 
 
-def warn_if_short_of(target: Target, outcome: xr.DataArray, counts: Array, paths: int) -> None:
-    """`counts` are those of the outcome's values, by scenario."""
-    sems, least, most = (outcome.sel(statistic=name).values.ravel() for name in ("sem", "min", "max"))
-    place = f"target_sem of {outcome.name!r}"
+def warn_if_short_of(
+    targets: Mapping[str, Target], source: PathSource, statistics: Array, counts: Array, paths: int
+) -> None:
+    """Warns once for each outcome. The arrays are over (scenario, series, statistic) and (scenario, series)."""
+    shortfalls: dict[str, list[str]] = {}
+    for (entry, target), k in zip(targets.items(), final_columns(source, targets), strict=True):
+        if words := _shortfall(target, statistics[:, k], counts[:, k], paths):
+            shortfalls.setdefault(name_of(entry), []).append(f"target_sem of {entry!r}: {words}")
+    for first, *others in shortfalls.values():
+        warn(first + (f" Of its other entries, {len(others)} fell short too." if others else ""))
+
+
+def _shortfall(target: Target, statistics: Array, counts: Array, paths: int) -> str:
+    """How one entry missed its target, or ""."""
+    sems, least, most = (statistics[:, STATISTICS.index(name)] for name in ("sem", "min", "max"))
     if not (reached := float(np.max(sems))) <= target.sem:
-        warn(f"{place}: {paths:,} paths reached {reached:.3g}, not {target.sem:g}. Allow more paths.")
-        return
+        return f"{paths:,} paths reached {reached:.3g}, not {target.sem:g}. Allow more paths."
     for low, high, count in zip(least, most, counts, strict=True):
         if low == high and target.cautious_sem(0, low, high, count) > target.sem:
             way_out = "Allow more paths" + (", or leave it out if it cannot vary." if math.isinf(target.span) else ".")
-            warn(f"{place}: it was {low:g} on all {count:,.0f} paths, which leaves room for a rarer event. {way_out}")
-            return
+            return f"it was {low:g} on all {count:,.0f} paths, which leaves room for a rarer event. {way_out}"
+    return ""
