@@ -79,7 +79,7 @@ class Template:
         self._indices: dict[Expr, Indices] = {}  # of each node that has a hole in it
         self._fillers: dict[Expr, Callable[[Binding], Expr]] = {}
         self._matrices: dict[Expr, Subscripted] = {}
-        self._filled: dict[tuple[Expr | Member, ...], Expr] = {}
+        self._filled: dict[tuple[object, ...], Expr] = {}  # by a node, and then the Member of each of its indices
         self._cells: dict[tuple[Expr | str, ...], dict[Positions, list[Positions]]] = {}
         self._has_faults, self._terms = False, 0
 

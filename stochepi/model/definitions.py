@@ -114,7 +114,7 @@ class Definitions:
                 self.meanings |= self._line(scope, key, table[key], "observable").trees()
 
     def _fixed_trees(self, scope: Scope, keys: list[str], table: Mapping[str, Written], kind: str) -> dict[str, Expr]:
-        trees = {}
+        trees: dict[str, Expr] = {}
         for key in keys:
             line = self._line(scope, key, table[key], kind)
             trees |= {entry: scope.fixed(tree, line.place) for entry, tree in line.trees().items()}

@@ -82,7 +82,8 @@ class Model(Declaration):
         initial_time: Any = None,
         labels: Mapping[str, str] | None = None,
     ) -> None:
-        given = {"states": states, "parameters": parameters, "controls": controls, "flows": flows, "drift": drift}
+        given: dict[str, Any] = {"states": states, "parameters": parameters, "controls": controls}
+        given |= {"flows": flows, "drift": drift}
         given |= {"noise": noise, "observables": observables, "events": events, "history": history, "signed": signed}
         given |= {"groups": groups, "inputs": inputs, "start": start, "initial_time": initial_time, "labels": labels}
         keywords, declared = model_keywords(given)
@@ -106,8 +107,9 @@ class Model(Declaration):
 
         `t`, end times and horizons keep their meaning. Events up to and at that time are taken to have happened.
         """
-        origin = self._equations.clock.time(time, "from_time")
-        return Model(**self._keywords_with(values) | {"initial_time": origin})
+        keywords = self._keywords_with(values)
+        keywords["initial_time"] = self._equations.clock.time(time, "from_time")
+        return Model(**keywords)
 
     def _keywords_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         keywords, scope = self.to_dict(), self._equations.scope

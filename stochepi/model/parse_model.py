@@ -91,7 +91,7 @@ def refuse_radius(equations: Equations, places: Places) -> None:
 
 def parse_ranges(scope: Scope, table: Mapping[str, Sequence[Written]], kind: str) -> dict[str, tuple[Expr, Expr]]:
     """The two ends that a table of ranges gives to each entry."""
-    result = {}
+    result: dict[str, tuple[Expr, Expr]] = {}
     for keys in names_in_keys(table).values():
         for key in keys:
             place = f"{kind} {key!r}"

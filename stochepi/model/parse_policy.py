@@ -30,7 +30,7 @@ def system_of(model: Model, policy: PolicyLike) -> System:
             f"got a {type(policy).__name__}."
         )
     equations = equations_of(model)
-    scope, rules = equations.scope, {}
+    scope, rules = equations.scope, dict[str, Expr]()
     table = sources(scope, policy, "policy", names_in_keys(model.controls), "control")
     for keys in names_in_keys(table).values():
         for key in keys:

@@ -185,4 +185,8 @@ def _check_complete(flows: Sequence[Flow], slopes: _SlopeFinder, place: str, has
 
 def _numerator(tree: Expr) -> Expr:
     """A tree without what divides it."""
-    return fold(tree, lambda node, args: args[0] if node.op == "/" else rebuild(node, args))
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        return args[0] if node.op == "/" else rebuild(node, args)
+
+    return fold(tree, visit)
