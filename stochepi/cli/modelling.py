@@ -30,9 +30,8 @@ def show(scenario: Scenario) -> None:
     """Print a scenario, to start your own from."""
     from stochepi.model.scenario import scenario_text
 
-    text = scenario_text(scenario)
-    se.loads(text, scenario)
-    print(text, end="")
+    se.load(scenario)
+    print(scenario_text(scenario), end="")
 
 
 def solve(

@@ -59,7 +59,7 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
         rough = dataclasses.replace(wanted, size=_ROUGH_GRIDS[len(reduced.states)])
 
         def rough_policy(box: Box) -> Policy:
-            return policy_of(Refinement(reduced, box, rough).solve().function)
+            return policy_of(Refinement(reduced, box, rough).rough())
 
         box = choose_box(problem, reduced, rough_policy)
         box, (function, estimate) = _solve_clear_of_walls(reduced, box, wanted)

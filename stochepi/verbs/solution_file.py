@@ -15,7 +15,7 @@ from stochepi.io.files import PathLike
 from stochepi.io.netcdf import ROOT, NetcdfFile, UnreadableError, netcdf_bytes, read_netcdf
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem
-from stochepi.model.scenario import loads
+from stochepi.model.scenario import loads_saved
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis, WholeAxis
 from stochepi.system.equations import Equations
@@ -54,7 +54,7 @@ def read_solution(path: PathLike) -> tuple[Problem, Policy, xr.Dataset]:
             )
         _refuse_changes(file, path)
         data.attrs.pop(FILES_ATTRIBUTE, None)
-        problem = loads(data.attrs["model"], str(path))
+        problem = loads_saved(data.attrs["model"], str(path))
         equations = equations_of(problem.model)
         policy = _policy(equations, json.loads(data.attrs.pop("policy")), file.groups)
         if not (file.is_sealed or _is_consistent(equations, policy, data)):
