@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 
 from stochepi.errors import ModelError
 from stochepi.expressions.groups import Family
-from stochepi.expressions.tree import Expr, apply, fold, rebuild, total, var
+from stochepi.expressions.tree import Expr, apply, fold, rebuild, total, var, weighted_sum
 from stochepi.expressions.variables import internal
 from stochepi.system.equations import Equations, vanishes_with
 
@@ -77,7 +77,7 @@ class Counting:
             if own <= factors and all(factor.names.isdisjoint(self.states) for _, factor in factors - own):
                 multiples[k] = factors - own
         if not multiples:
-            return self._terms_as_moved(tree, place)
+            return self._sum_as_moved(factors, place) or self._terms_as_moved(tree, place)
         fewest = min(rest.total() for rest in multiples.values())
         closest = sorted(k for k, rest in multiples.items() if rest.total() == fewest)
         if all(self._real_rate(k) is self.flows[k].rate for k in closest):
@@ -90,13 +90,22 @@ class Counting:
             )
         return meant.pop()
 
+    def _sum_as_moved(self, factors: Factors, place: str) -> Expr | None:
+        """Looks for rates in a sum over a group, from which the parser took the factors that its terms share."""
+        for summed in (factor for operator, factor in factors if (operator, factor.op) == ("*", "sum")):
+            shared, (weights, *terms) = factors - Counter([("*", summed)]), summed.args
+            whole = [_times(term * weight, shared) for weight, term in zip(weights.numbers, terms, strict=True)]
+            moved = [self._as_moved(term, place) for term in whole]
+            if moved != whole:
+                return weighted_sum([1.0] * len(moved), moved)
+        return None
+
     def _terms_as_moved(self, tree: Expr, place: str) -> Expr:
         """Looks for rates among the terms of a sum, or of a multiple of one."""
         args = list(tree.args)
         for k, arg in enumerate(tree.args):
             is_factor = (tree.op, k) in (("*", 0), ("*", 1), ("/", 0))
-            is_term = tree.op in ("+", "-", "neg") or (tree.op == "sum" and k > 0)
-            if is_term or (is_factor and tree.args[1 - k].names.isdisjoint(self.states)):
+            if tree.op in ("+", "-", "neg") or (is_factor and tree.args[1 - k].names.isdisjoint(self.states)):
                 args[k] = self._as_moved(arg, place)
         return rebuild(tree, args)
 

@@ -10,7 +10,9 @@ from stochepi.data.periods import PERIOD
 from stochepi.expressions.groups import Family
 from stochepi.fitting.observation import Observations
 from stochepi.model.model import Model, equations_of
+from stochepi.model.model_keywords import name_of
 from stochepi.numerics.arrays import Array
+from stochepi.verbs.gathering import entry_long_name, gather_named, long_name, over_groups, safe_name, time_coordinates
 
 
 def by_name(model: Model, families: Iterable[Family], values: Mapping[str, float]) -> dict[str, Any]:
@@ -24,6 +26,18 @@ def by_name(model: Model, families: Iterable[Family], values: Mapping[str, float
             array = np.reshape([values.get(own, np.nan) for own in family.entries], family.shape)
             named[family.name] = xr.Dataset(over_groups(model, family, array, (), family.name))[family.name]
     return named
+
+
+def over_time(model: Model, series: Mapping[str, Array]) -> dict[str, xr.Variable]:
+    """Series by entry, as one variable for each name that has all its entries among them. Others stay apart."""
+    equations = equations_of(model)
+    named = dict.fromkeys(equations.families[name_of(entry)] for entry in series)
+    whole = [family for family in named if all(entry in series for entry in family.entries)]
+    gathered = {entry for family in whole for entry in family.entries}
+    variables = gather_named(model, whole, series, ["time"])
+    for entry in (entry for entry in series if entry not in gathered):
+        variables[safe_name(equations, entry)] = xr.Variable("time", series[entry], entry_long_name(model, entry))
+    return variables
 
 
 def beside(model: Model, seen: Observations, predicted: Array) -> xr.Dataset:
@@ -52,20 +66,3 @@ def times_of(model: Model, times: Array) -> dict[str, xr.Variable]:
         return time_coordinates(model, times)
     names = ["time"] if equations_of(model).clock.start is None else ["time", "date"]
     return {name: xr.Variable("time", times) for name in names}
-
-
-def long_name(model: Model, name: str) -> dict[str, str]:
-    return {"long_name": model.labels[name]} if name in model.labels else {}
-
-
-def over_groups(model: Model, family: Family, values: Array, dims: Iterable[str], name: str) -> dict[str, xr.Variable]:
-    variables = {name: xr.Variable((*dims, *family.dims), values, long_name(model, name))}
-    for dim, group, labels in zip(family.dims, family.groups, family.labels, strict=True):
-        variables[dim] = xr.Variable(dim, np.array(labels), long_name(model, group))
-    return variables
-
-
-def time_coordinates(model: Model, times: Array) -> dict[str, xr.Variable]:
-    clock = equations_of(model).clock
-    coordinates = {"time": xr.Variable("time", times, long_name(model, "time"))}
-    return coordinates | ({"date": xr.Variable("time", clock.dates(times))} if clock.start else {})

@@ -20,6 +20,7 @@ from stochepi.fitting.observed_names import Observed
 from stochepi.fitting.reports import Reports, reports_of
 from stochepi.fitting.time_zero import DataTime, days_before, like_data, stated_zero
 from stochepi.numerics.arrays import Array
+from stochepi.system.schedule import at_the_moment
 from stochepi.system.system import System
 
 _ROUNDING = 1e-9  # in days, by which the first report's interval may start before the run does
@@ -44,7 +45,7 @@ class Observations:
         self.parts = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *sizes]))))  # each name's series
         statistics, trees = split_statistics(tree for item in observed for tree in item.trees)
         system = system.including(*trees, *(statistic.operand for statistic in statistics), place="observe")
-        self.system, self.trees = system, [system.close(tree) for tree in trees]
+        self.system, self.trees = system, [at_the_moment(system.close(tree)) for tree in trees]
         self.reads = [names_in(self.trees[part]) for part in self.parts]
         self.incidences = {s.variable.name for s in statistics if isinstance(s, Incidence)}
         self.integrator = Integrator(system, [Integral(s.variable, system.close(s.operand)) for s in statistics])

@@ -9,19 +9,22 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import xarray as xr
 
-from stochepi import checks
+from stochepi import checks, limits
+from stochepi.data.by_label import read_grouped
 from stochepi.data.cells import Table, folded
-from stochepi.data.counts import column_values
 from stochepi.data.dates import Moment, elapsed, extent, moment, spell
 from stochepi.data.periods import last_moment, period_ends, period_of
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
-from stochepi.expressions.parser import Source
+from stochepi.expressions.parser import mentioned
 from stochepi.expressions.polynomials import polynomial
 from stochepi.expressions.tree import ZERO, Expr, evaluate, names_in, substitute
 from stochepi.expressions.variables import at_time
+from stochepi.fitting.compartments import compartments
+from stochepi.fitting.fit_labels import over_time, times_of
+from stochepi.fitting.time_zero import like_data, stated_zero
 from stochepi.io.interrupts import interruptible
-from stochepi.model.model import Model, pinned
+from stochepi.model.model import Model, equations_of, pinned
 from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.arguments import need_model
@@ -48,7 +51,7 @@ def estimate_rates(
     Args:
         model: it gives the other parameters.
         data: a file, DataFrame or Dataset, as `read_series` takes them.
-        rates: the unknown parameters.
+        rates: the unknown parameters. A grouped name stands for all its entries.
         states: how counts become compartments, as expressions of columns, parameters and the states before
             them. Default: the columns named as the states. The equation of each given state is used, by
             least squares if there are more than rates.
@@ -58,14 +61,19 @@ def estimate_rates(
         end: the last.
         policy: the controls that were in force.
     """
-    model, series = need_model(model, "estimate_rates"), read_series(data)
-    names = [checks.known(name, model.parameters, "rates", "parameter") for name in checks.items(rates, "rates")]
-    mapping = checks.table(states, "states") or {k: k for k in model.states if folded(k) in map(folded, series)}
+    model, mapping = need_model(model, "estimate_rates"), checks.table(states, "states")
+    scope, names = equations_of(model).scope, []
+    for key in checks.items(rates, "rates"):
+        names += scope.entries(str(key), "rates", model.parameters, "parameter")
+    measured = [*model.states, *(word for source in mapping.values() for word in mentioned(source))]
+    series = read_grouped(data, model.groups, measured) if model.groups else read_series(data)
+    mapping = mapping or {k: k for k in model.states if folded(k) in map(folded, series)}
     given = compartments(series, mapping, model)
     times = series["time"].values
     daily = daily_rates(model, names, period_ends(times, period_of(series)), given, policy)
 
     def between(first: Moment, last: Moment) -> Array:
+        first, last = like_data(scope.clock, first, times, "start"), like_data(scope.clock, last, times, "end")
         begun = times >= moment(first, times, "start", period_of(series))
         return np.flatnonzero(begun & (times <= last_moment(last, times, "end", period_of(series))))
 
@@ -91,25 +99,15 @@ def estimate_rates(
     groups = [group for group in groups if solved[group].any()]
     means = np.array([np.nanmean(daily[:, group], axis=1) for group in groups]).T
     firsts = times[[group[0] for group in groups]]
-    coordinates = {"time": ("time", firsts)}
+    coordinates = times_of(model, firsts)
     for name, values in zip(names, means, strict=True):
         if (negative := values < -_ROUNDING * abs(means).max()).any():
             warn(f"{name} is negative for {spell(firsts[negative])}. Check how states are made from the counts.")
     if window is not None:
-        coordinates["end"] = ("time", times[[group[-1] for group in groups]])
-        coordinates["days"] = ("time", np.array([solved[group].sum() for group in groups]))
-    variables = {name: ("time", values) for name, values in zip(names, means, strict=True)}
+        coordinates["end"] = xr.Variable("time", times[[group[-1] for group in groups]])
+        coordinates["days"] = xr.Variable("time", np.array([solved[group].sum() for group in groups]))
+    variables = over_time(model, dict(zip(names, means, strict=True)))
     return xr.Dataset(variables, coordinates, attributes(model, states=mapping))
-
-
-def compartments(series: xr.Dataset, mapping: Mapping[str, Source], model: Model) -> dict[str, Array]:
-    """The states that `mapping` makes of the columns."""
-    series, given = series.copy(), {}
-    for name, source in mapping.items():
-        place = f"state {checks.known(name, model.states, 'states', 'state')!r}"
-        given[name] = column_values(series, source, place, model.parameters)
-        series[name] = ("time", given[name])
-    return given
 
 
 def daily_rates(model: Model, rates: list[str], times: Array, states: Mapping[str, Array], policy: PolicyLike) -> Array:
@@ -118,16 +116,22 @@ def daily_rates(model: Model, rates: list[str], times: Array, states: Mapping[st
     drifts = [system.close(system.equations.velocity[name]) for name in states]
     if system.inputs or model.events:
         raise ModelError("estimate_rates cannot take delays, events or a policy's table. Use fit().")
-    if needed := sorted(names_in(drifts) & model.states.keys() - states.keys()):
-        raise ModelError(f"states: the equations need {', '.join(needed)} too. Say how to make them from the columns.")
+    if needed := sorted(names_in(drifts) & system.equations.states.keys() - states.keys()):
+        listed = checks.shorten(", ".join(needed), checks.LIST_WIDTH)
+        raise ModelError(f"states: the equations need {listed} too. Say how to make them from the columns.")
     if not 0 < len(rates) <= len(states):
         raise ModelError(f"rates: {len(states)} states fix 1 to {len(states)} rates, not {len(rates)}. Give states=.")
-    days = elapsed(times, times[0] if times.dtype.kind == "M" else 0)
+    if 8 * len(drifts) * len(rates) * len(times) > limits.RESULT_BYTES:
+        raise ModelError(f"rates: {len(rates):,} are too many to estimate together. Ask for fewer at a time.")
+    clock = system.equations.clock
+    zero = stated_zero(clock, None, times, "")
+    days = elapsed(times, times[0]) if zero is None else elapsed(times, zero) - clock.origin
     point = {**system.constants, **states, **at_time(days)}
-    matrix, rest = np.empty((len(drifts), len(rates), len(days))), np.empty((len(drifts), len(days)))
+    matrix, rest = np.zeros((len(drifts), len(rates), len(days))), np.empty((len(drifts), len(days)))
     for i, drift in enumerate(drifts):
         for j, rate in enumerate(rates):
-            matrix[i, j] = evaluate(_factor(drift, rate, rates), point)
+            if rate in drift.names:
+                matrix[i, j] = evaluate(_factor(drift, rate, rates), point)
         rest[i] = evaluate(substitute(drift, dict.fromkeys(rates, 0)), point)
     result, x = np.full((len(rates), len(days)), np.nan), np.array(list(states.values()))
     for k in range(1, len(days) - 1):

@@ -43,7 +43,10 @@ class Subscripted:
 
     def column(self, series: xr.Dataset, place: str) -> xr.DataArray:
         """Its values, over time and the groups that are left."""
-        column = labelled_column(series, self.source, place, {})
+        return self.picked(labelled_column(series, self.source, place, {}), place)
+
+    def picked(self, column: xr.DataArray, place: str) -> xr.DataArray:
+        """A column at its labels, and summed if that is asked for."""
         for label in self.labels:
             column = at_label(column, label, place)
         return column.sum(groups_in(column), skipna=False) if self.summed else column
