@@ -1,11 +1,11 @@
 """Feedback policies and values over the state."""
 
+import datetime
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
-from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 from stochepi import checks
 from stochepi.errors import ModelError, StochepiError, warn
+from stochepi.expressions.subscripts import split_key
 from stochepi.expressions.tree import evaluate
 from stochepi.expressions.variables import TIME
 from stochepi.model.model import equations_of
@@ -20,11 +21,27 @@ from stochepi.model.problem import objective_of
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.numerics.axes import Axis
 from stochepi.pde.reduction import highest, within
-from stochepi.plot.style import BLUE, GREY, ORANGE, RED, label, one, several
+from stochepi.plot.picking import pick
+from stochepi.plot.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    OUTLINED,
+    RED,
+    label,
+    legend,
+    letters,
+    one,
+    several,
+    time_axis,
+    wrapped,
+)
 from stochepi.verbs.evaluation import evaluate as cost_of
 from stochepi.verbs.possible_states import reduction_for
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solution import Solution
+
+Moment = float | str | datetime.date  # a time, or a date if the model has a start
 
 _NODES = 257  # per axis: about one for every few pixels
 _CONTOUR_SHARES = (0.15, 0.35, 0.55, 0.75, 0.92)  # of the map below each contour, so that they spread over it
@@ -37,16 +54,19 @@ _CLEAR_OF_ZERO = 0.08  # of an axis's length: a tick that is nearer would overla
 # Drawn paths run for a few times the mean duration, so that most of them end, or until the discount has left 2 %.
 _DURATION_PATHS, _DURATIONS, _DISCOUNT_TIMES = 500, 3, 4
 _PATH_POINTS, _PATH_STEPS = 2001, 20_000  # enough for smooth lines; the points crowd at the start, where paths are fast
-_OUTLINED = [patheffects.withStroke(linewidth=2.4, foreground="white")]
 
 
 class _View:
     """The states that a figure shows, with the others held at `at` or at their initial values."""
 
-    def __init__(self, solution: Solution, at: Mapping[str, float] | None, t: float, place: str) -> None:
+    def __init__(self, solution: Solution, at: Mapping[str, float] | None, t: Moment, place: str) -> None:
         if not (isinstance(solution, Solution) and solution.policy.axes):
             raise ModelError(f'{place}: expected a solution by method="hjb". For a plan, use plot.plan().')
-        self.solution, self.model, self.t, self.place = solution, solution.problem.model, t, place
+        self.solution, self.model, self.place = solution, solution.problem.model, place
+        equations = equations_of(self.model)
+        self.clock, self.start = equations.clock, equations.start
+        # Time 0 stands for the start, wherever the model's clock begins.
+        self.t = self.clock.time(t, f"{place}: t") if t != 0 else self.clock.origin
         axes = {axis.name: axis for axis in solution.policy.axes}
         reduced = reduction_for(solution.problem, solution.policy.axes)
         self.ceilings, self.held = reduced.ceilings, {}
@@ -60,7 +80,7 @@ class _View:
             raise ModelError(f"{place}: at= holds every state. Leave one or two to draw.")
         self.axes = [axis.resized(min(axis.size, _NODES)) for axis in (free[::2] if len(free) == 3 else free)]
         drawn = [axis.name for axis in self.axes]
-        self.held |= {axis.name: self.model.states[axis.name] for axis in free if axis.name not in drawn}
+        self.held |= {axis.name: self.start[axis.name] for axis in free if axis.name not in drawn}
         nodes = np.meshgrid(*(axis.nodes for axis in self.axes))
         self.point = self.held | {axis.name: x for axis, x in zip(self.axes, nodes, strict=True)}
 
@@ -89,8 +109,15 @@ class _View:
         return checks.known(name or next(iter(controls), ""), controls, self.place, "control")
 
     def caption(self, what: str) -> str:
-        fixed = ({"t": self.t} if len(self.solution.policy.times) > 1 else {}) | self.held
-        return _caption(what, fixed)
+        moment = [self.clock.shown(self.t - self.clock.origin)] if len(self.solution.policy.times) > 1 else []
+        return _caption(what, self.held, moment)
+
+    def called(self, name: str) -> str:
+        """The long name of a state, a control or an entry of one, or else its own."""
+        bare, indices = split_key(name, self.place)
+        if bare not in self.model.labels:
+            return name
+        return ", ".join([self.model.labels[bare], *(str(index.label) for index in indices)])
 
     def draw(self, ax: Axes, values: Array, name: str, title: str, colours: str, **limits: float) -> None:
         """A curve over one state, or colours over two."""
@@ -98,7 +125,8 @@ class _View:
             ax.plot(self.axes[0].nodes, values, color=BLUE)
         else:
             _colour(ax, self.axes[0].nodes, self.axes[1].nodes, values, name, colours, **limits)
-        label(ax, self.axes[0].name, self.axes[1].name if len(self.axes) > 1 else name, self.caption(title))
+        names = [*(self.called(axis.name) for axis in self.axes), name]
+        label(ax, names[0], names[1], self.caption(title))
         for axis, side in zip(self.axes, "xy", strict=False):
             self.scale(ax, side, axis)
 
@@ -114,7 +142,7 @@ class _View:
         nearest = abs(value[ray][:, None] - levels).argmin(axis=0)
         spots = zip(*(np.asarray(self.point[axis.name])[ray][nearest] for axis in self.axes), strict=True)
         for text in ax.clabel(lines, fmt="%g", fontsize=8, colors=GREY, manual=list(spots)) if np.ma.ptp(value) else ():
-            text.set_path_effects(list(_OUTLINED))
+            text.set_path_effects(list(OUTLINED))
         return Line2D([], [], color=colour, linewidth=0.6, label="equal value")
 
 
@@ -122,12 +150,12 @@ def _colour(ax: Axes, x: Array, y: Array, values: Array, name: str, colours: str
     mesh = ax.pcolormesh(
         x, y, values, cmap=colours, shading="gouraud", rasterized=True, vmin=limits.get("vmin"), vmax=limits.get("vmax")
     )
-    ax.figure.colorbar(mesh, ax=ax, label=name)
+    ax.figure.colorbar(mesh, ax=ax, label=wrapped(name, letters(ax)[1]))
 
 
-def _caption(what: str, fixed: Mapping[str, float]) -> str:
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in fixed.items())
-    return f"{what} at {values}" if fixed else what
+def _caption(what: str, fixed: Mapping[str, float], moment: Sequence[str] = ()) -> str:
+    values = ", ".join([*moment, *(f"{name} = {value:.4g}" for name, value in fixed.items())])
+    return f"{what} at {values}" if values else what
 
 
 def _scale(ax: Axes, side: str, axis: Axis) -> None:
@@ -158,7 +186,7 @@ def policy_map(
     control: str | None = None,
     *,
     ax: Axes | None = None,
-    t: float = 0.0,
+    t: Moment = 0.0,
     at: Mapping[str, float] | None = None,
     paths: int = 3,
     seed: int = 1,
@@ -171,32 +199,34 @@ def policy_map(
     view = _View(solution, at, t, "policy_map")
     name, ax = view.control(control), one(ax, (7, 5.6))
     u, everywhere = view.controls(name, view.point), solution.policy.values[solution.policy.controls.index(name)]
-    view.draw(ax, u, name, f"Optimal {name}", "Blues", vmin=everywhere.min(), vmax=everywhere.max())
+    view.draw(ax, u, view.called(name), f"Optimal {name}", "Blues", vmin=everywhere.min(), vmax=everywhere.max())
     if len(view.axes) == 1:
         return ax
     handles, equations = [view.contours(ax, "#999999")], equations_of(view.model)
     styles: dict[str, Literal["dashed", "solid"]] = {"lower": "dashed", "upper": "solid"}
-    values = {**equations.constants, **equations.start, **view.point, TIME.name: t}
+    values = {**equations.constants, **equations.start, **view.point, TIME.name: view.t - view.clock.origin}
     for end, (side, style) in zip(equations.controls[name], styles.items(), strict=True):
-        gap = abs(solution.policy(t, **view.point)[name] - evaluate(end, values)) - _AT_BOUND * np.ptp(everywhere)
+        gap = abs(solution.policy(view.t, **view.point)[name] - evaluate(end, values)) - _AT_BOUND * np.ptp(everywhere)
         shown = np.ma.array(gap, mask=np.ma.getmask(u))
         if (shown[1:-1, 1:-1] < 0).any() and shown.max() > 0:
             inside = gaussian_filter(1.0 * (gap < 0), 1.0, mode="nearest")  # or it would trace the grid's steps
             inside = np.ma.array(inside, mask=shown.mask)
             ax.contour(*(a.nodes for a in view.axes), inside, [0.5], colors=RED, linewidths=1.6, linestyles=style)
             handles.append(Line2D([], [], color=RED, linestyle=style, label=f"{name} meets its {side} bound"))
-    if not view.held and t == 0:
+    if not view.held and view.t == view.clock.origin:
         handles += _paths(ax, view, paths, seed)
-    ax.legend(
-        handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, frameon=False, fontsize="small"
-    )
+    names = [handle.get_label() for handle in handles]
+    if len(solution.policy.axes) == 3:  # its panels are often narrow
+        legend(ax, handles, names, loc="upper center", bbox_to_anchor=(0.5, -0.16))
+    else:
+        legend(ax, handles, names, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3)
     return ax
 
 
 def _paths(ax: Axes, view: _View, count: int, seed: int) -> list[Line2D]:
     solution, objective, model = view.solution, objective_of(view.solution.problem), view.model
     handles = ax.plot(
-        *(model.states[a.name] for a in view.axes),
+        *(view.start[a.name] for a in view.axes),
         "o",
         color="black",
         mec="white",
@@ -212,12 +242,12 @@ def _paths(ax: Axes, view: _View, count: int, seed: int) -> list[Line2D]:
             or _DURATIONS * cost_of(solution.problem, solution.policy, paths=_DURATION_PATHS, seed=seed).duration
         )
         end = min(end, _DISCOUNT_TIMES / objective.discount if objective.discount else end) or 1.0
-        times = end * np.linspace(0, 1, _PATH_POINTS) ** 2
-        runs = simulate(model, end, paths=count, seed=seed, policy=solution.policy, dt=end / _PATH_STEPS, times=times)
+        times, dt = view.clock.origin + end * np.linspace(0, 1, _PATH_POINTS) ** 2, end / _PATH_STEPS
+        runs = simulate(model, times[-1], paths=count, seed=seed, policy=solution.policy, dt=dt, times=times)
     except StochepiError as error:
         warn(f"policy_map: no paths are drawn. {error}")
         return handles
-    for xy in np.stack([runs[axis.name].values for axis in view.axes], axis=-1):
+    for xy in np.stack([pick(runs, axis.name, view.place, timed=True).values for axis in view.axes], axis=-1):
         left = ((xy < [a.low for a in view.axes]) | (xy > [a.high for a in view.axes])).any(axis=1)
         drawn = xy[: np.argmax(left) + 1] if left.any() else xy
         lines = ax.plot(*drawn.T, color=ORANGE, linewidth=0.9, label="controlled paths")
@@ -225,7 +255,7 @@ def _paths(ax: Axes, view: _View, count: int, seed: int) -> list[Line2D]:
 
 
 def value_map(
-    solution: Solution, *, ax: Axes | None = None, t: float = 0.0, at: Mapping[str, float] | None = None
+    solution: Solution, *, ax: Axes | None = None, t: Moment = 0.0, at: Mapping[str, float] | None = None
 ) -> Axes:
     """The optimal cost from each state. `at` is as in `policy_map`."""
     view, ax = _View(solution, at, t, "value_map"), one(ax, (7, 5.2))
@@ -249,12 +279,14 @@ def policy_over_time(
         raise ModelError("policy_over_time: without a horizon the policy does not change. Use policy_map().")
     axes = {axis.name: axis for axis in solution.policy.axes}
     axis = axes[checks.known(state or view.axes[-1].name, axes, "policy_over_time", "state")]
-    held = {k: (at or {}).get(k, view.model.states[k]) for k in axes if k != axis.name}
+    held = {k: (at or {}).get(k, view.start[k]) for k in axes if k != axis.name}
     name, ax, nodes = view.control(control), one(ax), axis.resized(_NODES).nodes
-    times = np.linspace(0, solution.policy.times[-1], _NODES)
-    _colour(ax, times, nodes, view.controls(name, {"t": times, **held, axis.name: nodes[:, None]}), name, "Blues")
+    times = np.linspace(view.clock.origin, solution.policy.times[-1], _NODES)
+    shown = view.clock.dates(times) if view.clock.start else times
+    u = view.controls(name, {"t": times, **held, axis.name: nodes[:, None]})
+    _colour(ax, shown, nodes, u, view.called(name), "Blues")
     view.scale(ax, "y", axis)
-    return label(ax, "time", axis.name, _caption(f"Optimal {name}", held))
+    return label(ax, view.called(time_axis(ax, shown)), view.called(axis.name), _caption(f"Optimal {name}", held))
 
 
 def slices(
@@ -264,7 +296,7 @@ def slices(
     axes: Sequence[Axes] | None = None,
     state: str | None = None,
     values: Sequence[float] | None = None,
-    t: float = 0.0,
+    t: Moment = 0.0,
 ) -> list[Axes]:
     """Policy maps of a three-state solution, one for each of some `values` of a `state` (default the second)."""
     grid = {axis.name: axis for axis in _View(solution, None, t, "slices").solution.policy.axes}
@@ -275,7 +307,4 @@ def slices(
     panels = several(axes, len(levels), (4.6, 4.4))
     for ax, level in zip(panels, levels, strict=True):
         policy_map(solution, control, ax=ax, t=t, at={axis.name: level})
-        if legend := ax.get_legend():
-            handles = [handle for handle in legend.legend_handles if handle]
-            ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False, fontsize="small")
     return panels

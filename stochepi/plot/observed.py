@@ -2,14 +2,21 @@
 
 import json
 
+import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from stochepi import checks
 from stochepi.data.periods import in_words, period_of
 from stochepi.errors import ModelError
 from stochepi.fitting.result import Fit
-from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, escaped, label, one, time_axis
+from stochepi.numerics.arrays import Array
+from stochepi.plot.group_keys import GroupKey, in_columns
+from stochepi.plot.picking import chosen, groups_of, name_of, reports_and_fitted, times_of
+from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, escaped, label, legend, one, time_axis
 
 _SCENARIOS = {
     "pessimistic": (RED, "-"),
@@ -20,20 +27,42 @@ _SCENARIOS = {
 
 
 def fit(result: Fit, series: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """One observed series, or by default all, as points, with the fitted model's values as lines."""
+    """One observed series, or by default all, as points, with the fitted model's values as lines.
+
+    A lone series with a few groups gets a colour for each. Otherwise groups are added up; `small_multiples` parts them.
+    """
     if not isinstance(result, Fit):
         raise ModelError(f"plot.fit: expected the result of fit(), got a {type(result).__name__}.")
-    observed, ax, times = json.loads(result.attrs["observe"]), one(ax), result.data["time"].values
-    names = [checks.known(series, observed, "plot.fit", "series")] if series else list(observed)
-    for k, name in enumerate(names):
-        colour = COLOURS[k % len(COLOURS)]
-        period = period_of(result.data[name])
-        words = f"{name}, observed" + (f" by {in_words(period)}, at its first day" if period else "")
-        ax.plot(times, result.data[name], "os^vD"[k % 5], color=colour, markersize=4, label=escaped(words))
-        fitted = result.data[f"{name}_fitted"].dropna("time")
-        ax.plot(fitted["time"].values, fitted, color=colour, label=escaped(f"{observed[name]}, fitted"))
-    ax.legend(frameon=False, fontsize="small")
-    return label(ax, time_axis(ax, times), checks.shorten(", ".join(names), 50))
+    observed, ax = json.loads(result.attrs["observe"]), one(ax)
+    pairs = [reports_and_fitted(result, name, "plot.fit") for name in ([series] if series else observed)]
+    times, time_name = times_of(ax, result.data)
+    handles: list[Artist] = []
+    names = []
+
+    def draw(reports: Array, fitted: Array, marker: str, colour: ColorType) -> None:
+        handles.extend(ax.plot(times, reports, marker, color=colour, markersize=4))
+        handles.extend(ax.plot(times[~np.isnan(fitted)], fitted[~np.isnan(fitted)], color=colour))
+
+    for k, (reports, fitted) in enumerate(pairs):
+        period, key = period_of(reports), GroupKey.of(reports)
+        words = f"{name_of(reports)}, observed" + (f" by {in_words(period)}, at its first day" if period else "")
+        model_words = f"{observed[reports.name]}, fitted"
+        columns, lines = in_columns(reports), in_columns(fitted)
+        if groups_of(reports) and len(pairs) == 1 and len(key) <= len(COLOURS):
+            for column, line, colour in zip(columns.T, lines.T, key.colours, strict=True):
+                draw(column, line, "o", tuple(colour))
+            key.explain(ax)
+            handles = [Line2D([], [], marker="o", linestyle="", color=GREY, markersize=4), Line2D([], [], color=GREY)]
+        else:
+            reported = ~np.isnan(columns).all(axis=0)  # a group without data would leave no total
+            colour = COLOURS[k % len(COLOURS)]
+            draw(columns[:, reported].sum(axis=1), lines[:, reported].sum(axis=1), "os^vD"[k % 5], colour)
+            words += f", summed over {key.title}" if groups_of(reports) else ""
+        names += [words, model_words]
+    for handle, name in zip(handles, names, strict=True):
+        handle.set_label(escaped(name))  # for a caller who adds lines, and makes the legend anew
+    legend(ax, handles, names)
+    return label(ax, time_name, ", ".join(name_of(reports) for reports, _ in pairs), chosen(pairs[0][0]))
 
 
 def forecast(result: xr.Dataset, state: str = "I", *, ax: Axes | None = None) -> Axes:
