@@ -1,6 +1,6 @@
 """A model's parameters and initial values as users read them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from stochepi.system.equations import Equations
 class LabelledValues(Mapping[str, Any]):
     """A number for each plain name, and a DataArray for each grouped one. That is made when it is asked for."""
 
-    def __init__(self, equations: Equations, names: list[str], numbers: Mapping[str, float]) -> None:
+    def __init__(self, equations: Equations, names: Iterable[str], numbers: Mapping[str, float]) -> None:
         self._equations, self._names, self._numbers = equations, dict.fromkeys(names), numbers
 
     def __getitem__(self, name: str) -> Any:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
+from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.groups import Label
+from stochepi.expressions.groups import Family, Label
 from stochepi.expressions.parser import Source, Written
+from stochepi.model.inputs import replacement
 from stochepi.model.keywords import Declaration, Keywords
 from stochepi.model.labelled_values import LabelledValues
 from stochepi.model.model_keywords import model_keywords, name_of, names_in_keys
-from stochepi.model.parse_model import parse_equations
+from stochepi.model.parse_model import parse_equations, with_constants
 from stochepi.system.equations import Equations, start_variable
 
 _REPLACEABLE = ("parameters", "states", "inputs")
@@ -61,7 +64,7 @@ class Model(Declaration):
     initial_time: float
     labels: Mapping[str, str]
     _equations: Equations
-    _numbers: Mapping[str, float]
+    _parameters: Mapping[str, float]  # by entry
 
     def __init__(
         self,
@@ -88,11 +91,15 @@ class Model(Declaration):
         given |= {"groups": groups, "inputs": inputs, "start": start, "initial_time": initial_time, "labels": labels}
         keywords, declared = model_keywords(given)
         self._declare(keywords)
-        equations, values = parse_equations(keywords, declared, repr(self))
-        self._set(_equations=equations, _numbers={**values, **equations.start})
-        self._set(groups=MappingProxyType(declared.groups), initial_time=declared.clock.origin)
-        for kind, numbers in (("states", equations.start), ("parameters", values)):
-            names = list(names_in_keys(self._keywords[kind]))
+        self._show(*parse_equations(keywords, declared, repr(self)))
+
+    def _show(self, equations: Equations, parameters: Mapping[str, float]) -> None:
+        """Keeps the equations, and sets the attributes that are not as written."""
+        groups = equations.scope.groups
+        self._set(_equations=equations, _parameters=parameters)
+        self._set(groups=MappingProxyType(groups), initial_time=equations.clock.origin)
+        for kind, numbers in (("states", equations.start), ("parameters", parameters)):
+            names = map(name_of, self._keywords[kind])
             self._set(**{kind: LabelledValues(equations, names, numbers) if groups else MappingProxyType(numbers)})
 
     def replace(self, /, **values: Any) -> Model:
@@ -100,7 +107,25 @@ class Model(Declaration):
 
         A name with groups takes all its values, or one for all. `**{"I['40+']": 5}` sets a single entry.
         """
+        if all(self._is_plain_change(name, value) for name, value in values.items()):
+            return self._with_numbers({name: checks.number(value, name) for name, value in values.items()})
         return Model(**self._keywords_with(values))
+
+    def _is_plain_change(self, name: str, value: object) -> bool:
+        """Whether one number takes the place of another. On a later clock, that could bring back a past event."""
+        family, constants = self._equations.families.get(name), self._equations.constants
+        is_number = isinstance(value, float | int) and not isinstance(value, bool) and abs(value) < math.inf
+        return is_number and family == Family(name) and constant_name(self, name) in constants and not self.initial_time
+
+    def _with_numbers(self, numbers: Mapping[str, float]) -> Model:
+        """The same equations with other constants, which spares a sweep the parsing of each of its scenarios."""
+        copy, keywords = object.__new__(Model), dict(self._keywords)
+        for kind in ("states", "parameters"):
+            keywords[kind] = {key: numbers.get(key, value) for key, value in keywords[kind].items()}
+        copy._declare(keywords)
+        changes = {constant_name(self, name): number + 0.0 for name, number in numbers.items()}
+        copy._show(*with_constants(self._equations, changes, self._parameters, repr(copy)))
+        return copy
 
     def from_time(self, time: Any, /, **values: Any) -> Model:
         """The model whose clock stands at `time`, a number or a date, with the state and other `values` of `replace`.
@@ -122,6 +147,8 @@ class Model(Declaration):
                 table[key] = value
                 continue
             old, *single_entries = names_in_keys(table)[family.name] if family.groups else [key]
+            if kinds[family.name] == "inputs":
+                value = replacement(table[old], value)
             if key == family.name and family.groups:  # a text keeps the indices of the declaration
                 key = old if isinstance(value, str) else f"{family.name}[{', '.join(family.groups)}]"
             lines = ((key, value) if own == old else (own, x) for own, x in table.items() if own not in single_entries)
@@ -152,7 +179,7 @@ def equations_of(model: Model) -> Equations:
 
 def numbers_of(model: Model) -> dict[str, float]:
     """The parameters and the initial values, by entry. The entries of a matrix have no names, and are left out."""
-    return dict(model._numbers)  # noqa: SLF001 (this module's own class)
+    return {**model._parameters, **equations_of(model).start}  # noqa: SLF001 (this module's own class)
 
 
 def value_of(model: Model, entry: str) -> float:

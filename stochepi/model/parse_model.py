@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
@@ -41,9 +41,7 @@ def parse_equations(keywords: ModelKeywords, declared: Scope, text: str) -> tupl
 
     signed = {entry for key in keywords["signed"] for entry in scope.entries(key, "signed", states, "state")}
     starts = _values(definitions.initial, constants, "initial value of")
-    parameters = _values({name: scope.meanings[name] for name in definitions.parameters}, constants, "parameter")
-    for name, matrix in scope.matrices.items():
-        _check_matrix(scope, name, matrix, constants)
+    parameters = _parameter_values(scope, definitions.parameters, constants)
     events = [event for k, own in enumerate(keywords["events"], 1) for event in _events(scope, own, f"event {k}")]
     equations = Equations(
         text=text,
@@ -66,7 +64,22 @@ def parse_equations(keywords: ModelKeywords, declared: Scope, text: str) -> tupl
         to_come = tuple(event for event in equations.events if not equations.value(event.at) <= 0)
         equations = dataclasses.replace(equations, events=to_come)
     _check_values(equations)
+    refuse_radius(equations, ((f"bounds of {name!r}", end) for name, own in equations.controls.items() for end in own))
+    refuse_radius(equations, (("noise", tree) for own in equations.noise.values() for tree in own.values()))
     return equations, parameters
+
+
+def with_constants(
+    equations: Equations, changes: Mapping[str, float], parameters: Iterable[str], text: str
+) -> tuple[Equations, dict[str, float]]:
+    """What `parse_equations` would give if only some constants were others, without parsing anything again."""
+    constants = FrozenDict({**equations.constants, **changes})
+    starts = _values({name: state.initial for name, state in equations.states.items()}, constants, "initial value of")
+    states = FrozenDict({name: State(own.initial, starts[name], own.signed) for name, own in equations.states.items()})
+    values = _parameter_values(equations.scope, parameters, constants)
+    equations = dataclasses.replace(equations, text=text, constants=constants, states=states)
+    _check_values(equations)
+    return equations, values
 
 
 def check_delays(equations: Equations, places: Places) -> None:
@@ -201,6 +214,12 @@ def _values(trees: Mapping[str, Expr], constants: Mapping[str, float], kind: str
     return values
 
 
+def _parameter_values(scope: Scope, entries: Iterable[str], constants: Mapping[str, float]) -> dict[str, float]:
+    for name, matrix in scope.matrices.items():
+        _check_matrix(scope, name, matrix, constants)
+    return _values({entry: scope.meanings[entry] for entry in entries}, constants, "parameter")
+
+
 def _check_matrix(scope: Scope, name: str, matrix: Matrix, constants: Mapping[str, float]) -> None:
     formulas = {positions: cell for positions, cell in matrix.items() if isinstance(cell, Expr)}
     values = {**matrix, **dict(zip(formulas, evaluate_all(formulas.values(), constants), strict=True))}
@@ -225,5 +244,3 @@ def _check_values(equations: Equations) -> None:
         if not equations.value(event.at) >= 0:
             raise ModelError(f"{event.place}: its time is {equations.value(event.at):g}. Time starts at 0.")
     check_delays(equations, equations.places())
-    refuse_radius(equations, ((f"bounds of {name!r}", end) for name, own in equations.controls.items() for end in own))
-    refuse_radius(equations, (("noise", tree) for own in equations.noise.values() for tree in own.values()))
