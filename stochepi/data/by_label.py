@@ -103,6 +103,13 @@ def _spellings(label: object) -> list[tuple[str, object]]:
     return [("text", text), ("folded", folded(text)), *number]
 
 
+def stacked(series: xr.Dataset, name: str, group: str, labels: Sequence[str | int]) -> xr.Dataset:
+    """A table whose columns are all labels of a group, as one variable over that group. Any other stays as it is."""
+    if set(series.dims) != {"time"} or NOWHERE in positions(series, labels):
+        return series
+    return series.to_dataarray(group).transpose("time", ...).to_dataset(name=name)
+
+
 def groups_in(column: xr.DataArray) -> list[str]:
     """The dimensions of a column beside time."""
     return [str(name) for name in column.dims if name != "time"]
@@ -128,7 +135,8 @@ def aligned(column: xr.DataArray, wanted: Groups, all_groups: Collection[str], p
     paired = _paired(column, wanted, all_groups, place)
     spare = [name for name in groups_in(column) if name not in paired.values()]
     for name in spare:
-        if column.sizes[name] > 1:
+        # A long table repeats a total on the row of each label.
+        if not (column.isel({name: 0}, drop=True).broadcast_equals(column.drop_vars(name, errors="ignore"))):
             label = column[name].values.item(0)
             raise DataError(
                 f"{place}: each time repeats in the data, once for each {name!r}. Observe each with an index, as in "
@@ -137,7 +145,7 @@ def aligned(column: xr.DataArray, wanted: Groups, all_groups: Collection[str], p
             )
     places = [_places(column, paired[group], group, labels, place) for group, labels in wanted.items()]
     values = np.full((column.sizes["time"], *map(len, wanted.values())), np.nan)
-    ordered = column.squeeze(spare).transpose("time", *(paired[group] for group in wanted))
+    ordered = column.isel(dict.fromkeys(spare, 0)).transpose("time", *(paired[group] for group in wanted))
     values[:, *np.ix_(*places)] = ordered.values
     return values
 

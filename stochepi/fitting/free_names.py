@@ -34,6 +34,8 @@ def free_names(model: Model, free: Mapping[str, Any]) -> FreeNames:
         is_whole = 0 < len(named.indices) == len(family.groups) and len(entries) == family.size
         if is_whole and isinstance(bounds, Mapping):
             ranges = _by_label(model, family, bounds, place)
+        elif is_whole and isinstance(bounds, list) and [type(pair) for pair in bounds] == [tuple] * family.shape[0]:
+            ranges = _by_label(model, family, dict(zip(family.labels[0], bounds, strict=True)), place)
         else:
             ends = [_ends(model, family if is_whole else None, end, place) for end in checks.pair(bounds, place)]
             lows, highs = np.broadcast_to(np.transpose(np.broadcast_arrays(*ends)), (len(entries), 2)).T.tolist()

@@ -22,7 +22,7 @@ from stochepi.expressions.tree import ZERO, Expr, evaluate, names_in, substitute
 from stochepi.expressions.variables import at_time
 from stochepi.fitting.compartments import compartments
 from stochepi.fitting.fit_labels import over_time, times_of
-from stochepi.fitting.time_zero import like_data, stated_zero
+from stochepi.fitting.time_zero import like_data, on_calendar, stated_zero
 from stochepi.io.interrupts import interruptible
 from stochepi.model.model import Model, equations_of, pinned
 from stochepi.model.parse_policy import PolicyLike, system_of
@@ -66,7 +66,7 @@ def estimate_rates(
     for key in checks.items(rates, "rates"):
         names += scope.entries(str(key), "rates", model.parameters, "parameter")
     measured = [*model.states, *(word for source in mapping.values() for word in mentioned(source))]
-    series = read_grouped(data, model.groups, measured) if model.groups else read_series(data)
+    series = on_calendar(scope.clock, read_grouped(data, model.groups, measured) if model.groups else read_series(data))
     mapping = mapping or {k: k for k in model.states if folded(k) in map(folded, series)}
     given = compartments(series, mapping, model)
     times = series["time"].values

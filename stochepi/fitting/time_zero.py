@@ -4,6 +4,7 @@ import contextlib
 import numbers
 
 import numpy as np
+import xarray as xr
 
 from stochepi.data.dates import SECONDS_PER_DAY, Moment, moment, spell
 from stochepi.errors import DataError
@@ -11,6 +12,16 @@ from stochepi.expressions.clock import Clock
 from stochepi.numerics.arrays import Array
 
 DataTime = float | np.datetime64  # a time of the same kind as the data's
+
+
+def on_calendar(clock: Clock, series: xr.Dataset) -> xr.Dataset:
+    """A series that counts its times from another date than the model does, with its `date` coordinate as `time`."""
+    if clock.start is None or series["time"].dtype.kind == "M" or "date" not in series.coords:
+        return series
+    dates = series["date"]
+    if dates.dims != ("time",) or dates.dtype.kind != "M" or (dates.values == clock.dates(series["time"].values)).all():
+        return series
+    return series.assign_coords(time=dates.values)
 
 
 def stated_zero(clock: Clock, start: Moment | None, times: Array, period: str) -> DataTime | None:

@@ -10,6 +10,7 @@ import scipy.integrate
 import xarray as xr
 
 import stochepi as se
+from stochepi.cli import surveillance
 
 AGES = ["0-19", "it's 20", "40+"]
 PEOPLE, BETA = np.array([3000.0, 5000.0, 2000.0]), np.array([0.5, 0.3, 0.4])
@@ -91,10 +92,25 @@ def test_a_grouped_fit_equals_the_same_fit_written_by_hand():
         lambda cases: cases.isel(age=[1, 2, 0]).rename(age="band"),
         lambda cases: cases.to_dataframe().reset_index().sample(frac=1, random_state=1),
         lambda cases: cases.rename(age="band").to_dataframe().reset_index()[::-1],
+        lambda cases: cases.to_pandas()[AGES[::-1]],
     ],
 )
 def test_data_are_matched_by_label(arranged):
     assert fitted(arranged(DATA.cases)).parameters["beta"].values == pytest.approx(BETA, rel=1e-5)
+
+
+def test_a_long_table_may_repeat_a_total_for_each_label():
+    result = fitted(DATA.to_dataframe(), BY_AGE | {"deaths": "sum(D)"}, {"beta": [(0, 1), (0.1, 2), (0.2, 3)]})
+    assert result.data.deaths_fitted.values == pytest.approx(DATA.deaths.values, rel=1e-5)
+
+
+def test_the_command_prints_each_entry_and_writes_the_fitted_model(tmp_path, capsys):
+    DATA.cases.rename(age="band").to_dataframe().to_csv(tmp_path / "cases.csv")
+    (tmp_path / "ages.toml").write_text(se.dumps(MODEL.replace(beta=0.35)))
+    asked = {"observe": ["cases[a]=rho*incidence(S[a] -> I[a])"], "free": ["beta=0:2"], "by": ["band"], "starts": 1}
+    surveillance.fit(str(tmp_path / "ages.toml"), tmp_path / "cases.csv", **asked, as_json=True, out=tmp_path / "out")
+    assert json.loads(capsys.readouterr().out)["parameters"]["beta['40+']"] == pytest.approx(0.4, rel=1e-5)
+    assert se.load(tmp_path / "out/fitted.toml").model.parameters["beta"].values == pytest.approx(BETA, rel=1e-5)
 
 
 def test_labels_as_text_meet_a_group_of_numbers():
@@ -146,6 +162,7 @@ def test_doses_stop_in_each_group_when_it_runs_out(observed):
         ({"data": DATA.sum("age")}, r"not by 'age'.*by=.*I\['0-19'\]"),
         ({"observe": {"cases": "sum(I)"}}, r"once for each 'age'.*sum\(cases\)"),
         ({"observe": {"cases[a]": "incidence(S[a] -> D[a])"}}, "no flow S -> D"),
+        ({"observe": {"cases[age]": "incidence(S -> I)"}}, "index 'age' is not in"),
         ({"observe": {"cases['80+']": "sum(I)"}}, r"no label '80\+'"),
         ({"free": {"beta": (0, 1), "beta['40+']": (0, 2)}}, "free already"),
         ({"free": {"beta": (0, [1, 2])}}, "shape is wrong"),
