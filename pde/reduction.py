@@ -66,10 +66,10 @@ def highest(totals: list[Total], name: str) -> float:
 def reduce_problem(equations: Equations, objective: Objective) -> ReducedProblem:
     """Drops all the states that it can."""
     states = _needed(equations, objective)
-    problem = ReducedProblem(
-        equations, objective, states, is_jump_process(equations), {}, equations.signed, _infected(equations)
-    )
-    if len(states) > _MOST_STATES_TO_REDUCE or open_loop(equations).including(*objective.costs).lags:
+    too_many = len(states) > _MOST_STATES_TO_REDUCE
+    infected = frozenset[str]() if too_many else _infected(equations, states)
+    problem = ReducedProblem(equations, objective, states, is_jump_process(equations), {}, equations.signed, infected)
+    if too_many or open_loop(equations).including(*objective.costs).lags:
         return problem
     while smaller := _with_one_fewer(problem):
         problem = smaller
@@ -108,10 +108,13 @@ def _can_meet(equations: Equations, conserved: Total, edge: Edge) -> bool:
     return beyond < 0 or (beyond == 0 and not edge.reflects)
 
 
-def _infected(equations: Equations) -> frozenset[str]:
+def _infected(equations: Equations, needed: tuple[str, ...]) -> frozenset[str]:
     """The states whose small numbers decide an outbreak, which a grid can resolve only on axes of their own."""
     if not equations.flows:  # with nothing else to go by, the ones that start small
         return frozenset(name for name, x in equations.start.items() if 0 < x < max(equations.start.values()))
+    if equations.is_large:  # the search takes the square of the number of flows
+        flows = tuple(flow for flow in equations.flows if not flow.change.keys().isdisjoint(needed))
+        equations = dataclasses.replace(equations, flows=flows)
     return frozenset[str]().union(*infected_classes(equations))
 
 

@@ -1,7 +1,8 @@
 """Sums of states that never change, or never pass a ceiling.
 
 What flows do to a sum is known exactly. Rates, drift, noise and events are tried at many random points, at which
-each condition is made true or false at random, so that not even the shortest pulse is missed.
+each condition is made true or false at random, and inputs often take their extremes, so that not even the shortest
+pulse is missed.
 """
 
 import itertools
@@ -12,7 +13,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from stochepi.expressions.tree import COMPARISONS, NUMPY, ZERO, Expr, Point, evaluate, fold, var, walk
+from stochepi.expressions.tree import COMPARISONS, NUMPY, TABLES, ZERO, Expr, Point, evaluate, fold, var, walk
 from stochepi.expressions.variables import at_time
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.equations import Equations
@@ -22,6 +23,7 @@ Weights = Mapping[str, int]
 _PROBES = 300
 _DECADES = 6  # that probed states, and times without a horizon, spread over
 _EMPTY_SHARE = 0.2  # of the probes at which any one compartment is empty
+_EXTREME_SHARE = 0.25  # and of those at which an input, or a `mod`, is at each end of its range
 _ROUNDING = 1e-10
 
 
@@ -72,7 +74,8 @@ def _levels(equations: Equations, weights: Weights, jumps: bool) -> list[float]:
     start = sum(math.ceil(equations.start[name]) if jumps else equations.start[name] for name in weights)
     raising = [flow.rate for flow in equations.flows if _net(flow.change, weights) > 0]
     raising += [equations.drift.get(name, ZERO) for name in weights]
-    numbers = {equations.value(node) for node in walk(*raising) if node.names <= equations.constants.keys()}
+    fixed = [node for node in walk(*raising) if node.op != "numbers" and node.names <= equations.constants.keys()]
+    numbers = set(map(equations.value, fixed))
     return [start, *sorted(x for x in numbers if start < x < math.inf and not (jumps and x % 1))]
 
 
@@ -110,10 +113,16 @@ class _Probes:
             if node.op in COMPARISONS:
                 return self._uniform().round()
             value: Numbers = NUMPY[node.op](*operands) if operands else evaluate(node, self.point)
-            return value
+            if node.op in TABLES:
+                return self._or_an_extreme(value, np.min(operands[1]), np.max(operands[1]))
+            return self._or_an_extreme(value, 0.0, operands[1]) if node.op == "mod" else value
 
         with np.errstate(all="ignore"):
             return np.broadcast_to(fold(tree, visit, self.done), _PROBES)
+
+    def _or_an_extreme(self, usual: Numbers, low: Numbers, high: Numbers) -> Array:
+        chance = self._uniform()
+        return np.where(chance < _EXTREME_SHARE, low, np.where(chance > 1 - _EXTREME_SHARE, high, usual))
 
     def weighted(self, by_state: Mapping[str, Expr]) -> list[Array]:
         """The terms that some changes to the states add to the total."""

@@ -76,8 +76,8 @@ def _frame_rows(frame: Any, family: Family, place: str) -> Rows:
 
 
 def _has_time_column(frame: Any, family: Family) -> bool:
-    labels = {str(label) for own in family.labels for label in own} | {family.name}
-    return frame.shape[1] > 1 and any(str(name) not in labels for name in frame.columns if isinstance(name, str))
+    """Whether a table has more columns than the input has entries, or names a group in one."""
+    return bool(frame.shape[1] > family.size or set(frame.columns) & set(family.dims))
 
 
 def _unstacked(series: Any, place: str) -> xr.DataArray:
@@ -117,7 +117,7 @@ def _array_rows(array: xr.DataArray, family: Family, place: str) -> Rows:
             f'with .sum(), or give the input groups, as in "{family.name}[age]".'
         )
     others = [dim for dim in array.dims if dim not in family.dims]
-    time = next((dim for dim in others if str(dim).casefold() in _TIME_NAMES or _is_dated(array[dim])), others[0])
+    time = max(others, key=lambda dim: _likeness_to_time(array[dim]))
     if time not in array.indexes:
         raise ModelError(f"{place}: its dimension {time!r} has no coordinate. Give it the times, with assign_coords().")
     others.remove(time)
@@ -127,25 +127,25 @@ def _array_rows(array: xr.DataArray, family: Family, place: str) -> Rows:
     return _rows(array.indexes[time], numbers(array.transpose(time, *dims).values, place), labels, place, period)
 
 
-def _is_dated(coordinate: xr.DataArray) -> bool:
-    return coordinate.dtype.kind in "Mm"
+def _likeness_to_time(coordinate: xr.DataArray) -> tuple[bool, bool, bool]:
+    kind = coordinate.dtype.kind
+    return kind in "Mm", str(coordinate.name).casefold() in _TIME_NAMES, kind in "iuf"
 
 
 def _rows(index: Any, values: Array, labels: list[list[Any] | None], place: str, period: str = "") -> Rows:
     """The rows at the times of an index. Each covers a `period`, if there is one."""
-    until = None
     if isinstance(index, pd.PeriodIndex) and len(index) and not index.hasnans:
         times, ends = (np.asarray(x.asfreq("s", "start").asi8).astype("datetime64[s]") for x in (index, index + 1))
         return Rows(times, values, labels, ends)
     if isinstance(index, pd.DatetimeIndex):
         index = index.tz_localize(None)  # the dates and hours stay as they read on the wall
     times = moments(index.to_numpy(), place)
-    if period:
-        until = period_ends(times, period)
-    return Rows(times, values, labels, until)
+    return Rows(times, values, labels, period_ends(times, period) if period else None)
 
 
 def _numbers(table: Any, place: str) -> Array:
+    if (plain := table.to_numpy()).dtype.kind in "biuf":
+        return numbers(plain, place)
     return numbers(table.astype(object).where(table.notna(), np.nan).to_numpy(), place)
 
 

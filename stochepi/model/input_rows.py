@@ -76,6 +76,7 @@ def _moment(time: Any, place: str) -> float | datetime.datetime:
                 f'{place}: the time {checks.shown(time)} is neither a number nor a date such as "2021-03-31". '
                 "read_series() reads dates that are written in other ways."
             ) from None
+    time = getattr(time, "start_time", time)  # of a pandas Period
     if isinstance(time, np.datetime64):
         time = time.astype("datetime64[s]").item()
     if time is None or time != time:  # NaN and NaT

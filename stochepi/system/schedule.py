@@ -16,11 +16,10 @@ from stochepi.expressions.tree import (
     Expr,
     Point,
     apply,
+    clip,
     evaluate,
     floor,
     fold,
-    maximum,
-    minimum,
     names_in,
     rebuild,
     replace_nodes,
@@ -71,9 +70,9 @@ def _follows_time_alone(node: Expr, varying: Set[str]) -> bool:
 
 
 def _remainder(a: Expr, b: Expr) -> Expr:
-    """mod(a, b), which follows the time inside a step and starts again where the phase says. It keeps its sign."""
+    """mod(a, b), which follows the time inside a step and starts again where the phase says. It stays in range."""
     rest = a - b * substitute(floor(a / b), {TIME.name: PHASE})
-    return where(substitute(apply(">", b, 0), {TIME.name: PHASE}), maximum(rest, 0), minimum(rest, 0))
+    return where(substitute(apply(">", b, 0), {TIME.name: PHASE}), clip(rest, 0, b), clip(rest, b, 0))
 
 
 def at_the_moment(tree: Expr) -> Expr:

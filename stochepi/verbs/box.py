@@ -12,8 +12,8 @@ import numpy as np
 
 from stochepi.errors import ModelError, warn
 from stochepi.expressions.tree import ZERO, apply, var
-from stochepi.model.model import Model, equations_of
-from stochepi.model.parse_policy import PolicyLike, system_of
+from stochepi.model.model import equations_of
+from stochepi.model.parse_policy import system_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.experiment import plan_experiment
 from stochepi.montecarlo.program import build_program
@@ -21,8 +21,10 @@ from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.schemes import default_scheme
 from stochepi.numerics.arrays import Array
 from stochepi.pde.reduction import ReducedProblem, highest
+from stochepi.system.equations import Equations
 from stochepi.system.objective import SIDES
 from stochepi.system.policy import Policy
+from stochepi.system.system import System, closed_loop
 from stochepi.system.timescale import fastest_rate
 
 Box = dict[str, tuple[float, float]]
@@ -48,13 +50,13 @@ def choose_box(problem: Problem, reduced: ReducedProblem, rough_policy: Callable
     states, given = list(reduced.states), _known_ends(reduced)
     if np.isfinite(given).all():
         return _box(reduced, given)
-    reaches = [np.array([[[problem.model.states[name]] * 2] for name in states])]
-    for policy in _trial_policies(problem.model):
+    reaches = [np.array([[[reduced.equations.start[name]] * 2] for name in states])]
+    for system in _trials(equations_of(problem.model)):
         with contextlib.suppress(ModelError):  # a trial policy may let the state explode
-            reaches.append(_reach(problem, states, policy))
+            reaches.append(_reach(problem, states, system))
     ends = _padded(given, np.concatenate(reaches, axis=1), _JUMP_MARGIN if reduced.jumps else _TRIAL_MARGIN)
     for _ in range(_MOST_ROUNDS):
-        reach = _reach(problem, states, rough_policy(_box(reduced, ends)))
+        reach = _reach(problem, states, system_of(problem.model, rough_policy(_box(reduced, ends))))
         pressed = (_touching(ends, reach) > _RARELY) & np.isinf(given)
         snug, width = _padded(given, reach, _CONTROLLED_MARGIN), np.diff(ends)
         loose = np.diff(snug) < width / _LOOSE
@@ -78,14 +80,15 @@ def check_walls(problem: Problem, reduced: ReducedProblem, box: Box, policy: Pol
     for k, state in enumerate(states):
         for j, side in enumerate(SIDES):
             if side == "low":
-                natural = ends[k, j] == 0 and state not in problem.model.signed
+                natural = ends[k, j] == 0 and state not in reduced.signed
             else:
                 natural = f"{state}.high" not in exits and ends[k, j] >= highest(reduced.ceilings, state)
             if f"{state}.{side}" not in exits and not natural:
                 walls[f"{state}.{side}"] = (k, j)
     if not walls:
         return {}
-    shares, automatic = _touching(ends, _reach(problem, states, policy)), np.isinf(_known_ends(reduced))
+    reach = _reach(problem, states, system_of(problem.model, policy))
+    shares, automatic = _touching(ends, reach), np.isinf(_known_ends(reduced))
     for name, at in walls.items():
         if shares[at] > _OFTEN:
             kind = "automatic" if automatic[at] else "reflecting"
@@ -97,14 +100,13 @@ def check_walls(problem: Problem, reduced: ReducedProblem, box: Box, policy: Pol
     return {name: float(shares[at]) for name, at in walls.items()}
 
 
-def _trial_policies(model: Model) -> Iterator[PolicyLike]:
+def _trials(equations: Equations) -> Iterator[System]:
     """No control, then every control at its low bound, then at its high one, as far as those are finite."""
-    equations = equations_of(model)
-    yield None
+    yield closed_loop(equations)
     for side in range(len(SIDES)):
         bounded = [name for name, bounds in equations.controls.items() if math.isfinite(equations.value(bounds[side]))]
         if bounded:
-            yield {name: model.controls[name][side] for name in bounded}
+            yield closed_loop(equations, {name: equations.controls[name][side] for name in bounded})
 
 
 def _known_ends(reduced: ReducedProblem) -> Array:
@@ -149,10 +151,9 @@ def _touching(ends: Array, reach: Array) -> Array:
     return np.asarray(touched.mean(axis=1))
 
 
-def _reach(problem: Problem, states: list[str], policy: PolicyLike) -> Array:
+def _reach(problem: Problem, states: list[str], system: System) -> Array:
     """That of paths under a policy, with no walls."""
-    objective, system = objective_of(problem), system_of(problem.model, policy)
-    extremes = {}
+    objective, extremes = objective_of(problem), {}
     for name in states:
         extremes[f"{name}.low"] = apply("peak", var(name) * -1) * -1
         extremes[f"{name}.high"] = apply("peak", var(name))
