@@ -6,6 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from stochepi.deterministic import runge_kutta as rk
+from stochepi.deterministic.course import Course
+from stochepi.deterministic.firing import SEEN, Triggering, triggering_for
+from stochepi.deterministic.motions import motions
 from stochepi.deterministic.ode_run import (
     EXIT_HIGH,
     EXIT_LOW,
@@ -22,18 +25,22 @@ from stochepi.deterministic.ode_run import (
 from stochepi.deterministic.pacing import empty_record, run_to_end
 from stochepi.deterministic.sliding import switching_for
 from stochepi.deterministic.switches import (
+    STAIRS,
     Switch,
-    corners_as_conditions,
+    as_conditions,
     find_switches,
     joined_by,
-    motions,
+    sawteeth,
+    stairs_in_conditions,
     still_joined,
     with_modes,
 )
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.expressions.path_statistics import Integral
+from stochepi.expressions.readers import nodes_reading
 from stochepi.expressions.tree import (
     COMPARISONS,
+    ONE,
     ZERO,
     Expr,
     Point,
@@ -49,6 +56,7 @@ from stochepi.expressions.tree import (
 )
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.frozen import FrozenDict
+from stochepi.native.cascade import check_cascade, packed, started
 from stochepi.native.code import address, shared_numbers
 from stochepi.native.inputs import FIRST_STATE, INPUT_ROWS, pack_inputs
 from stochepi.native.source import Frame, numbered
@@ -58,6 +66,7 @@ from stochepi.system.objective import Edge
 from stochepi.system.policy import Policy
 from stochepi.system.schedule import SAME_TIME, distinct, repeated
 from stochepi.system.system import System
+from stochepi.system.trigger_set import marks_in, moving_states, trigger_set
 
 TOLERANCE = 1e-10  # per step; the errors of a run's steps add up to about 1e-8
 # A run takes at least this many steps, and more if its rates follow time, so that no step passes over a smooth pulse.
@@ -68,6 +77,10 @@ _SHORTEST_STEP = 1e-18  # of the run
 # run. Those are still short enough to follow a tiny import that goes on to grow.
 _FIRST_SIZE, _SHORT_STEP = 1e-12, 1e-5
 _MOST_STEPS = 5_000_000
+# Of the longest step, where rates read a floor of the state. With round numbers every stage could land on a whole
+# number, and the stairs would pass for a straight line.
+_UNEVEN = 0.6180339887498949
+_FIRINGS_PER_CALL = 1024  # of the kernel. With delays it is one, since each firing puts stops ahead of the run
 
 
 class Integrator:
@@ -78,37 +91,58 @@ class Integrator:
         velocity = equations.limited_velocity
         self.system = system = system.including(*velocity.values())
         self.integrals, self.edges = integrals, edges
-        velocity = {name: corners_as_conditions(system, system.close(tree)) for name, tree in velocity.items()}
-        integrands = {integral.variable.name: corners_as_conditions(system, integral.operand) for integral in integrals}
-        unknowns = _held_at_walls(velocity, equations, edges) | integrands
-        varying = system.varying
-        self.timed = TIME.name in names_in(unknowns.values())
-        self.can_jump = any(node.op in COMPARISONS and node.names & varying for node in walk(*unknowns.values()))
+        names = [*velocity, *(integral.variable.name for integral in integrals)]
+        written = [*map(system.close, velocity.values()), *(integral.operand for integral in integrals)]
+        choices = as_conditions(system, written)
+        unknowns = _held_at_walls(dict(zip(names, choices, strict=True)), equations, edges)
+        self.can_jump = any(node.op in COMPARISONS for node in nodes_reading(unknowns.values(), system.varying))
+        self.has_stairs = any(node.op in STAIRS for node in nodes_reading(written, system.varying))
         # A wall is no switch: a path cannot cross it, or come back within a step.
-        switching = [*velocity.values(), *integrands.values()]
-        has_switches = self.can_jump and find_switches(system, switching)
-        self.switches = find_switches(system, [*switching, *system.reported.values()]) if has_switches else []
+        self.switches = _switches_of(system, choices) if self.can_jump else []
         self.joining = joined_by(self.switches)
-        unknowns |= _unseen_waves(system, unknowns.values(), self.switches)
-        self.size = len(unknowns)
 
-        unknowns = {name: with_modes(tree, self.switches) for name, tree in unknowns.items()}
-        moving = motions(system, self.switches, unknowns)
-        self.orders = np.array([motion.order for motion in moving], np.int64)
+        self.triggers, moving = trigger_set(system), {*moving_states(equations), *system.inputs, TIME.name}
+        marks = marks_in(system, self.triggers.conditions, moving)
+        self.trigger_marks = len(marks)
+        self.timed = TIME.name in names_in([*unknowns.values(), *marks])
+        if self.has_stairs:
+            marks = list(dict.fromkeys([*marks, *marks_in(system, stairs_in_conditions(system, written), moving)]))
+            unknowns |= {internal(f"tooth{k}").name: tree for k, tree in enumerate(sawteeth(system, written))}
+        unknowns |= _unseen_waves(system, unknowns.values(), [*(switch.gap for switch in self.switches), *marks])
+        self.size = len(unknowns)
+        # Conditions such as `closed == 0` read the very bits of what only events set.
+        self.still = np.flatnonzero([name not in moving for name in equations.states if equations.triggers])
+
+        unknowns = dict(zip(unknowns, with_modes(unknowns.values(), self.switches), strict=True))
+        gaps = motions(system, self.switches, unknowns, _modes_that_may_slide(system, self.switches))
+        self.orders = np.array([motion.order for motion in gaps], np.int64)
         trees = [*unknowns.values(), *(switch.gap for switch in self.switches)]
-        trees += [*(motion.speed for motion in moving), *(motion.acceleration for motion in moving)]
+        trees += [*(motion.speed for motion in gaps), *(motion.acceleration for motion in gaps)]
+        self._compile(list(unknowns), trees, marks)
+        self.schedule = system.schedule()
+
+    def _compile(self, unknowns: Sequence[str], trees: Sequence[Expr], marks: Sequence[Expr]) -> None:
+        """Lays out the rows, and generates the slopes (with all that follows them), the events and the look."""
+        system, triggers = self.system, self.triggers
         outputs = {internal(f"slope{k}").name: tree for k, tree in enumerate(trees)}
         modes = [switch.mode.name for switch in self.switches]
-        self.rows = numbered([*INPUT_ROWS, *unknowns, *outputs, *modes, *system.inputs])
-        frame = Frame(
-            self.rows, numbered([TIME.name, PHASE.name, *system.constants]), stride=1, looped=equations.is_large
-        )
+        seen = [internal(f"seen{j}") for j in range(len(marks))]
+        measures = {internal(f"mark{j}").name: tree for j, tree in enumerate([*marks, *map(_room, marks, seen)])}
+        looked_at = [*measures, *(variable.name for variable in [*seen, *triggers.variables])]
+        self.rows = rows = numbered([*INPUT_ROWS, *unknowns, *outputs, *modes, *system.inputs, *looked_at])
+        self.shown_rows = {name: rows[name] for name in [*INPUT_ROWS, *unknowns, *modes, *system.inputs]}
+        self.mark_rows = slice(len(rows) - len(looked_at), len(rows) - len(triggers.variables))
+        shared = numbered([TIME.name, PHASE.name, *system.constants])
+        frame = Frame(rows, shared, stride=1, looped=system.equations.is_large)
         self.codes = [frame.source(outputs, loop=False)]
-        for event in equations.events:
+        for event in system.equations.events:
             assignments = {name: system.close(tree) for name, tree in event.assignments.items()}
             self.codes.append(frame.source(assignments, loop=False))
         self.slopes, *self.events = map(address, self.codes)
-        self.schedule = system.schedule()
+        self.cascade, self.look = packed(triggers, rows), 0
+        if looked_at:
+            self.codes.append(frame.source(triggers.look(triggers.conditions) | measures, loop=False))
+            self.look = address(self.codes[-1])
 
     def run(
         self,
@@ -133,6 +167,7 @@ class Integrator:
             return parted.run(end, table=table, grid=grid, span=span, most_steps=most_steps)
         ode = self._ode(constants, table or self.system.table, end, span, grid)
         longest = span / (_LEAST_TIMED_STEPS if self.timed else _LEAST_STEPS)
+        longest *= _UNEVEN if self.has_stairs else 1
         delays = ode.inputs.lag_delays
         control = StepControl(
             tableau=rk.DORMAND_PRINCE if grid is None else rk.CLASSICAL,
@@ -145,10 +180,22 @@ class Integrator:
         work = self._workspace(constants, control)
         switching = switching_for(self.slopes, work, self.orders) if self.switches else None
         run = Run(ode, control, work, empty_record(len(ode.stops), self.size, switching))
-        run, status = run_to_end(run, switching, span, max(most_steps, 4 * len(ode.stops)), self.can_jump)
+        course = Course(self.system, run, switching, self._triggering(work, span), self.still)
+        status = run_to_end(course, span, max(most_steps, 4 * len(ode.stops)), self.can_jump)
+        run = course.run
+        if course.triggering:
+            check_cascade(course.triggering.cascade, self.triggers)
         if status == rk.NOT_FINITE:
             raise self.system.blame(constants | dict(zip(self.rows, run.work.w[:, 0], strict=True)), run.work.p[0])
-        return Trajectory(self.rows, constants, run, self.switches, switching, status == rk.EXITED, self.codes)
+        exited = status == rk.EXITED
+        return Trajectory(self.system, self.shown_rows, constants, run, self.switches, switching, exited, self.codes)
+
+    def _triggering(self, work: Workspace, span: float) -> Triggering | None:
+        if not self.look:
+            return None
+        marks = work.w[self.mark_rows, 0].reshape(SEEN + 1, -1)
+        firings = 1 if self.system.lags else _FIRINGS_PER_CALL
+        return triggering_for(started(self.cascade, self.look), marks, self.trigger_marks, span, firings)
 
     def _ode(self, constants: Point, table: Policy | None, end: float, span: float, grid: Array | None) -> Ode:
         knots, near = table.times if table else np.zeros(0), SAME_TIME * span
@@ -193,14 +240,42 @@ class Integrator:
         return bounds
 
 
-def _unseen_waves(system: System, slopes: Iterable[Expr], switches: Iterable[Switch]) -> dict[str, Expr]:
+def _switches_of(system: System, slopes: Sequence[Expr]) -> list[Switch]:
+    """Those of the slopes and, if they have any, of what is reported: that is averaged where the path slides."""
+    if not find_switches(system, slopes):
+        return []
+    reported = as_conditions(system, list(system.reported.values()), corners=False)
+    return find_switches(system, [*slopes, *reported])
+
+
+def _modes_that_may_slide(system: System, switches: Sequence[Switch]) -> set[Expr]:
+    """In a large model, those of written conditions: nothing slides along a corner, or the floor of a compartment."""
+    if not (switches and system.equations.is_large):
+        return {switch.mode for switch in switches}
+    rates = [system.close(tree) for tree in [*system.equations.rates, *system.equations.drift.values()]]
+    written = set(walk(*as_conditions(system, rates, corners=False)))
+    return {switch.mode for switch in switches if not written.isdisjoint(switch.comparisons)}
+
+
+def _room(mark: Expr, seen: Expr) -> Expr:
+    """What is positive while a mark has the value that was `seen`, and passes smoothly through zero when it changes."""
+    if mark.op == "floor":
+        return (mark.args[0] - seen) * (seen + 1 - mark.args[0])
+    if mark.op in ("==", "!="):
+        return ONE
+    large, small = mark.args if mark.op.startswith(">") else mark.args[::-1]
+    return (large - small) * (seen * 2 - 1)
+
+
+def _unseen_waves(system: System, slopes: Iterable[Expr], gaps: Sequence[Expr]) -> dict[str, Expr]:
     """Further unknowns, which make the steps follow each sine and cosine in a threshold or an outcome.
 
     No slope shows those, so one step could pass over many of their turns.
     """
-    unseen = [*walk(*system.closed.values(), skip=set(walk(*slopes))), *walk(*(switch.gap for switch in switches))]
+    unseen = [*walk(*system.closed.values(), skip=set(walk(*slopes))), *walk(*gaps)]
     waves = [node for node in dict.fromkeys(unseen) if node.op in ("sin", "cos")]
-    moving = [node for node in waves if node.names & (system.varying | TIME.names)]
+    varying = nodes_reading(waves, system.varying | TIME.names)
+    moving = [node for node in waves if node in varying]
     # With 2 added the integral keeps away from zero, where a relative error would ask for far shorter steps.
     return {internal(f"wave{k}").name: node + 2 for k, node in enumerate(moving)}
 

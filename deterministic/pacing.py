@@ -1,16 +1,17 @@
 """Running an integration to its end: finding room for its steps, and another way to step where it crawls."""
 
-import math
-
 import numpy as np
 
 from stochepi import limits
 from stochepi.deterministic import runge_kutta as rk
-from stochepi.deterministic.ode_run import CHATTER, COEFFICIENTS, ROUGH_STEPS, STEPS, DenseOutput, Run
+from stochepi.deterministic.course import Course
+from stochepi.deterministic.firing import OWN, WATCHED
+from stochepi.deterministic.ode_run import CHATTER, COEFFICIENTS, ROUGH_STEPS, DenseOutput
 from stochepi.deterministic.sliding import Switching
 from stochepi.deterministic.stiff import Stiffness
 from stochepi.errors import SolveError
 from stochepi.io.interrupts import check_cancelled
+from stochepi.native.cascade import ACCUMULATING, CULPRIT, FAILED_AT, FAILURE
 from stochepi.numerics.arrays import Array
 
 _FIRST_ROOM = 2000  # steps, beside two per stop; it doubles when it is full
@@ -23,6 +24,7 @@ _IMPLICIT_COST = 300  # explicit steps that take as long as an implicit one
 # A run chatters if it crawls after this many rough steps. It then takes steps of this share of its span, which
 # average the sides of the switch.
 _CHATTERING_STEPS, _CHATTER_STEP = 50_000, 1e-5
+_MOSTLY_FIRING = 0.25  # a run with too many steps is blamed on its triggers if they fired after this share of them
 # Steps between returns to Python, where Ctrl-C is heard: about a second for the largest models. The kernel starts
 # afresh one step before each multiple of this anyway, to measure its noise.
 _STEPS_PER_CALL = 128 * rk.STEPS_PER_MEASUREMENT
@@ -36,39 +38,50 @@ def empty_record(stops: int, unknowns: int, switching: Switching | None) -> Dens
     return DenseOutput(np.zeros(room + 1), np.empty(room), pieces, sliding)
 
 
-def run_to_end(run: Run, switching: Switching | None, span: float, most_steps: int, jumps: bool) -> tuple[Run, int]:
-    """The finished run, and how the kernel ended. `jumps` says whether its slopes can jump with the state."""
-    counts, end = run.work.counts, run.ode.stops[-1]
+def run_to_end(course: Course, span: float, most_steps: int, jumps: bool) -> int:
+    """Finishes a run, and returns how the kernel ended. `jumps` says whether its slopes can jump with the state."""
+    work, switching, end = course.run.work, course.switching, course.run.ode.stops[-1]
     swinging = np.count_nonzero(switching.orders == 2) if switching else 0
     crawl, patience = min(_CRAWL, most_steps), min(_CHATTERING_STEPS * (1 + swinging), most_steps / 2)
-    begun, implicit = 0, False
-    status = _step_until(run, switching, len(run.dense.widths))
+    begun, implicit, stiffness = 0, False, Stiffness(course)
+    status = _step_until(course, len(course.run.dense.widths))
     while status == rk.PAUSED:
-        steps, times = int(counts[STEPS]), run.dense.times
-        if steps > most_steps or run.dense.pieces.nbytes > limits.RESULT_BYTES / 2:
-            raise SolveError(
-                f"The model changes too fast to follow: {steps:,} steps reached only t = {times[steps]:.6g}. "
-                "Shorten the run, or replace its fastest oscillations and shortest delays by their averages."
-            )
-        if steps + _FIRST_ROOM > len(run.dense.widths):
-            run = run._replace(dense=DenseOutput(*map(_doubled, run.dense)))
+        steps, dense = course.steps, course.run.dense
+        if steps > most_steps or dense.pieces.nbytes > limits.RESULT_BYTES / 2:
+            _give_up(course)
+            return rk.MISFIRED
+        if steps + _FIRST_ROOM > len(dense.widths):
+            course.run = course.run._replace(dense=DenseOutput(*map(_doubled, dense)))
         recent = (steps - begun + 1) // 2
-        step = (times[steps] - times[steps - recent]) / max(recent, 1)
-        crawls = end - times[steps] > crawl * step or steps > crawl
-        stiffness = Stiffness(run, switching)
+        step = (course.time - dense.times[steps - recent]) / max(recent, 1)
+        crawls = end - course.time > crawl * step or steps > crawl
         if implicit:
             implicit = stiffness.holds_back(step / _IMPLICIT_COST)
-        elif crawls and not run.work.widths[CHATTER]:
+        elif crawls and not work.widths[CHATTER]:
             implicit = stiffness.holds_back(step)
-            if jumps and not implicit and counts[ROUGH_STEPS] > patience:
-                run.work.widths[CHATTER] = _CHATTER_STEP * span
+            if jumps and not implicit and work.counts[ROUGH_STEPS] > patience:
+                work.widths[CHATTER] = _CHATTER_STEP * span
+                if course.triggering:
+                    course.triggering.counts[WATCHED] = course.triggering.counts[OWN]
         if implicit:
             status = stiffness.take_steps(step, steps + _IMPLICIT_STEPS)
         else:
             pause = steps + max(_FIRST_ROOM, steps // _PAUSES_PER_DOUBLING)
-            status = _step_until(run, switching, min(pause, len(run.dense.widths)))
+            status = _step_until(course, min(pause, len(course.run.dense.widths)))
         begun = steps
-    return run, status
+    return status
+
+
+def _give_up(course: Course) -> None:
+    """Raises the error for a run with too many steps, unless its triggers are to blame: then it notes that."""
+    if course.triggering and course.firings > _MOSTLY_FIRING * course.steps:
+        course.triggering.cascade.notes[[FAILURE, CULPRIT, FAILED_AT]] = ACCUMULATING, 0, course.time
+        return
+    raise SolveError(
+        f"The model changes too fast to follow: {course.steps:,} steps reached only "
+        f"{course.system.equations.clock.shown(course.time)}. "
+        "Shorten the run, or replace its fastest oscillations and shortest delays by their averages."
+    )
 
 
 def _doubled(part: Array) -> Array:
@@ -78,12 +91,12 @@ def _doubled(part: Array) -> Array:
     return longer
 
 
-def _step_until(run: Run, switching: Switching | None, pause: int) -> int:
+def _step_until(course: Course, pause: int) -> int:
     """Takes explicit steps until there are `pause` in all, or the run ends. Returns how the kernel ended."""
-    steps = int(run.work.counts[STEPS])
+    steps = course.steps
     for soon in range(steps + _STEPS_PER_CALL - (steps + 1) % _STEPS_PER_CALL, pause, _STEPS_PER_CALL):
         check_cancelled()
-        if (status := rk.integrate(run, switching, soon, math.nan)) != rk.PAUSED:
+        if (status := course.integrate(soon)) != rk.PAUSED:
             return status
     check_cancelled()
-    return rk.integrate(run, switching, pause, math.nan)
+    return course.integrate(pause)

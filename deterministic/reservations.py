@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from stochepi import checks
 from stochepi.deterministic.assessment import Assessment
 from stochepi.deterministic.ode_run import CHATTER, SMALLEST
 from stochepi.deterministic.trajectory import Trajectory
@@ -33,12 +34,16 @@ def reversible_flows(system: System, constants: Point) -> list[Flow]:
 
 def reservations(system: System, path: Trajectory, reversible: Sequence[Flow] | None = None) -> Iterator[str]:
     """The warnings that are due on a path of a system. Many paths can share one list of `reversible_flows`."""
+    shown = system.equations.clock.shown
     if path.run.work.widths[CHATTER]:
-        yield "The path chatters about a threshold in a rate or rule, so its errors may reach a percent."
+        yield (
+            "The path chatters about a threshold in a rate or rule, or passes too many stairs of a floor to stop at "
+            "each, so its errors may reach a percent."
+        )
     for flow in reversible_flows(system, path.constants) if reversible is None else reversible:
         if (time := _reversal(system, flow, path)) is not None:
             yield (
-                f"{flow.place}: its rate turned negative at t = {time:.4g}, where the flow ran backwards. "
+                f"{flow.place}: its rate turned negative at {shown(time, 4)}, where the flow ran backwards. "
                 "If it should stop there, write the rate as max(..., 0). If not, write each direction as a flow."
             )
     yield from _lost_waves(system, path)
@@ -54,7 +59,7 @@ def breaches(assessment: Assessment) -> Iterator[str]:
         fixed = [side for side in sides if side.names <= path.constants.keys() and evaluate(side, point) != 0]
         size = max(float(np.nanmax(np.abs(evaluate(side, point)))) for side in fixed or sides)
         if violation.amount > _BROKEN * size:
-            when = "" if time is None else f" at t = {time:.4g}"
+            when = "" if time is None else f" at {path.system.equations.clock.shown(time, 4)}"
             yield (
                 f'This policy breaks "{constraint.text}" by {violation.amount:.4g}{when}, so its cost cannot be set '
                 "beside that of one which keeps it. `.violations` has every constraint."
@@ -100,11 +105,13 @@ def _lost_waves(system: System, path: Trajectory) -> Iterator[str]:
     for k in range(1, len(times)):
         if any(abs(np.ravel(point[name])[k]) < _SEED for name in names) or size[k - 1] > 0:
             size[k] = size[k - 1] + growth[k]
+    shown = system.equations.clock.shown
     if (back := size > math.log(_COMES_BACK / SMALLEST)).any():
         yield (
-            f"{' and '.join(names)} fell below {SMALLEST:g} at t = {times[0]:.4g}, and could not be followed. The wave "
-            f"that would grow from there after t = {times[np.argmax(back)]:.4g} is missing or mistimed. Add a flow of "
-            'imported cases, or use noise="demographic", under which an infection dies out.'
+            f"{checks.shorten(' and '.join(names), checks.LIST_WIDTH)} fell below {SMALLEST:g} at "
+            f"{shown(times[0], 4)}, and could not be followed. The wave that would grow from there after "
+            f"{shown(times[np.argmax(back)], 4)} is missing or mistimed. Add a flow of imported cases, or use "
+            'noise="demographic", under which an infection dies out.'
         )
 
 

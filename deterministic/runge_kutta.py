@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from stochepi.deterministic.crossings import evaluate_at, move_to_end, outside
+from stochepi.deterministic.firing import FIRINGS, Triggering, fire_triggers, first_turn
 from stochepi.deterministic.ode_run import (
     CHATTER,
     HOLD_LOW,
@@ -39,12 +40,14 @@ from stochepi.deterministic.sliding import (
     report_shares,
 )
 from stochepi.deterministic.switches import AS_WRITTEN
+from stochepi.native.cascade import FAILURE
 from stochepi.native.inputs import FIRST_STATE, TOWARDS_PHASE
 from stochepi.native.instructions import address_of, call
 from stochepi.native.jit import inline, inner, kernel, part
 from stochepi.numerics.arrays import Array
+from stochepi.system.schedule import SAME_TIME
 
-DONE, EXITED, PAUSED, NOT_FINITE = range(4)
+DONE, EXITED, PAUSED, NOT_FINITE, MISFIRED = range(5)
 
 # The usual control of a fifth-order step (Hairer, Nørsett and Wanner): aim under the tolerance, and change the
 # step by a bounded factor.
@@ -197,22 +200,30 @@ def _find_step(run: Run, switching: Switching | None, t: float, first_stage: int
 
 
 @kernel
-def integrate(run: Run, switching: Switching | None, pause: int, given_end: float) -> int:
+def integrate(
+    run: Run, switching: Switching | None, triggering: Triggering | None, pause: int, given_end: float
+) -> int:
     """Goes on until the last stop, or until it has taken `pause` steps in all. Returns how it ended.
 
-    Unless `given_end` is NaN, the caller has written the polynomial of the first step, which ends there.
+    It also pauses when it has no room to note another firing. Unless `given_end` is NaN, the caller has written the
+    polynomial of the first step, which ends there.
     """
     ode, work, counts = run.ode, run.work, run.work.counts
     zero = int(np.int64(0))  # numba would compile each callee a second time for a literal 0
     first_stage, end = zero, given_end  # after a step, its last stage serves as the first of the next
     while True:
         if not math.isnan(end):
+            if triggering is not None:
+                end = first_turn(run, triggering, run.dense.times[counts[STEPS]], end)
             reached = move_to_end(run, switching, run.dense.times[counts[STEPS]], end)
             counts[ROUGH_STEPS] += reached < end
             counts[STEPS] += 1
             run.dense.times[counts[STEPS]] = reached
         steps, stop = counts[STEPS], counts[NEXT_STOP]
         t = run.dense.times[steps]
+        if triggering is not None and not math.isnan(end):
+            fire_triggers(run, triggering, t, phase_at(ode.stops, stop, t))
+            first_stage = zero
         if t == ode.stops[stop]:
             while counts[NEXT_EVENT] < len(ode.events) and ode.event_stops[counts[NEXT_EVENT]] == stop:
                 if not _apply_event(run, ode.events[counts[NEXT_EVENT]], t):
@@ -220,8 +231,14 @@ def integrate(run: Run, switching: Switching | None, pause: int, given_end: floa
                 counts[NEXT_EVENT] += 1
                 work.noise.fill(0.0)
             counts[NEXT_STOP], first_stage = min(stop + 1, len(ode.stops) - 1), zero
+            if triggering is not None:
+                after = phase_at(ode.stops, stop + 1, t) if t < ode.stops[-1] else t + 2 * SAME_TIME * triggering.span
+                fire_triggers(run, triggering, t, after)
+        if triggering is not None and triggering.cascade.notes[FAILURE]:
+            return MISFIRED
         if switching is not None:
-            if t == ode.stops[stop] or math.isnan(end):  # else `move_to_end` has just evaluated it here
+            # Otherwise `move_to_end` has just evaluated it here.
+            if t == ode.stops[stop] or math.isnan(end) or triggering is not None:
                 evaluate_at(run, switching, t, work.y)
             choose_modes(switching, work.widths[NEXT])
             if work.widths[CHATTER]:
@@ -237,7 +254,7 @@ def integrate(run: Run, switching: Switching | None, pause: int, given_end: floa
         if steps % STEPS_PER_MEASUREMENT == STEPS_PER_MEASUREMENT - 1:
             _measure_rounding(run, switching, t)
             first_stage = zero
-        if steps >= pause:
+        if steps >= pause or (triggering is not None and triggering.counts[FIRINGS] == len(triggering.fired_at)):
             return PAUSED
         end, first_stage = _find_step(run, switching, t, first_stage), zero + 1
         if math.isnan(end):
@@ -245,16 +262,21 @@ def integrate(run: Run, switching: Switching | None, pause: int, given_end: floa
 
 
 @kernel
-def sample(run: Run, switching: Switching | None, times: Array, phases: Array, out: Array, first: int) -> None:
-    """Writes the column of `w` at each time from the `first` on, taken from the side on which its phase lies."""
+def sample(
+    run: Run, switching: Switching | None, times: Array, phases: Array, rows: Array, out: Array, first: int
+) -> None:
+    """Writes some rising `rows` of `w` at each time from the `first` on, from the side on which its phase lies."""
     y, w, steps = run.work.y, run.work.w, run.work.counts[STEPS]
+    complete = len(rows) > 0 and (rows[0] < FIRST_STATE or rows[-1] >= FIRST_STATE + len(y))  # or unknowns alone
     for j in range(first, len(times)):
         step, t = step_at(run.ode.stops, run.dense.times, steps, times[j], phases[j])
-        for i in range(len(y)):
+        for k in range(len(y) if complete else len(rows)):
+            i = k if complete else rows[k] - FIRST_STATE
             w[FIRST_STATE + i, 0] = held(run.ode.limits, i, y[i] if step == steps else piece(run.dense, step, i, t))
-        # Inputs are read only TOWARDS_PHASE of the way to a phase, so this one is put as much further out.
-        fill_inputs(run, times[j], times[j] + _PHASE_REACH * (phases[j] - times[j]))
-        if switching is not None:
-            report_shares(switching, run.dense.sliding[step])
-        for row in range(len(out)):
-            out[row, j] = w[row, 0]
+        if complete:
+            # Inputs are read only TOWARDS_PHASE of the way to a phase, so this one is put as much further out.
+            fill_inputs(run, times[j], times[j] + _PHASE_REACH * (phases[j] - times[j]))
+            if switching is not None:
+                report_shares(switching, run.dense.sliding[step])
+        for k in range(len(rows)):
+            out[k, j] = w[rows[k], 0]

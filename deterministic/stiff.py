@@ -6,9 +6,9 @@ Its steps leave the same polynomials as explicit ones, so delays, switches, exit
 import numpy as np
 
 from stochepi.deterministic import runge_kutta as rk
+from stochepi.deterministic.course import Course
 from stochepi.deterministic.crossings import evaluate_at
-from stochepi.deterministic.ode_run import COEFFICIENTS, HOLD_LOW, NEXT, NEXT_STOP, SMALLEST, STEPS, Run
-from stochepi.deterministic.sliding import Switching
+from stochepi.deterministic.ode_run import COEFFICIENTS, HOLD_LOW, NEXT, NEXT_STOP, SMALLEST, STEPS
 from stochepi.io.interrupts import check_cancelled
 from stochepi.native.inputs import FIRST_STATE
 from stochepi.numerics.arrays import Array
@@ -28,23 +28,24 @@ _TO_COEFFICIENTS = np.linalg.inv(
 class Stiffness:
     """The implicit side of one run, which the kernel has paused."""
 
-    def __init__(self, run: Run, switching: Switching | None) -> None:
-        self.run, self.switching = run, switching
+    def __init__(self, course: Course) -> None:
+        self.course = course
 
     def holds_back(self, step: float) -> bool:
         """Whether explicit steps of this length are held back by a decay that has long settled."""
-        jacobian = self._jacobian(self.run.dense.times[self.run.work.counts[STEPS]], self.run.work.y)
+        jacobian = self._jacobian(self.course.time, self.course.run.work.y)
         return bool(-np.linalg.eigvals(jacobian).real.min() * step > _STIFF_STEP)
 
     @np.errstate(all="ignore")
     def take_steps(self, first_step: float, pause: int) -> int:
-        """Goes on until the next stop, a crossing or `pause` steps in all, or until Radau gives up.
+        """Goes on until the next stop, a crossing, a firing or `pause` steps in all, or until Radau gives up.
 
         It returns what the kernel last did.
         """
         from scipy.integrate import Radau
 
-        run, work, dense = self.run, self.run.work, self.run.dense
+        course, run, firings = self.course, self.course.run, self.course.firings
+        work, dense = run.work, run.dense
         start, stop = dense.times[work.counts[STEPS]], run.ode.stops[work.counts[NEXT_STOP]]
         solver = Radau(
             self._slopes,
@@ -65,16 +66,20 @@ class Stiffness:
                 break
             dense.widths[step] = width = solver.t - solver.t_old
             values = solver.dense_output()(solver.t_old + width * _SHARES).T
+            values[:, course.still] = work.y[course.still]
             dense.pieces[step] = _TO_COEFFICIENTS @ (values - values[0])
             dense.pieces[step, 0] = values[0]
-            status = rk.integrate(run, self.switching, int(step) + 1, float(solver.t))
-            if dense.times[step + 1] < solver.t or (solver.y < run.ode.limits[:, HOLD_LOW] - SMALLEST).any():
+            status = course.integrate(int(step) + 1, float(solver.t))
+            is_cut = dense.times[step + 1] < solver.t or course.firings > firings
+            if is_cut or (solver.y < run.ode.limits[:, HOLD_LOW] - SMALLEST).any():
                 break
         return status
 
     def _slopes(self, t: float, y: Array) -> Array:
-        evaluate_at(self.run, self.switching, float(t), np.ascontiguousarray(y))
-        return self.run.work.w[FIRST_STATE + len(y) : FIRST_STATE + 2 * len(y), 0].copy()
+        run, y = self.course.run, y.copy()
+        y[self.course.still] = run.work.y[self.course.still]
+        evaluate_at(run, self.course.switching, float(t), y)
+        return run.work.w[FIRST_STATE + len(y) : FIRST_STATE + 2 * len(y), 0].copy()
 
     def _jacobian(self, t: float, y: Array) -> Array:
         """By central differences; but by the smaller of the two sides where they disagree, as across a jump."""

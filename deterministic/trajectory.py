@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,15 +11,17 @@ import numpy as np
 from stochepi.deterministic import runge_kutta as rk
 from stochepi.deterministic.ode_run import STEPS, Run
 from stochepi.deterministic.sliding import Switching
-from stochepi.deterministic.switches import AS_WRITTEN, Switch, with_modes
+from stochepi.deterministic.switches import AS_WRITTEN, Switch, as_conditions, with_modes
 from stochepi.expressions.path_statistics import FirstTime, PathStatistic, Peak
-from stochepi.expressions.tree import Expr, Point, evaluate
+from stochepi.expressions.readers import nodes_reading
+from stochepi.expressions.tree import Expr, Point, evaluate, evaluate_all
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.io.interrupts import check_cancelled
 from stochepi.native.code import Code
 from stochepi.native.inputs import FIRST_STATE
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.schedule import SAME_TIME
+from stochepi.system.system import System
 
 AFTER, BEFORE = 1, -1  # the two sides of a time at which something jumps
 
@@ -27,14 +29,16 @@ _SCAN_PIECES = 4  # per step, since its polynomial is a quartic and has at most 
 # A search looks again at this many points around its best. That narrows a peak 25 times and a first time 100
 # times, and so many rounds take either beyond the accuracy of the integration.
 _ZOOM_POINTS, _PEAK_ROUNDS, _FIRST_TIME_ROUNDS = 101, 3, 5
-_TIMES_PER_CALL = 50_000  # then the kernel returns to Python, where Ctrl-C is heard
+# After so many times or values the kernel returns to Python, where Ctrl-C is heard. One expression holds no more.
+_TIMES_PER_CALL, _VALUES_PER_CALL = 50_000, 10_000_000
 
 
 @dataclass(frozen=True)
 class Trajectory:
     """The states, integrals and inputs of one run."""
 
-    rows: Mapping[str, int]
+    system: System
+    rows: Mapping[str, int]  # of all that can be asked for, in rising order
     constants: Point
     run: Run
     switches: Sequence[Switch]
@@ -68,35 +72,47 @@ class Trajectory:
         starts = abs(self.run.dense.pieces[: self.steps, 0])
         return dict(zip(list(self.rows)[FIRST_STATE:], starts.T, strict=False))
 
-    def at(self, times: Numbers, side: Numbers = AFTER) -> dict[str, Numbers]:
-        """Values for closed expressions just AFTER or BEFORE some times."""
+    def at(self, times: Numbers, side: Numbers = AFTER, names: Iterable[str] | None = None) -> dict[str, Numbers]:
+        """Values for closed expressions just AFTER or BEFORE some times; if `names` are given, for those alone."""
         moments, end = np.array(times, float, ndmin=1), self.end
         phases = np.maximum(moments + side * 2 * SAME_TIME * end, 0)
-        out = np.empty((len(self.rows), len(moments)))
-        for first in range(0, len(moments), _TIMES_PER_CALL):
+        rows, constants = self.rows, self.constants
+        if names is not None:
+            wanted = list(names)
+            constants = {name: constants[name] for name in wanted if name in constants}
+            rows = {name: rows[name] for name in sorted(filter(rows.__contains__, wanted), key=rows.__getitem__)}
+        numbers, out = np.fromiter(rows.values(), np.int64), np.empty((len(rows), len(moments)))
+        per_call = min(_TIMES_PER_CALL, _VALUES_PER_CALL // len(self.rows))
+        for first in range(0, len(moments), per_call):
             check_cancelled()
-            rk.sample(self.run, self.switching, moments[: first + _TIMES_PER_CALL], phases, out, first)
+            rk.sample(self.run, self.switching, moments[: first + per_call], phases, numbers, out, first)
         clock = {TIME.name: moments, PHASE.name: np.where(moments < end, phases, np.minimum(phases, moments))}
-        return {**self.constants, **dict(zip(self.rows, out, strict=True)), **clock}
+        return {**constants, **dict(zip(rows, out, strict=True)), **clock}
 
     def values(self, tree: Expr, times: Array, side: Numbers = AFTER) -> Array:
         """A closed expression at some times."""
-        return np.broadcast_to(evaluate(tree, self.at(times, side)), times.shape)
+        names, sides, values = tree.names, np.broadcast_to(side, times.shape), np.empty(times.shape)
+        at_once = _VALUES_PER_CALL // max(len(names), 1)
+        for part in (slice(first, first + at_once) for first in range(0, len(times), at_once)):
+            values[part] = evaluate(tree, self.at(times[part], sides[part], names))
+        return values
 
     def mean(self, tree: Expr, point: Point) -> Numbers:
         """A closed expression at a point from `at`. Where the path slides, it is the mean over the sides."""
+        return self.means([tree], point)[0]
+
+    def means(self, trees: Sequence[Expr], point: Point) -> list[Numbers]:
+        """As `mean`, for several."""
         shares = {switch.mode.name: point[switch.mode.name] for switch in self.switches}
-        sliding = [share for share in shares.values() if np.any(share != AS_WRITTEN)]
-        if not sliding:
-            return np.asarray(evaluate(tree, point))
-        tree = with_modes(tree, self.switches)
-        result: Numbers = 0.0
-        # As in the integrator, switches with greater shares are above whenever those with lesser ones are.
-        levels = np.sort(np.clip([0 * sliding[0], *sliding, 0 * sliding[0] + 1], 0, 1), axis=0)
-        for low, high in itertools.pairwise(levels):
-            modes = {name: np.where(share == AS_WRITTEN, share, share > low) for name, share in shares.items()}
-            result += np.where(high > low, (high - low) * evaluate(tree, {**point, **modes}), 0)
-        return result
+        sliding = {name: share for name, share in shares.items() if np.any(share != AS_WRITTEN)}
+        results = evaluate_all(trees, point)
+        if sliding:
+            moded = with_modes(as_conditions(self.system, trees, corners=False), self.switches)
+            mixed = nodes_reading(moded, sliding)
+            for k, tree in enumerate(moded):
+                if tree in mixed:
+                    results[k] = _mean_over_sides(tree, {name: point[name] for name in tree.names}, sliding)
+        return results
 
     def scan(self, pieces: int = _SCAN_PIECES) -> tuple[Array, Array]:
         """Times and sides that cover every step closely, both of its ends included."""
@@ -132,11 +148,33 @@ class Trajectory:
 
     def statistic(self, statistic: PathStatistic) -> float:
         """The value of a statistic whose operand is closed. An integral must be among those of the run."""
-        if isinstance(statistic, Peak):
-            return self.peak(statistic.operand)[0]
-        if isinstance(statistic, FirstTime):
-            return self.first_time(statistic.operand)
-        return float(np.ravel(self.mean(statistic.at_end(), self.at(self.end)))[-1])
+        return self.statistics([statistic])[0]
+
+    def statistics(self, statistics: Sequence[PathStatistic]) -> list[float]:
+        """As `statistic`, for several."""
+        at_end = [statistic for statistic in statistics if not isinstance(statistic, Peak | FirstTime)]
+        lasts = iter(self.means([statistic.at_end() for statistic in at_end], self.at(self.end)) if at_end else ())
+        values = []
+        for statistic in statistics:
+            if isinstance(statistic, Peak):
+                values.append(self.peak(statistic.operand)[0])
+            elif isinstance(statistic, FirstTime):
+                values.append(self.first_time(statistic.operand))
+            else:
+                values.append(float(np.ravel(next(lasts))[-1]))
+        return values
+
+
+def _mean_over_sides(tree: Expr, point: Point, sliding: Point) -> Numbers:
+    """As in the integrator, switches with greater shares are above whenever those with lesser ones are."""
+    shares = {name: sliding[name] for name in point if name in sliding}
+    none = 0 * next(iter(shares.values()))
+    levels = np.sort(np.clip([none, *shares.values(), none + 1], 0, 1), axis=0)
+    result: Numbers = 0.0
+    for low, high in itertools.pairwise(levels):
+        modes = {name: np.where(share == AS_WRITTEN, share, share > low) for name, share in shares.items()}
+        result += np.where(high > low, (high - low) * evaluate(tree, {**point, **modes}), 0)
+    return result
 
 
 def scalar(tree: Expr, point: Point) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from stochepi.montecarlo.histogram import Histograms
+from stochepi.native.cascade import Cascade
 from stochepi.native.code import Code, shared_numbers
 from stochepi.native.inputs import Inputs
 from stochepi.native.source import LANES, Frame
@@ -21,6 +22,8 @@ P_TIME, P_PHASE, P_STEP = range(3)  # the first elements of `Scratch.p`; the con
 STEPS_PER_DRAW = 4  # one Philox call gives four normals, which serve one noise for this many steps
 BURST = 8 * STEPS_PER_DRAW  # steps between gatherings of finished paths: rarer wastes lanes, and oftener costs swaps
 _CACHE_LINE = 64
+# A path's rows from `Triggers.own_row` on: how many conditions have changed, how often triggers have fired, its marks.
+CHANGES, FIRINGS, FIRST_MARK = range(3)
 
 
 class Shared(NamedTuple):
@@ -37,6 +40,7 @@ class Shared(NamedTuple):
     events: Array
     exit_row: int  # 0 if no path can finish early
     whole: Array  # whether each state takes whole values only
+    stepwise_lags: Array  # whether each lag is of a state that triggers alone set, which has no values in between
     reported_rows: Array
     final_rows: Array
 
@@ -49,6 +53,18 @@ class Scratch(NamedTuple):
     between: Array  # a block for states that are interpolated between steps
 
 
+class Triggers(NamedTuple):
+    """The `when` events of a batch."""
+
+    cascade: Cascade  # its `look` serves one column
+    watch: int  # the address of code that counts the CHANGES of a whole block
+    track: int  # or 0; that of code which takes one column into the peaks and first times
+    edges: int  # or 0; that of code which reflects and stops one column
+    own_row: int
+    instant: float  # how far to either side of a time a schedule is read
+    seen: Array  # the marks of one path, as they were at the last look
+
+
 class Paths(NamedTuple):
     """The state of some paths."""
 
@@ -59,6 +75,7 @@ class Paths(NamedTuple):
     running: Array  # one number: the columns before it hold every unfinished path
     saved: Array  # the states before the last step
     past: Array  # a ring of past states, over (step, lag, path)
+    triggers: Triggers
 
 
 class Output(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 from stochepi.montecarlo.batch import (
     BURST,
+    CHANGES,
     P_PHASE,
     P_STEP,
     P_TIME,
@@ -18,11 +19,13 @@ from stochepi.montecarlo.batch import (
     Shared,
 )
 from stochepi.montecarlo.histogram import add_values, fetch_counters
+from stochepi.montecarlo.looks import LOOK
 from stochepi.montecarlo.philox import fill_normals
 from stochepi.montecarlo.timeline import COUNT, EVENT, FINISH, INDEX, KIND, RECORD, SAVE, START, STEPS, WIDTH
-from stochepi.native.inputs import FIRST_STATE, cell_of, look_up
+from stochepi.montecarlo.trigger_kernel import fire_round
+from stochepi.native.inputs import FIRST_STATE, TOWARDS_PHASE, cell_of, look_up
 from stochepi.native.instructions import Pointer, address_of, call, pointer
-from stochepi.native.jit import inner, kernel, part
+from stochepi.native.jit import inline, inner, kernel, part
 from stochepi.native.source import GROUP, LANES, STRIDE
 from stochepi.numerics.arrays import Array
 
@@ -30,9 +33,15 @@ _ON_GRID = 1e-7  # of a step: a time this near a multiple of the step differs fr
 _SQRT_HALF = 0.7071067811865476
 
 
+@part
+def _typed(number: int) -> int:
+    """A plain integer. numba would compile a callee again for each literal."""
+    return int(np.int64(number))
+
+
 @inner
-def _fill_inputs(shared: Shared, paths: Paths, p: Array, w: Array, block: int, n: int, steps: int) -> None:
-    """Fills the lags and table values of a block that has taken `steps` steps, or is within the last."""
+def _fill_inputs(shared: Shared, paths: Paths, p: Array, w: Array, block: int, first: int, n: int, steps: int) -> None:
+    """Fills the lags and table values of `n` columns that have taken `steps` steps, or are within the last."""
     inputs, times = shared.inputs, shared.step_times
     numbers, slots, t = pointer(paths.numbers, block * LANES), len(paths.past), p[P_TIME]
     for j in range(len(inputs.lags)):
@@ -40,12 +49,50 @@ def _fill_inputs(shared: Shared, paths: Paths, p: Array, w: Array, block: int, n
         k = cell_of(times, max(steps, 1), then)
         later = t if k + 1 >= steps else times[k + 1]
         share = (then - times[k]) / (later - times[k]) if later > then else 1.0
-        for i in range(n):
+        if shared.stepwise_lags[j]:
+            share = np.floor(share + _ON_GRID)
+        for i in range(first, first + n):
             path, now = min(numbers[i] - paths.first, paths.size - 1), w[inputs.lags[j, 0], i]
             before = paths.past[k % slots, j, path] if steps else now
             after = now if k + 1 >= steps else paths.past[(k + 1) % slots, j, path]
             w[inputs.lags[j, 1], i] = before + share * (after - before)
-    look_up(inputs, w, 0, n, t, p[P_PHASE])
+    look_up(inputs, w, first, n, t, p[P_PHASE])
+
+
+@inner
+def _fire_triggers(shared: Shared, paths: Paths, p: Array, block: int, n: int, steps: int, side: int) -> None:
+    """Fires all that is due among the first `n` columns of a block, on one `side` of the time in `p`."""
+    triggers, w, t = paths.triggers, paths.blocks[block], p[P_TIME]
+    groups, changes = (n + GROUP - 1) // GROUP, pointer(w, (triggers.own_row + CHANGES) * STRIDE)
+    has_inputs = len(shared.inputs.lags) + len(shared.inputs.lookups) > 0
+    near = t + side * triggers.instant
+    far = t + side * triggers.instant / TOWARDS_PHASE  # a table is read only that share of the way to the phase
+    if has_inputs:
+        p[P_PHASE] = far
+        _fill_inputs(shared, paths, p, w, block, _typed(0), groups * GROUP, steps)
+    p[P_PHASE] = near
+    call(triggers.watch, address_of(w), 0, address_of(p), groups)
+    changed = 0
+    for i in range(n):
+        changed += changes[i] != 0
+    for i in range(n if changed else 0):
+        rounds = _typed(0)
+        while changes[i]:
+            call(triggers.cascade.look, address_of(w) + w.itemsize * i, 0, address_of(p), 1)
+            if not fire_round(triggers, w, i, p, shared.seed, np.int64(paths.numbers[block * LANES + i]), rounds):
+                break
+            rounds += 1
+            if has_inputs:
+                p[P_PHASE] = far
+                _fill_inputs(shared, paths, p, w, block, i, _typed(1), steps)
+                p[P_PHASE] = near
+
+
+@inline
+def _on_grid(t: float, h: float) -> float:
+    """Times come from the step's number where they can, so that no record shifts their rounding."""
+    on_grid: float = np.rint(t / h) * h
+    return on_grid if abs(on_grid - t) < _ON_GRID * h else t
 
 
 @part
@@ -91,15 +138,14 @@ def gather_marked(paths: Paths, row: int, last: int) -> int:
 
 @part
 def begin_step(shared: Shared, paths: Paths, p: Array, operation: Array, k: int, block: int, n: int) -> None:
-    """Sets the clocks for step `k` of the run, and the inputs of the first `n` columns of a block."""
+    """Before step `k` of the run: sets the clocks, and fires triggers and fills inputs in `n` columns of a block."""
     inputs, h = shared.inputs, operation[WIDTH]
-    # Times come from the step's number where they can, so that no record shifts their rounding.
-    t = operation[START] + (k - int(operation[INDEX])) * h
-    on_grid = np.rint(t / h) * h
-    t = on_grid if abs(on_grid - t) < _ON_GRID * h else t
-    p[P_TIME], p[P_PHASE], p[P_STEP] = t, t + h / 2, h
+    p[P_TIME] = t = _on_grid(operation[START] + (k - int(operation[INDEX])) * h, h)
+    if paths.triggers.watch:
+        _fire_triggers(shared, paths, p, block, n, k, _typed(1))
+    p[P_PHASE], p[P_STEP] = t + h / 2, h
     if len(inputs.lags) + len(inputs.lookups) > 0:
-        _fill_inputs(shared, paths, p, paths.blocks[block], block, (n + GROUP - 1) // GROUP * GROUP, k)
+        _fill_inputs(shared, paths, p, paths.blocks[block], block, _typed(0), (n + GROUP - 1) // GROUP * GROUP, k)
         _remember(paths, inputs.lags, block, n, k)
 
 
@@ -165,13 +211,17 @@ def pass_operation(batch: Batch, operation: Array) -> None:
     for block in range(len(paths.blocks)):
         w, saved, n = paths.blocks[block], paths.saved[block], min(LANES, paths.size - block * LANES)
         groups = (n + GROUP - 1) // GROUP
+        if kind == LOOK:
+            p[P_TIME] = _on_grid(operation[START], operation[WIDTH])
+            _fire_triggers(shared, paths, p, block, n, int(operation[COUNT]), index)
+            continue
         if kind == SAVE:
             _copy(pointer(saved, 0), pointer(w, FIRST_STATE * STRIDE), saved.size)
             continue
         if kind == RECORD and operation[WIDTH] < 1:
             _interpolate(scratch.between, w, saved, operation[WIDTH], shared.whole)
             w = scratch.between
-        _fill_inputs(shared, paths, p, w, block, groups * GROUP, int(operation[COUNT]))
+        _fill_inputs(shared, paths, p, w, block, _typed(0), groups * GROUP, int(operation[COUNT]))
         call(shared.events[index] if kind == EVENT else shared.observe, address_of(w), 0, address_of(p), groups)
         if kind == RECORD:
             _record(output, paths, shared.reported_rows, w, index, block, n)
@@ -193,7 +243,11 @@ def run_operations(batch: Batch, operations: Array) -> None:
 
 @kernel
 def refresh_inputs(batch: Batch, steps: int) -> None:
-    """Fills in the lags and table values, for a scheme that steps outside the kernel."""
-    paths = batch.paths
+    """Fires triggers and fills in the lags and table values, for a scheme that steps outside the kernel."""
+    paths, p = batch.paths, batch.scratch.p
     for block in range(len(paths.blocks)):
-        _fill_inputs(batch.shared, paths, batch.scratch.p, paths.blocks[block], block, LANES, steps)
+        if paths.triggers.watch:
+            phase = p[P_PHASE]
+            _fire_triggers(batch.shared, paths, p, block, min(LANES, paths.size - block * LANES), steps, _typed(1))
+            p[P_PHASE] = phase
+        _fill_inputs(batch.shared, paths, p, paths.blocks[block], block, _typed(0), _typed(LANES), steps)

@@ -13,7 +13,7 @@ from stochepi.native.jit import inline, inner, kernel
 from stochepi.native.source import GROUP, LANES
 from stochepi.numerics.arrays import Array
 
-WIENER_STREAM, JUMP_STREAM, SAMPLE_STREAM, LEAP_STREAM, FINER_LEAP_STREAM, ROUNDING_STREAM = range(6)
+WIENER_STREAM, JUMP_STREAM, SAMPLE_STREAM, LEAP_STREAM, FINER_LEAP_STREAM, ROUNDING_STREAM, TRIGGER_STREAM = range(7)
 _ROUNDS = 10  # the published generator; its constants are in `_round`
 
 Words = tuple[uint64, uint64, uint64, uint64]

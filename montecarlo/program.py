@@ -7,9 +7,10 @@ from enum import Enum
 
 from stochepi.expressions.intervals import Interval
 from stochepi.expressions.path_statistics import Extreme, Integral, PathStatistic, split_statistics
-from stochepi.expressions.tree import ZERO, Expr, apply, substitute, var
+from stochepi.expressions.tree import ZERO, Expr, apply, fold, rebuild, var
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.frozen import FrozenDict
+from stochepi.montecarlo.looks import Looks, build_looks, conditions_of
 from stochepi.montecarlo.negative_rates import Onset, onset_finals, watching
 from stochepi.montecarlo.process import CUT, LIMITED, STEP, Process, normal
 from stochepi.montecarlo.rounding import UNIFORM, rounded_results
@@ -59,6 +60,7 @@ class Program:
     starts: Mapping[str, float]  # of the statistics and the scheme's scratch
     stepper: Stepper
     events: tuple[Code, ...]
+    looks: Looks | None  # for triggers
     observe: Code  # fills the rows of `reported` and `finals`
     reported: Mapping[str, int]  # the row of each variable that is recorded over time
     finals: Mapping[FinalKey, int]  # the row of each number per path
@@ -71,7 +73,7 @@ class Program:
     @property
     def codes(self) -> list[Code | None]:
         """All its generated code."""
-        return [*self.stepper.codes, *self.events, self.observe]
+        return [*self.stepper.codes, *self.events, self.observe, *(self.looks.codes if self.looks else ())]
 
     def recording(self, names: Iterable[str]) -> "Program":
         """The same code, which records these rows in place of its own, to the end even if all paths have left."""
@@ -103,6 +105,8 @@ def build_program(
     scratch = {variable.name: value for variable, value in scheme.scratch(process).items()}
     if process.whole and system.equations.events:
         scratch[UNIFORM.name] = 0.0
+    if conditions := conditions_of(process, stepwise=scheme.needs_dt):
+        scratch |= {variable.name: 0.0 for variable in conditions.variables}
     for reversal in reversals(process) if scheme.reverses_flows else ():
         finals[reversal] = reversal.variable if reversal.variable.name in scratch else ZERO
     finals.update(onset_finals(process, scheme, watched).items())
@@ -126,6 +130,7 @@ def build_program(
         starts=starts | scratch,
         stepper=scheme.stepper(process, frame),
         events=tuple(frame.source(_assignments_of(event, process)) for event in system.equations.events),
+        looks=build_looks(conditions, process, frame) if conditions else None,
         observe=frame.source({outputs[key]: tree for key, tree in computed.items()}),
         reported={name: frame.rows[outputs.get(name, name)] for name in reported},
         finals={key: frame.rows[outputs[key]] for key in finals},
@@ -172,8 +177,8 @@ def _states_that_matter(system: System, objective: Objective, operands: Sequence
 
 def _finals(process: Process, outcomes: Mapping[str, Expr]) -> dict[FinalKey, Expr]:
     """The numbers that each path ends with: the outcomes, then the payoffs, then the incidents."""
-    at_end = {statistic.variable.name: statistic.at_end() for statistic in process.statistics}
-    finals: dict[FinalKey, Expr] = {name: substitute(tree, at_end) for name, tree in outcomes.items()}
+    at_end = {statistic.variable: statistic.at_end() for statistic in process.statistics}
+    finals: dict[FinalKey, Expr] = {name: fold(tree, rebuild, at_end) for name, tree in outcomes.items()}
     if process.objective:
         finals.update(payoffs(process.system, process.objective).items())
     for incident, trace in _TRACES.items():

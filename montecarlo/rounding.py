@@ -30,12 +30,11 @@ def rounded_start(
 def rounded_results(results: Mapping[str, Expr], whole: Sequence[str]) -> dict[str, Expr]:
     """The results of an event, with the `whole` states among them rounded by `UNIFORM`."""
     rounded, carried = dict(results), UNIFORM
-    for name in whole:
-        if name in results:
-            below = floor(results[name])
-            carried += results[name] - below
-            up = apply(">=", carried, 1)
-            rounded[name], carried = below + up, carried - up
+    for name in filter(results.__contains__, whole):
+        below = floor(results[name])
+        carried += results[name] - below
+        up = apply(">=", carried, 1)
+        rounded[name], carried = below + up, carried - up
     return rounded
 
 

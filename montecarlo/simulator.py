@@ -1,5 +1,6 @@
 """One scenario, ready to run: any range of its paths can be computed anywhere, with the same bits."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,15 +25,18 @@ from stochepi.montecarlo.batch import (
     values_in,
 )
 from stochepi.montecarlo.histogram import Histograms, no_histograms, sums_are_finite
+from stochepi.montecarlo.looks import ready, with_looks
 from stochepi.montecarlo.program import FinalKey, Program
 from stochepi.montecarlo.rounding import UNIFORM, draw_for_event, rounded_start
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.stopping import EXIT, never_leaves, stopped_at_once
 from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, in_parts, one_by_one, step_times
+from stochepi.native.cascade import check_cascade
 from stochepi.native.code import address, nanoseconds
 from stochepi.native.inputs import Inputs, pack_inputs
 from stochepi.native.source import LANES, STRIDE
 from stochepi.numerics.arrays import Array, Numbers
+from stochepi.system.trigger_set import moving_states
 
 _BATCH_BYTES = 1_200_000  # about half of it is in use at a time, which fits a level-2 cache
 _SLICE_NANOSECONDS = 500_000_000  # at most, between returns to Python, where Ctrl-C is heard; mostly a tenth of it
@@ -69,6 +73,11 @@ class Simulator:
         system = self.program.system
         return pack_inputs(system, self.program.frame.rows, system.constants)
 
+    @functools.cached_property
+    def _timeline(self) -> Array:
+        """The operations, with those that triggers need."""
+        return with_looks(self.operations, self.program.scheme.needs_dt) if self.program.looks else self.operations
+
     def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]:
         """Records over (time, variable, path), unless they go to `histograms`, and finals over (final, path)."""
         shared, size = self._shared(), self._batch_size()
@@ -93,6 +102,8 @@ class Simulator:
                 draw_for_event(batch, row, int(operations[event, INDEX]))
                 start = event
         program.stepper.advance(batch, operations[start:])
+        if program.looks:
+            check_cascade(batch.paths.triggers.cascade, program.looks.conditions.triggers)
 
     def _batch_size(self) -> int:
         """The largest power of two of blocks that fits in _BATCH_BYTES, in paths."""
@@ -101,7 +112,8 @@ class Simulator:
         return LANES << max((_BATCH_BYTES // block_bytes).bit_length() - 1, 0)
 
     def _shared(self) -> Shared:
-        program = self.program
+        program, equations = self.program, self.program.system.equations
+        whole, moving = set(program.process.whole), moving_states(equations) if program.looks else equations.states
         return Shared(
             seed=np.uint64(self.seed),
             noises=len(program.frame.normals),
@@ -113,7 +125,8 @@ class Simulator:
             observe=address(program.observe),
             events=np.array([address(event) for event in program.events], np.int64),
             exit_row=program.frame.rows[EXIT.name] if program.process.has_exits else 0,
-            whole=np.array([name in program.process.whole for name in program.system.equations.states]),
+            whole=np.array([name in whole for name in equations.states]),
+            stepwise_lags=np.array([lag.name not in moving for lag in program.system.lags], bool),
             reported_rows=np.array(list(program.reported.values()), np.int64),
             final_rows=np.array(list(program.finals.values()), np.int64),
         )
@@ -145,6 +158,7 @@ class Simulator:
             running=np.array([count]),
             saved=np.zeros((block_count, len(system.equations.states), STRIDE)),
             past=_empty_past(shared, count),
+            triggers=ready(program.looks, shared.end),
         )
 
     def _start(self, constants: dict[str, Numbers], first: int, count: int) -> dict[str, Numbers]:
@@ -163,9 +177,10 @@ class Simulator:
 
     def _slices(self, batch: Batch) -> Iterator[Array]:
         """The timeline in slices that take no long time. Once every path has left, only its last operation remains."""
-        operations, program = self.operations, self.program
+        operations, program = self._timeline, self.program
         work = np.cumsum(np.where(operations[:, KIND] == STEPS, operations[:, COUNT], 1))
         per_path = program.stepper.nanoseconds + nanoseconds(program.observe)
+        per_path += nanoseconds(program.looks.look) if program.looks else 0
         per_path += _INPUT_NANOSECONDS * len(program.system.inputs)
         budget = max(_SLICE_NANOSECONDS // (per_path * (batch.paths.size + _STEP_OVERHEAD)), 1)
         start = 0
@@ -185,7 +200,7 @@ class Simulator:
         if self.open_ended:
             exits = rows_of(paths, slice(shared.exit_row, shared.exit_row + 1))
             if left := np.count_nonzero(exits == 0):
-                raise never_leaves(f"{left} of {paths.size} paths", shared.end)
+                raise never_leaves(self.program.system, f"{left} of {paths.size} paths", shared.end)
         if not sums_are_finite(output.histograms):
             self.run(paths.first, paths.size)  # with the records kept, a value that is not finite is blamed
             raise ModelError("The variables are too large for their squares to be summed. Rescale the model.")
@@ -206,7 +221,7 @@ class Simulator:
         def values() -> dict[str, float]:
             return {**system.constants, **values_in(batch.paths, 0, program.frame)}
 
-        for operation in one_by_one(self.operations):
+        for operation in one_by_one(self._timeline):
             check_cancelled()
             before = values()
             self._advance(batch, operation[None])

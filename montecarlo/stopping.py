@@ -70,10 +70,14 @@ def inward_shift(system: System, edge: Edge) -> Expr:
     return apply("sqrt", variance * (STEP * EDGE_SHIFT**2)) * (-1 if edge.high else 1)
 
 
-def never_leaves(paths: str, end: float) -> SolveError:
-    """The error for some `paths` that were still running at the `end` of a run that has no horizon."""
+def never_leaves(system: System, paths: str, end: float) -> SolveError:
+    """The error for some `paths` that were still running at the `end` of a run that has no horizon.
+
+    If an input ended the run, the error for that is raised instead.
+    """
+    system.schedule().check_covered(system.constants, 2 * end)
     return SolveError(
-        f"{paths} had not left the domain by t = {end:.3g}, "
+        f"{paths} had not left the domain by {system.equations.clock.shown(end, 3)}, "
         "so the cost may have no end. Add a horizon or a discount, or use a larger dt."
     )
 

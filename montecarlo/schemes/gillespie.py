@@ -13,13 +13,24 @@ from stochepi.expressions.tree import ZERO, Expr, apply, evaluate, maximum, name
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.batch import P_PHASE, P_TIME, Batch, values_in
+from stochepi.montecarlo.looks import LOOK
 from stochepi.montecarlo.path_kernel import run_operations
 from stochepi.montecarlo.process import Process
 from stochepi.montecarlo.schemes.channels import Channel, Reversal, all_channels, forward_channels
 from stochepi.montecarlo.schemes.interface import Feature, Scheme, Stepper, as_terms
-from stochepi.montecarlo.schemes.jump_kernel import DRAWS, FINISHED, JUMP_SCRATCH, NOW, UNFINISHED, Jumps, jump_until
+from stochepi.montecarlo.schemes.jump_kernel import (
+    DRAWS,
+    FINISHED,
+    JUMP_SCRATCH,
+    NOW,
+    UNFINISHED,
+    Jumps,
+    Watching,
+    jump_through,
+)
 from stochepi.montecarlo.stopping import COST, never_leaves, stopped_at_once
-from stochepi.montecarlo.timeline import COUNT, KIND, START, STEPS, WIDTH
+from stochepi.montecarlo.timeline import KIND, STEPS
+from stochepi.native.cascade import FAILURE
 from stochepi.native.code import Code, address
 from stochepi.native.source import Frame
 from stochepi.numerics.arrays import Array
@@ -127,16 +138,16 @@ class _JumpStepper(Stepper):
     def advance(self, batch: Batch, operations: Array) -> None:
         # With no end, the run's own length says nothing of how soon a rate or a schedule may change.
         time_scale = 1 / (turnover_rate(self.process.system) or 1.0) if self.process.is_open_ended else math.inf
-        jumps = self._jumps(batch, longest=min(batch.shared.end / _LEAST_PANELS, time_scale))
-        budget = min(_JUMPS_PER_CALL, _CALL_NANOSECONDS // self.nanoseconds)
-        for operation in operations:
+        longest, triggers = min(batch.shared.end / _LEAST_PANELS, time_scale), batch.paths.triggers
+        jumps, count = self._jumps(batch, longest), triggers.cascade.triggers.shape[1]
+        watching = Watching(triggers, longest, np.empty(count)) if count else None
+        own = (operations[:, KIND] == STEPS) | (operations[:, KIND] == LOOK)
+        for stretch in np.split(operations, np.flatnonzero(own[1:] != own[:-1]) + 1) if len(operations) else ():
             check_cancelled()
-            if operation[KIND] == STEPS:
-                start, span = operation[START], operation[COUNT] * operation[WIDTH]
-                batch.scratch.p[P_PHASE] = start + min(span / 2, time_scale)
-                self._jump(jumps, batch, start + span, budget)
-            else:
-                run_operations(batch, operation[None])
+            if stretch[0, KIND] not in (STEPS, LOOK):
+                run_operations(batch, stretch)
+            elif not self._jump(jumps, watching, batch, stretch, time_scale):
+                return  # the simulator reports what its triggers did
 
     def _jumps(self, batch: Batch, longest: float) -> Jumps:
         objective = self.process.objective
@@ -154,20 +165,29 @@ class _JumpStepper(Stepper):
             longest=0.0 if self.steady else longest,
         )
 
-    def _jump(self, jumps: Jumps, batch: Batch, stop: float, budget: int) -> None:
+    def _jump(
+        self, jumps: Jumps, watching: Watching | None, batch: Batch, operations: Array, time_scale: float
+    ) -> bool:
+        """Says whether the triggers behaved."""
         blocks, rows = batch.paths.blocks, self.frame.rows
-        while (status := jump_until(jumps, batch, stop, budget)) == UNFINISHED:
+        budget = max(min(_JUMPS_PER_CALL, _CALL_NANOSECONDS // self.nanoseconds), 1)
+        while True:
+            done, status = jump_through(jumps, watching, batch, operations, time_scale, budget)
+            if status != UNFINISHED:
+                break
+            operations = operations[done:]
             check_cancelled()
             if self.process.is_open_ended and blocks[:, rows[NOW.name]].max() >= batch.shared.end:
-                raise never_leaves("A path", batch.shared.end)
+                raise never_leaves(self.process.system, "A path", batch.shared.end)
             if blocks[:, rows[DRAWS.name]].max() > limits.JUMPS:
-                t = batch.scratch.p[P_TIME]
+                when = self.process.system.equations.clock.shown(batch.scratch.p[P_TIME], 4)
                 raise ModelError(
-                    f'method="gillespie": a path made over {limits.JUMPS:,} jumps by t = {t:.4g}. '
+                    f'method="gillespie": a path made over {limits.JUMPS:,} jumps by {when}. '
                     'Check that nothing grows without bound, or use method="leap" with a dt.'
                 )
-        if status != FINISHED:
+        if status != FINISHED and not batch.paths.triggers.cascade.notes[FAILURE]:
             raise self._failure(batch, column=status)
+        return status == FINISHED
 
     def _failure(self, batch: Batch, column: int) -> ModelError:
         system, (t, phase) = self.process.system, batch.scratch.p[[P_TIME, P_PHASE]]
@@ -175,7 +195,8 @@ class _JumpStepper(Stepper):
         for flow in system.equations.flows:
             if (rate := evaluate(system.close(flow.rate), values)) < 0:
                 return ModelError(
-                    f"{flow.place}: its rate is {rate:g} at t = {t:g}. A jump's rate cannot be negative. "
+                    f"{flow.place}: its rate is {rate:g} at {system.equations.clock.shown(t)}. "
+                    "A jump's rate cannot be negative. "
                     'Guard it with max(), or use method="leap", which runs it backwards.'
                 )
         return system.blame(values, t)

@@ -39,7 +39,7 @@ def features_of(system: System) -> list[Feature]:
     present = {
         Feature.DRIFT: bool(equations.drift),
         Feature.EXPLICIT_NOISE: bool(equations.noise) and equations.has_noise,
-        Feature.EVENTS: bool(equations.events),
+        Feature.EVENTS: bool(equations.events or equations.triggers),
         Feature.DELAYS: bool(lags_in(system.closed)),
         Feature.NO_FLOWS: not equations.flows,
     }

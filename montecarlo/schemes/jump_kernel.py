@@ -2,6 +2,9 @@
 
 A path jumps when its hazard, the integral of its total rate, reaches a unit exponential. Where rates change
 between jumps, that integral is taken by adaptive Gauss quadrature and inverted by Newton's method.
+
+Triggers are looked at after each jump. Between jumps a condition can turn only where one of its marks changes with
+time, so a path goes no further than that at once.
 """
 
 import math
@@ -10,8 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi.expressions.variables import internal
-from stochepi.montecarlo.batch import P_PHASE, P_TIME, Batch
+from stochepi.montecarlo.batch import CHANGES, FIRST_MARK, P_PHASE, P_TIME, Batch, Triggers
 from stochepi.montecarlo.philox import JUMP_STREAM, philox, unit
+from stochepi.montecarlo.timeline import COUNT, INDEX, KIND, START, STEPS, WIDTH
+from stochepi.montecarlo.trigger_kernel import fire_round
+from stochepi.native.cascade import ACCUMULATING, DUE, FAILURE, fail
 from stochepi.native.inputs import Inputs, logarithm, look_up
 from stochepi.native.instructions import address_of, call, pointer
 from stochepi.native.jit import inline, inner, kernel
@@ -30,6 +36,9 @@ _PANEL_REACH = 1.5  # times the wait that the present rate predicts, so that one
 # Errors of the hazard, which is of order one per jump. Both are far under the sampling error of any run.
 _QUADRATURE_ERROR, _ROOT_ERROR = 1e-8, 1e-11
 _MOST_ROOT_STEPS = 60  # enough for bisection alone to reach rounding
+_BISECTIONS = 100  # enough to place the change of a mark to rounding, even near time 0
+_NEXT_TIME = 1 + 2.0**-51  # a time that is multiplied by this moves on
+_SAME_FIRING = 1e-12  # of the time: firings accumulate if time alone sets one trigger off twice within this
 _GAUSS_OFFSET = 0.3872983346207417  # sqrt(3/20): where the outer nodes lie, in panels from the middle
 
 
@@ -46,6 +55,14 @@ class Jumps(NamedTuple):
     integrals: Array  # the row of each integral
     discount: float  # of the last integral, which is then the cost
     longest: float  # of a quadrature panel; 0 if rates are constant between jumps and breakpoints
+
+
+class Watching(NamedTuple):
+    """The triggers of a batch. One without any has None instead, and compiles none of this."""
+
+    triggers: Triggers
+    longest: float  # between two looks at the marks
+    fired_at: Array  # per trigger: when time alone last set it off, on the present path
 
 
 class _Path(NamedTuple):
@@ -136,12 +153,73 @@ def _make_jump(path: _Path, pick: float, rate: float) -> None:
         x[changes[flow, k, 0] * STRIDE] += changes[flow, k, 1]
 
 
+@inline
+def _look(path: _Path, triggers: Triggers, t: float) -> None:
+    """Evaluates the conditions, new values and marks at `t`."""
+    path.p[P_TIME] = t
+    if len(path.inputs.lookups):
+        look_up(path.inputs, path.w, path.lane, 1, t, path.p[P_PHASE])
+    _call_on(path, triggers.cascade.look)
+
+
 @inner
-def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int) -> tuple[bool, int]:
-    """Takes one path towards `stop`. Returns whether its rates stayed finite, and what is left of `budget`."""
+def _fire_triggers(path: _Path, watching: Watching, seed: np.uint64, number: int, t: float, by_time: bool) -> None:
+    """After a look at `t`, fires all that is due."""
+    triggers, rounds = watching.triggers, int(np.int64(0))  # numba would compile a callee again for a literal
+    while True:
+        due = fire_round(triggers, path.w, path.lane, path.p, seed, number, rounds)
+        if due == 0:
+            return
+        for place in range(due if by_time and rounds == 0 else 0):
+            k = triggers.cascade.triggers[DUE, place]
+            if t - watching.fired_at[k] <= _SAME_FIRING * max(t, watching.longest):
+                fail(triggers.cascade, ACCUMULATING, 2 * due, t)
+            watching.fired_at[k] = t
+        rounds += 1
+        _look(path, triggers, t)
+
+
+@inline
+def _settle(path: _Path, watching: Watching, seed: np.uint64, number: int, t: float, by_time: bool) -> bool:
+    """Fires what is due at `t`, and keeps the marks as they then are. Says whether all is well."""
+    triggers = watching.triggers
+    own = pointer(path.w, triggers.own_row * STRIDE + path.lane)
+    _look(path, triggers, t)
+    if own[CHANGES * STRIDE]:
+        _fire_triggers(path, watching, seed, number, t, by_time)
+    for j in range(len(triggers.seen)):
+        triggers.seen[j] = own[(FIRST_MARK + j) * STRIDE]
+    return not triggers.cascade.notes[FAILURE]
+
+
+@inline
+def _first_turn(path: _Path, triggers: Triggers, start: float, end: float) -> float:
+    """Just past the first change of a mark after `start`, if the state stays as it is; or else `end`."""
+    marks, t = pointer(path.w, (triggers.own_row + FIRST_MARK) * STRIDE + path.lane), end
+    for _ in range(_BISECTIONS):
+        _look(path, triggers, t)
+        turned = False
+        for j in range(len(triggers.seen)):
+            turned |= abs(marks[j * STRIDE] - triggers.seen[j]) > 0
+        start, end = (start, t) if turned else (t, end)
+        t = (start + end) / 2
+        if not start < t < end:
+            break
+    return end
+
+
+@inner
+def _advance(
+    path: _Path, watching: Watching | None, seed: np.uint64, number: int, stop: float, budget: int
+) -> tuple[bool, int]:
+    """Takes one path towards `stop`. Returns whether its rates and triggers behaved, and what is left of `budget`."""
     jumps, kept = path.jumps, pointer(path.w, path.jumps.scratch_row * STRIDE + path.lane)
     t, clock, pick, draws = kept[0], kept[STRIDE], kept[2 * STRIDE], int(kept[3 * STRIDE])
     x, discount = pointer(path.w, path.lane), jumps.discount
+    if watching is not None:
+        watching.fired_at.fill(-math.inf)
+        if not _settle(path, watching, seed, number, t, budget < 0):
+            return False, budget
     while t < stop and budget > 0 and not (jumps.exit_row and x[jumps.exit_row * STRIDE]):
         budget -= 1
         if clock < 0:
@@ -150,18 +228,22 @@ def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int
         rate = _total_rate(path, t)
         if jumps.track:
             _call_on(path, jumps.track)
+        until = stop
+        if watching is not None and len(watching.triggers.seen):
+            reach = min(watching.longest, _PANEL_REACH * clock / rate if rate > 0 else math.inf)
+            until = _first_turn(path, watching.triggers, t, min(max(t + reach, t * _NEXT_TIME), stop))
         if jumps.longest > 0:
             budget -= _JUMPS_PER_PANEL
-            wait, spent = _panel(path, t, stop - t, clock)
+            wait, spent = _panel(path, t, until - t, clock)
             rate = math.nan if math.isnan(spent) else _total_rate(path, t + wait)
         else:
-            spent = rate * (stop - t)
-            wait, spent = (clock / rate, clock) if spent > clock else (stop - t, spent)
+            spent = rate * (until - t)
+            wait, spent = (clock / rate, clock) if spent > clock else (until - t, spent)
             worth = math.exp(-discount * t) * -math.expm1(-discount * wait) / discount if discount else wait
             _advance_integrals(path, wait, worth)
         if not rate < math.inf:
             return False, budget
-        t = stop if wait >= stop - t else t + wait
+        t = until if wait >= until - t else t + wait
         if spent < clock:
             clock -= spent
         else:
@@ -170,22 +252,32 @@ def _advance(path: _Path, seed: np.uint64, number: int, stop: float, budget: int
             if jumps.edges:
                 path.p[P_TIME] = t
                 _call_on(path, jumps.edges)
+        if watching is not None and not _settle(path, watching, seed, number, t, clock != _NO_CLOCK):
+            return False, budget
     kept[0], kept[STRIDE], kept[2 * STRIDE], kept[3 * STRIDE] = t, clock, pick, draws
     return True, budget
 
 
 @kernel
-def jump_until(jumps: Jumps, batch: Batch, stop: float, budget: int) -> int:
-    """Advances paths to `stop`, by about a `budget` of jumps at most.
+def jump_through(
+    jumps: Jumps, watching: Watching | None, batch: Batch, operations: Array, time_scale: float, budget: int
+) -> tuple[int, int]:
+    """Carries paths through operations that take steps or look at triggers, by about a `budget` of jumps at most.
 
-    Returns FINISHED, UNFINISHED to be called again, or the column of a failed path.
+    Returns how many operations are done; and FINISHED, UNFINISHED to be called again, or the column of a failed path.
     """
-    paths = batch.paths
-    for column in range(paths.size):
-        path = _Path(jumps, batch.shared.inputs, paths.blocks[column // LANES], column % LANES, batch.scratch.p)
-        finite, budget = _advance(path, batch.shared.seed, paths.numbers[column], stop, budget)
-        if not finite:
-            return column
-        if budget <= 0:
-            return UNFINISHED
-    return FINISHED
+    paths, p = batch.paths, batch.scratch.p
+    for done in range(len(operations)):
+        operation = operations[done]
+        start, span = operation[START], operation[COUNT] * operation[WIDTH]
+        p[P_PHASE], stop = start + min(span / 2, time_scale), start + span
+        if operation[KIND] != STEPS:
+            p[P_PHASE], stop = start + operation[INDEX] * paths.triggers.instant, -math.inf
+        for column in range(paths.size):
+            path = _Path(jumps, batch.shared.inputs, paths.blocks[column // LANES], column % LANES, p)
+            well, budget = _advance(path, watching, batch.shared.seed, np.int64(paths.numbers[column]), stop, budget)
+            if not well:
+                return done, column
+            if budget <= 0:
+                return done, UNFINISHED
+    return len(operations), FINISHED

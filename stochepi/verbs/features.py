@@ -56,7 +56,13 @@ NO_HORIZON = Feature(
 )
 CONSTRAINTS = Feature(lambda problem: bool(problem.constraints), _refused_as("constraints"))
 DELAYS = Feature(_has_delays, _refused_as("delays"))
-EVENTS = Feature(lambda problem: bool(problem.model.events), _refused_as("events"))
+EVENTS = Feature(lambda problem: bool(equations_of(problem.model).events), _refused_as("events"))
+TRIGGERS = Feature(
+    lambda problem: next((trigger.place for trigger in equations_of(problem.model).triggers), ""),
+    "cannot take `when` events such as {found}, and nor can any other. Rank rules with compare(), "
+    "or use best_constant(). To choose a threshold, make it a parameter, and evaluate() problem.replace(...) at each "
+    "value, or sweep it in ensemble().",
+)
 DECISIONS = Feature(lambda problem: bool(problem.decisions), _refused_as("decisions"))
 INTERVALS = Feature(lambda problem: bool(problem.intervals), _refused_as("intervals"))
 MOVING_BOUNDS = Feature(_has_moving_bounds, _refused_as("moving bounds"))
@@ -67,4 +73,4 @@ MANY_STATES = Feature(
 )
 
 # Those that decide what kind of problem it is come first.
-FEATURES = (NOISE, NO_HORIZON, CONSTRAINTS, DELAYS, EVENTS, DECISIONS, INTERVALS, MOVING_BOUNDS, MANY_STATES)
+FEATURES = (TRIGGERS, NOISE, NO_HORIZON, CONSTRAINTS, DELAYS, EVENTS, DECISIONS, INTERVALS, MOVING_BOUNDS, MANY_STATES)

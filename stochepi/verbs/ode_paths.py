@@ -6,15 +6,16 @@ import numpy as np
 
 from stochepi.deterministic.integration import Integrator
 from stochepi.deterministic.reservations import reservations, reversible_flows
-from stochepi.deterministic.trajectory import Trajectory, scalar
+from stochepi.deterministic.trajectory import Trajectory
 from stochepi.errors import warn
 from stochepi.expressions.path_statistics import Integral, split_statistics
-from stochepi.expressions.tree import Expr
+from stochepi.expressions.tree import Expr, values_of
 from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.histogram import Histograms, add_series
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.numerics.arrays import Array
+from stochepi.system.schedule import at_the_moment
 from stochepi.system.system import System
 
 
@@ -30,7 +31,7 @@ class OdePaths:
         self.system = system.including(*(statistic.operand for statistic in statistics), place="outcomes")
         self.statistics = [statistic.of(self.system.close(statistic.operand)) for statistic in statistics]
         self.outcomes = dict(zip(outcomes, trees, strict=True))
-        self.variables = self.system.reported
+        self.variables = {name: at_the_moment(tree) for name, tree in self.system.reported.items()}
         self.reported = list(self.variables)
         self.finals: list[FinalKey] = list(outcomes)
         self.warned = False  # one path's warnings stand for those of the rest
@@ -59,8 +60,8 @@ class OdePaths:
 
     def _records(self, trajectory: Trajectory) -> Array:
         point, records = trajectory.at(self.times), np.empty((len(self.times), len(self.reported)))
-        for k, tree in enumerate(self.variables.values()):
-            records[:, k] = trajectory.mean(tree, point)
+        for k, values in enumerate(trajectory.means(list(self.variables.values()), point)):
+            records[:, k] = values
         if not np.isfinite(records).all():
             bad = int(np.argmin(np.isfinite(records).all(axis=1)))
             values = {name: np.broadcast_to(value, self.times.shape)[bad] for name, value in point.items()}
@@ -68,6 +69,6 @@ class OdePaths:
         return records
 
     def _finals(self, trajectory: Trajectory) -> Array:
-        statistics = {statistic.variable.name: trajectory.statistic(statistic) for statistic in self.statistics}
-        values = {**trajectory.constants, **statistics}
-        return np.array([scalar(tree, values) for tree in self.outcomes.values()])
+        names = [statistic.variable.name for statistic in self.statistics]
+        statistics = dict(zip(names, trajectory.statistics(self.statistics), strict=True))
+        return values_of(self.outcomes.values(), {**trajectory.constants, **statistics})

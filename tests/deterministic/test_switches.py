@@ -137,3 +137,9 @@ def test_a_rule_that_breaks_a_constraint_is_said_to():
 def test_a_corner_that_is_met_very_slowly_does_not_stall():
     model = se.Model({"I": 0.05 - 1e-9, "D": 0}, drift={"I": "1e-10", "D": "max(I - 0.05, 0)"})
     assert se.simulate(model, 100).D[-1] == pytest.approx(1e-10 * 90**2 / 2, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("speed", "lift", "exact"), [(90, 0, 9000 * 8999 / 180), (2.5, 1, 247)])
+def test_the_floor_of_a_state_is_followed_stair_by_stair_and_can_hold_a_path(speed, lift, exact):
+    model = se.Model({"x": 0, "y": 0}, {"a": speed, "b": lift}, drift={"x": "a - b*floor(x)", "y": "floor(x)"})
+    assert se.simulate(model, 100).y[-1] == pytest.approx(exact, rel=1e-10)
