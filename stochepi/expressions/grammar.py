@@ -53,7 +53,7 @@ class Parser:
     def __init__(self, tokens: Tokens, names: Names, statistics: tuple[str, ...], bound: Iterable[str] = ()) -> None:
         self.tokens, self.names, self.statistics = tokens, names, statistics
         self.template = Template(names, tokens.place)
-        self.index_names = {*bound, *tokens.index_names()} if names.groups else set()
+        self.index_names = {*bound, *tokens.index_names()} - {"t"} if names.groups else set()
         self.without_indices: list[Family] = []  # the grouped names that no sum has taken up yet
         self.nesting, self.in_statistic = 0, ""
 

@@ -69,6 +69,8 @@ def ranges(
     result = {}
     for key, ends in checks.table(value, place).items():
         family, entry = _open_groups(scope, key, place, among, kind), f"{place}, {key!r}"
+        if family.groups and isinstance(ends, list) and all(isinstance(end, tuple) for end in ends):
+            raise ModelError(f"{entry}: give one (low, high), in which either end may be a list over the labels.")
         result[key] = [as_written(family, end, entry) for end in checks.pair(ends, entry)]
     return result
 

@@ -17,11 +17,11 @@ class LabelledValues(Mapping[str, Any]):
         self._equations, self._names, self._numbers = equations, dict.fromkeys(names), numbers
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._names:
-            return self._numbers[name]  # one entry, such as "I['40+']"
-        family = self._equations.families[name]
-        if not family.groups:
+        if name in self._numbers:  # a plain name, or one entry such as "I['40+']"
             return self._numbers[name]
+        if name not in self._names:
+            raise KeyError(name)
+        family = self._equations.families[name]
         import xarray as xr
 
         return xr.DataArray(self._array(family), family.coords, family.dims, name)

@@ -149,8 +149,10 @@ def _processes(scope: Scope, name: str, table: Mapping[str, Written]) -> Iterato
     place = f"noise {name!r}"
     own = [index.name for index in split_key(name, place)[1]] if scope.groups else []
     in_keys = merged((scope.subscripted(key, place).indices for key in table), place)
-    for index in own:
-        if index not in in_keys and index not in scope.groups:
+    for k, index in enumerate(own):
+        if index not in in_keys and list(in_keys.values()).count(index) == 1:  # "W[age]" over "S[a]"
+            own[k] = next(name for name, group in in_keys.items() if group == index)
+        elif index not in in_keys and index not in scope.groups:
             raise ModelError(f'{place}: no state in it has that index. Write it as {{"W[a]": {{"S[a]": ...}}}}.')
     indices = {index: in_keys.get(index, index) for index in own}
     for key in table:
@@ -161,7 +163,7 @@ def _processes(scope: Scope, name: str, table: Mapping[str, Written]) -> Iterato
 
 
 def _refuse_other_names(outer: Indices, inner: Indices, place: str) -> None:
-    """Refuses "S[a]" under "W[age]", which would quietly give every process to every state."""
+    """Refuses "I[b]" beside "S[a]" under "W[a]", which would quietly give every process to every state."""
     for index, group in outer.items():
         if index not in inner and group in inner.values() and not any(outer.get(name) == group for name in inner):
             raise ModelError(f"{place}: use the index {index!r} here too.")

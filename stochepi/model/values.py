@@ -4,7 +4,7 @@ Keywords hold nothing else, so a model can be printed, compared and saved. Label
 """
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,24 +18,24 @@ from stochepi.numerics.arrays import Array
 
 # A matrix is written by its entries if it has more cells than a reader takes in, and if that is the shorter form.
 _LEAST_SPARSE_CELLS, _SPARSE_SHARE = 400, 1 / 4
+_LARGEST_LABEL = 10**18  # it fits the integers of every file format
 
 
 def group_labels(value: Any, place: str) -> int | list[Label]:
     """A group as written: a count, or its labels, which are all texts or all whole numbers."""
-    if np.ndim(value) == 0 and not isinstance(value, str) and not hasattr(value, "__iter__"):
+    if not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         return checks.count(value, place, most=limits.STATES)
     if isinstance(value, str | set | frozenset | Mapping):
         raise ModelError(f"{place}: expected a count, or a list of labels in their order, got {checks.shown(value)}.")
-    labels = value.tolist() if hasattr(value, "tolist") else list(getattr(value, "data", value))
-    if not isinstance(labels, list):
-        return group_labels(labels, place)
-    labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    labels: list[Any] = [label.item() if getattr(label, "shape", None) == () else label for label in value]
     if not 0 < len(labels) <= limits.STATES:
         raise ModelError(f"{place}: a group has 1 to {limits.STATES:,} labels, and this has {len(labels):,}.")
-    if not any(isinstance(label, str) for label in labels):
-        labels = [checks.count(label, f"{place}, a label that is no text", -(10**17), 10**17) for label in labels]
+    if all(isinstance(label, int | float) and abs(label) < _LARGEST_LABEL and label % 1 == 0 for label in labels):
+        labels = list(map(int, labels))
     elif bad := [label for label in labels if not (isinstance(label, str) and label.strip() and _prints(label))]:
-        raise ModelError(f"{place}: {checks.shown(bad[0])} cannot be a label. Give each a text of one line.")
+        raise ModelError(
+            f"{place}: {checks.shown(bad[0])} cannot be a label. Give texts of one line, or whole numbers."
+        )
     seen = set()
     for label in labels:
         if label in seen:
@@ -57,7 +57,7 @@ def as_written(family: Family, value: Any, place: str, may_be_sparse: bool = Fal
     if not family.groups and _is_many(value):
         raise ModelError(
             f"{place}: expected a number, got {checks.shown(value)}. "
-            f'A name with a value for each label is declared with its group, as in "{family.name}[age]".'
+            f'A value for each label needs a key with its group, as in "{family.name}[age]".'
         )
     if not _is_many(value):
         return source_of(value, place)

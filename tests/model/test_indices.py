@@ -82,6 +82,11 @@ def test_flows_run_wherever_both_ends_exist_and_the_matrix_is_not_zero():
     assert routes == [[AGES[i], AGES[j]] for i, j in [(0, 1), (1, 2), (0, 2), (2, 1)]]
 
 
+@pytest.mark.parametrize(("name", "moved"), [("W", [3]), ("W[a]", [1, 1, 1]), ("W[age]", [1, 1, 1])])
+def test_a_wiener_process_is_shared_unless_its_name_has_an_index(name, moved):
+    assert list(map(len, equations_of(model(noise={name: {"S[a]": "x[a]"}})).diffusion)) == moved
+
+
 def test_a_sparse_matrix_is_kept_by_its_entries():
     ring = scipy.sparse.eye(1500, k=1) + scipy.sparse.eye(1500, k=-1)
     towns = se.Model({"I[n]": 1}, {"M[n, n]": ring}, flows=["I[i] -> I[j]: M[i, j]*I[i]"], groups={"n": 1500})
@@ -112,7 +117,8 @@ def test_text_and_pickles_keep_groups_labels_inputs_and_the_clock():
         ({"states": {"S[age]": [1, 2]}}, r"states, 'S\[age\]': the shape is wrong. Expected 3 \(age\) values, got 2"),
         ({"parameters": {"C[age, age]": [[1, 2, 3], [1]]}}, r"'C\[age, age\]': the shape is wrong"),
         ({"parameters": {"P[age, town]": P.T}}, r"3 \(age\) by 2 \(town\) values, got 2 by 3"),
-        ({"states": {"S": [1, 2, 3]}}, "states, 'S': expected a number.*declared with its group"),
+        ({"states": {"S": [1, 2, 3]}}, "states, 'S': expected a number.*a key with its group"),
+        ({"controls": {"u[town]": [(0, 1), (0, 2)]}}, r"give one \(low, high\)"),
         ({"states": {"S[age]": [1, np.nan, 3]}}, r"S\['20-39'\] is NaN"),
         ({"states": {"S[age]": pd.Series(X, ["0–19", "20-39", "40"])}}, "'40' is no label of 'age'. Did you mean '40"),
         ({"states": {"S[age]": {"40+": 1}}}, "nothing is given for age = '0–19'"),
@@ -129,7 +135,7 @@ def test_text_and_pickles_keep_groups_labels_inputs_and_the_clock():
         ({"flows": ["S[a] ->: sum(1/C[a, c] for c)"]}, r"\(a = '0–19'\): a term is not a finite number"),
         ({"flows": ["S[a] ->: sum(S[a])"]}, "no group to add over"),
         ({"drift": {"S[town]": 1}}, "'town' stands where 'S' has the group 'age'"),
-        ({"noise": {"W[age]": {"S[a]": 1}}}, "use the index 'age' here too"),
+        ({"noise": {"W[a]": {"S[a]": 1, "S[c]": 1}}}, "use the index 'a' here too"),
         ({"observables": {"all": "S[a]"}}, "observable 'all': the index 'a' is not bound"),
         ({"groups": {"age": ["a", "a"]}}, "group 'age': the label 'a' is there twice"),
         ({"groups": {"age": 20_001, "town": 2}}, "20,000"),
