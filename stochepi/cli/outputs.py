@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TABLE_NODES = {1: 1025, 2: 129, 3: 33, 4: 17}  # by dimensions: under 100,000 rows, which a spreadsheet opens
-_MOST_PANELS = 16  # four by four, the most that stay readable
 _DOTS_PER_INCH = 150
 
 Drawing = Callable[[], "Axes | list[Axes]"]
@@ -76,18 +75,18 @@ def save_solution(folder: OutFolder, solution: "se.Solution") -> None:
 def simulate_folder(out: Path, model: "se.Model", outcomes: Mapping[str, str], checkpoint: Path | None) -> OutFolder:
     """The folder of `simulate`."""
     _check_names(_model_names(model), "model")
-    _check_names(map(name_of, outcomes), "--outcome")
+    _check_names(map(name_of, outcomes) if model.groups else outcomes, "--outcome")
     names = ["simulation.nc", "simulation.csv", *(["outcomes.csv"] if outcomes else []), "simulation.png"]
     return _checked(out, names, r"outcomes\.csv", inputs=[checkpoint])
 
 
 def save_simulation(folder: OutFolder, result: xr.Dataset) -> None:
-    """Writes an ensemble or a path, with a fan chart of each variable."""
+    """Writes an ensemble or a path, with a figure of its variables."""
     timed = [str(name) for name in result if "time" in result[name].dims]
     tables = {"simulation.csv": csv_bytes(result[timed])}
     if outcomes := [name for name in result if name not in timed]:
         tables["outcomes.csv"] = csv_bytes(result[outcomes])
-    drawings = {"simulation.png": lambda: _fan_charts(result, timed[:_MOST_PANELS])}
+    drawings = {"simulation.png": lambda: _overview(result)}
     _save(folder, functools.partial(_netcdf, result, folder.path / folder.record), tables, drawings)
 
 
@@ -175,17 +174,11 @@ def _png(draw: Drawing) -> bytes:
     return buffer.getvalue()
 
 
+def _overview(result: xr.Dataset) -> "list[Axes]":
+    from stochepi.plot.overview import overview  # matplotlib is slow to import
+
+    return overview(result)
+
+
 def _policy_figure(control: int, kind: str) -> str:
     return f"policy_{control + 1}_{kind}.png" if control else f"policy_{kind}.png"
-
-
-def _fan_charts(result: xr.Dataset, names: Sequence[str]) -> "list[Axes]":
-    from stochepi.plot.style import several
-
-    panels = several(None, len(names))
-    for ax, name in zip(panels, names, strict=True):
-        if legend := se.plot.fan_chart(result, name, ax=ax).get_legend():
-            legend.remove()
-    if legend:
-        ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-    return panels

@@ -123,14 +123,15 @@ def _over(family: Family) -> str:
 
 
 def table_point(policy: Policy, t: Any, state: Mapping[str, ArrayLike], place: str) -> tuple[Array, dict[str, Array]]:
-    """A caller's times and states as arrays of one shape, with the states by entry. No `t` is the first time."""
+    """A caller's times and states as arrays of one shape, with the states by entry. No `t` is the origin."""
     entries = _by_entry(policy, state, place)
     for axis in policy.axes:
         if axis.name not in entries:
             whole = {entry: family.name for family in vocabulary_of(policy).families for entry in family.entries}
             wanted = ", ".join(dict.fromkeys(f"{whole.get(a.name, a.name)}=..." for a in policy.axes))
             raise ModelError(f"{place}: {axis.name!r} is missing. Call it with {wanted}.")
-    times = policy.times[0] if t is None else _times(vocabulary_of(policy).clock, t, place)
+    clock = vocabulary_of(policy).clock
+    times = clock.origin if t is None else _times(clock, t, place)
     try:
         moment, *point = np.broadcast_arrays(*(np.asarray(x, float) for x in [times, *entries.values()]))
     except (TypeError, ValueError):

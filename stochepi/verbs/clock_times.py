@@ -13,6 +13,7 @@ from stochepi.numerics.arrays import Array
 
 _DEFAULT_TIMES = 101
 _ROUNDING = 1e-12  # by which a last time, such as that of np.arange, may pass `t_end`
+_MILLISECOND = 1 / 86_400_000  # in days; a result's dates are rounded to it, and may be passed back in
 
 Time = float | str | datetime.date | np.datetime64  # a date may be ISO text
 Times = Sequence[Time] | Array
@@ -39,11 +40,12 @@ def recording_of(clock: Clock, t_end: Time, times: Times | None) -> Recording:
     if times is None:
         return Recording(end, np.linspace(clock.origin, end, _DEFAULT_TIMES))
     moments = _moments(clock, times)
-    slack = _ROUNDING * max(abs(end), abs(clock.origin))
-    if moments[0] < clock.origin or moments[-1] > end + slack or (np.diff(moments - clock.origin) <= 0).any():
+    slack = 0.0 if clock.start is None else _MILLISECOND
+    earliest, latest = clock.origin - slack, end + slack + _ROUNDING * max(abs(end), abs(clock.origin))
+    if moments[0] < earliest or moments[-1] > latest or (np.diff(moments - clock.origin) <= 0).any():
         first, last = (clock.shown(t).removeprefix("t = ") for t in (0.0, end - clock.origin))
         raise ModelError(f"times: they must rise, from {first} or later to t_end = {last} or earlier.")
-    return Recording(end, np.minimum(moments, end))
+    return Recording(end, np.clip(moments, clock.origin, end))
 
 
 def _moments(clock: Clock, times: Times) -> Array:

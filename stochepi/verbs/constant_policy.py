@@ -59,7 +59,7 @@ def best_constant(
     model, objective = problem.model, objective_of(problem)
     dt, target_sem = step_of(dt), positive_or_none(target_sem, "target_sem")
     with progress("Finding the best constant", None, ""):
-        if objective.horizon and not model.has_noise and not objective.edges:
+        if objective.horizon and not (model.has_noise or objective.edges or equations_of(model).triggers):
             return _best_constant_plan(problem)
         if needs_paths(problem, None):
             cheapest = _by_race(problem, dt, paths_of(paths, least=2), checks.count(seed, "seed", least=0), target_sem)

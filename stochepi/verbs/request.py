@@ -45,6 +45,7 @@ from stochepi.verbs.scheme_choice import ODE, check_method, choose_scheme
 from stochepi.verbs.varied import Drawn, Sample, Swept, sample_of, sweep_of
 
 _EXTREME_SHARES = (0.001, 0.999)  # the draws at which a sample is checked for what it does to the model
+_STATISTICS = ("peak", "final", "integral", "first_time")
 
 
 @dataclass(frozen=True)
@@ -122,12 +123,16 @@ class Request:
         varied = [(swept.varied, "sweep") for swept in self.sweep]
         varied += [(drawn.varied, "sample") for drawn in self.sample if dimension == "path"]
         groups = group_claims([*self.outcome_families, *(part.family for part, _ in varied)])
+        detailed = [family.name for family in self.outcome_families if family.groups or self.sweep]
+        details = [f"{name}.{detail}" for name in detailed for detail in ("low", "high", "defined_share")]
+        details += [f"{swept.varied.result_name}.values" for swept in self.sweep]
         check_distinct(
             [
                 *((name, "its own dimension") for name in (dimension, "time")),
                 *model_claims(equations, reported_families(equations)),
                 *((family.name, "an outcome") for family in self.outcome_families),
                 *((part.result_name, f"the {kind} of {part.name!r}") for part, kind in varied),
+                *((name, "a coordinate") for name in details),
                 *groups,
             ]
         )
@@ -289,7 +294,10 @@ def _parse_outcomes(model: Model, written: Mapping[str, str]) -> tuple[list[Fami
     scope, families, outcomes = equations.scope, dict[str, Family](), dict[str, Expr]()
     for key, source in written.items():
         place = f"outcome {key!r}"
-        family, trees = scope.define(key, source, place, ("peak", "final", "integral", "first_time"))
+        if model.groups:
+            family, trees = scope.define(key, source, place, _STATISTICS)
+        else:  # any text is then a name, such as "deaths [people]"
+            family, trees = Family(key), {key: scope.parse(source, place, _STATISTICS)}
         taken = (equations.families, families, ("time", "path", "statistic"))
         if any(family.name in names for names in taken) or is_internal(family.name):
             raise ModelError(f"{place}: that name is taken by the model or the result. Choose another.")

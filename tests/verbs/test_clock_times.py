@@ -47,6 +47,11 @@ def test_dates_go_in_and_come_out(times):
     np.testing.assert_allclose(run.x, grown(run.time.values))
 
 
+def test_a_results_own_dates_can_be_passed_back():
+    run = se.simulate(later := GROWING.from_time(1 / 7), 6 / 7)
+    np.testing.assert_allclose(se.simulate(later, 6 / 7, times=run.date).x, run.x, atol=1e-7)
+
+
 @pytest.mark.parametrize("method", ["ode", "euler"])
 def test_a_restarted_run_equals_the_whole_one(method):
     outcomes = {"reached": "first_time(x >= 100)", "area": "integral(1)"}

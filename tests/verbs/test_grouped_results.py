@@ -89,6 +89,7 @@ def test_a_sample_of_a_whole_name_is_independent_joint_or_shared():
         ({"sample": {"rate": scipy.stats.gamma([1, 2])}}, "one distribution for each label"),
         ({"outcomes": {"age": "final(total)"}}, "'age'"),
         ({"outcomes": {"initial_I": "final(total)"}, "sweep": {"I": [1]}}, "both an outcome and the sweep of 'I'"),
+        ({"outcomes": LEFT | {"left.low": "final(total)"}}, "both an outcome and a coordinate"),
         ({"outcomes": LEFT | {"left": "final(total)"}}, "taken"),
         ({"outcomes": {"odd[a]": "log(final(I[a]) - 20)"}}, r"outcome .odd\['20\+"),
     ],
@@ -96,6 +97,10 @@ def test_a_sample_of_a_whole_name_is_independent_joint_or_shared():
 def test_what_does_not_fit_the_groups_is_refused(arguments, words):
     with pytest.raises(se.ModelError, match=words):
         se.simulate(DECAY, 5, **arguments)
+
+
+def test_without_groups_an_outcome_may_have_brackets_in_its_name():
+    assert se.simulate(se.Model({"x": 2}), 1, outcomes={"x [people]": "final(x)"})["x [people]"] == 2
 
 
 def test_an_ensemble_gives_each_entry_its_statistics_shares_and_target(tmp_path):
