@@ -241,7 +241,8 @@ class Request:
         by_name: dict[str, list[str]] = {}  # the entries of a name move together, or there would be thousands of tries
         for entry in sampled:
             by_name.setdefault(name_of(entry), []).append(entry)
-        for entries, model in itertools.product(by_name.values(), (self._models[0], self._models[-1])):
+        ends = self._models[:1] + self._models[1:][-1:]
+        for entries, model in itertools.product(by_name.values(), ends):
             changes += [(model, medians | at(share, entries)) for share in _EXTREME_SHARES]
         for model, values in changes:
             with contextlib.suppress(ModelError):  # the run refuses such a draw, if it makes one
