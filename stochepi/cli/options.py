@@ -53,12 +53,16 @@ def pairs(entries: list[str] | None, option: str) -> dict[str, str]:
     return table
 
 
+def _value_of(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
 def problem_of(scenario: str, settings: list[str] | None) -> "se.Problem":
     """A scenario with its changes. A value that is no TOML number, list or table is an expression."""
-    changes: dict[str, Any] = dict(pairs(settings, "--set"))
-    for name, text in changes.items():
-        with contextlib.suppress(ValueError, RecursionError):
-            changes[name] = tomllib.loads(f"value = {text}")["value"]
+    changes = {name: _value_of(text) for name, text in pairs(settings, "--set").items()}
     problem = se.load(scenario)
     try:
         return problem.replace(**changes) if changes else problem
@@ -75,10 +79,11 @@ def time_of(text: str) -> float | str:
 
 
 def policy_of(entries: list[str] | None) -> "PolicyLike":
-    """A saved solution's policy, or rules written as CONTROL=EXPRESSION."""
+    """A saved solution's policy, or rules written as CONTROL=EXPRESSION, or as a list for a grouped control."""
     if entries and len(entries) == 1 and ("=" not in entries[0] or Path(entries[0]).suffix == ".nc"):
         return se.open_solution(entries[0]).policy
-    return pairs(entries, "--policy") or None
+    rules = pairs(entries, "--policy")
+    return {name: _value_of(text) if text.startswith(("[", "{")) else text for name, text in rules.items()} or None
 
 
 @contextlib.contextmanager

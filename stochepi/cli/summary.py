@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stochepi.cli.options import print_json
-from stochepi.expressions.groups import quoted
+from stochepi.expressions.groups import Label, quoted
 from stochepi.io.netcdf import DATE
 from stochepi.montecarlo.program import Incident
 from stochepi.numerics.arrays import Array
@@ -78,11 +78,17 @@ def _entries(variable: xr.DataArray) -> tuple[Mapping[int, str], Array]:
     shown: Sequence[int] = range(len(labels))
     if len(labels) > _ALL_ENTRIES:
         shown = np.argsort(-values[0], kind="stable")[:_LARGEST_ENTRIES].tolist()
-    return {k: f"{variable.name}[{', '.join(map(quoted, labels[k]))}]" for k in shown}, values
+    return {k: f"{variable.name}[{', '.join(map(_printable, labels[k]))}]" for k in shown}, values
+
+
+def _printable(label: Label) -> str:
+    """As `--set` takes it, unless it holds a character that a terminal would obey."""
+    return quoted(label) if str(label).isprintable() else repr(label)
 
 
 def _print_table(last: xr.Dataset) -> None:
-    rows, shortened = {}, []
+    rows: dict[str, Array] = {}
+    shortened = []
     for variable in last.data_vars.values():
         names, values = _entries(variable)
         rows |= {name: values[:, k] for k, name in names.items()}

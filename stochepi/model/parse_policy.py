@@ -53,7 +53,8 @@ def _under_table(model: Model, table: Policy) -> System:
     for axis in table.axes:
         checks.known(axis.name, equations.states, "policy", "state")
     for name in table.controls:
-        checks.known(name, equations.controls, "policy", "control")
+        if name not in equations.controls:
+            checks.known(name, equations.controls, "policy", "control")
     return closed_loop(equations, table=on_engine_clock(table, equations))
 
 

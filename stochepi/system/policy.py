@@ -14,8 +14,8 @@ from stochepi.expressions.clock import Clock
 from stochepi.expressions.groups import Family
 from stochepi.numerics.arrays import Array, float_if_scalar
 from stochepi.numerics.axes import Axis, interpolate
-from stochepi.system.by_label import ByName, groups_last
 from stochepi.system.equations import Equations
+from stochepi.system.labelled_arrays import ByName, groups_last
 
 
 @dataclass(frozen=True)

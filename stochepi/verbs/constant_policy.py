@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from stochepi import checks
-from stochepi.errors import SolveError
+from stochepi.errors import ModelError, SolveError
 from stochepi.expressions.tree import num
 from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
@@ -61,6 +61,11 @@ def best_constant(
     with progress("Finding the best constant", None, ""):
         if objective.horizon and not (model.has_noise or objective.edges or equations_of(model).triggers):
             return _best_constant_plan(problem)
+        if equations_of(model).triggers and (objective.decisions or (objective.constraints and not model.has_noise)):
+            raise ModelError(
+                'best_constant: with "when" events it searches the controls alone, and takes no constraints or '
+                "decisions. Leave those out, or try values with compare()."
+            )
         if needs_paths(problem, None):
             cheapest = _by_race(problem, dt, paths_of(paths, least=2), checks.count(seed, "seed", least=0), target_sem)
         else:

@@ -144,7 +144,7 @@ def _former_source(code: Code | None) -> str:
 
 def _limited_rates(equations: Equations) -> list[Expr]:
     """The trees by which that format's ODE limited the flows out of empty compartments, in declared order."""
-    rates = equations.rates
+    rates = list(equations.rates)
     for name in filter(equations.draining.__contains__, equations.states):
         changes = [flow.change.get(name, 0) for flow in equations.flows]
         inflow = total(rate * change for rate, change in zip(rates, changes, strict=True) if change > 0)

@@ -109,7 +109,7 @@ def warn_of_reversals(means: Mapping[FinalKey, float], clock: Clock) -> None:
 
 def _describe_sample(request: Request) -> dict[str, str]:
     sampled = {entry.name: entry for entry in request.sampler.sampled}
-    words = {}
+    words: dict[str, str] = {}
     for key in request.sample:
         by_entry = {entry: sampled[entry].describe() for entry in key.varied.family.entries}
         words |= by_entry if len(kinds := set(by_entry.values())) > 1 else {key.varied.name: kinds.pop()}

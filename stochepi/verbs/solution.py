@@ -17,7 +17,7 @@ from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem
 from stochepi.numerics.arrays import Array, float_if_scalar
 from stochepi.numerics.axes import interpolate
-from stochepi.system.by_label import ByName
+from stochepi.system.labelled_arrays import ByName
 from stochepi.system.policy import Policy, table_point, table_positions, vocabulary_of
 from stochepi.verbs.evaluation import Evaluation, evaluate
 from stochepi.verbs.methods import METHODS, Gives, methods_giving

@@ -17,7 +17,7 @@ from stochepi.model.model_keywords import name_of
 from stochepi.montecarlo.histogram import STATISTICS
 from stochepi.montecarlo.jobs import PathSource, Target
 from stochepi.numerics.arrays import Array
-from stochepi.system.by_label import groups_last
+from stochepi.system.labelled_arrays import groups_last
 from stochepi.verbs.labelling import final_columns
 from stochepi.verbs.request import Request
 from stochepi.verbs.varied import named_part

@@ -16,7 +16,7 @@ from stochepi.expressions.parser import Scope
 from stochepi.model.model import Model, equations_of
 from stochepi.montecarlo.sampling import Distribution, inverse_cdf, sample_source
 from stochepi.numerics.arrays import Array
-from stochepi.system.by_label import groups_last, is_labelled
+from stochepi.system.labelled_arrays import groups_last, is_labelled
 from stochepi.verbs.gathering import entry_long_name, long_name, safe_name
 
 Sample = Mapping[str, Distribution | ArrayLike]
