@@ -26,7 +26,12 @@ class Vocabulary:
     clock: Clock = field(default_factory=Clock)
 
 
+class _Unstated(float):
+    """A time that the caller did not state, and that gives way to the model's initial time."""
+
+
 _PLAIN = Vocabulary()
+AT_THE_START = _Unstated(0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +55,7 @@ class Policy:
     decisions: tuple[tuple[str, float], ...] = ()
     _vocabulary: Vocabulary = field(default=_PLAIN, kw_only=True)
 
-    def __call__(self, t: Any = None, **state: ArrayLike) -> dict[str, Any]:
+    def __call__(self, t: Any = AT_THE_START, **state: ArrayLike) -> dict[str, Any]:
         moment, point = table_point(self, t, state, "policy")
         positions = table_positions(self, moment, point)
         if not self._vocabulary.families:
@@ -123,7 +128,7 @@ def _over(family: Family) -> str:
 
 
 def table_point(policy: Policy, t: Any, state: Mapping[str, ArrayLike], place: str) -> tuple[Array, dict[str, Array]]:
-    """A caller's times and states as arrays of one shape, with the states by entry. No `t` is the origin."""
+    """A caller's times and states as arrays of one shape, with the states by entry."""
     entries = _by_entry(policy, state, place)
     for axis in policy.axes:
         if axis.name not in entries:
@@ -131,7 +136,7 @@ def table_point(policy: Policy, t: Any, state: Mapping[str, ArrayLike], place: s
             wanted = ", ".join(dict.fromkeys(f"{whole.get(a.name, a.name)}=..." for a in policy.axes))
             raise ModelError(f"{place}: {axis.name!r} is missing. Call it with {wanted}.")
     clock = vocabulary_of(policy).clock
-    times = clock.origin if t is None else _times(clock, t, place)
+    times = clock.origin if t is AT_THE_START else _times(clock, t, place)
     try:
         moment, *point = np.broadcast_arrays(*(np.asarray(x, float) for x in [times, *entries.values()]))
     except (TypeError, ValueError):

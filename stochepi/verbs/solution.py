@@ -18,7 +18,7 @@ from stochepi.model.problem import Problem
 from stochepi.numerics.arrays import Array, float_if_scalar
 from stochepi.numerics.axes import interpolate
 from stochepi.system.labelled_arrays import ByName
-from stochepi.system.policy import Policy, table_point, table_positions, vocabulary_of
+from stochepi.system.policy import AT_THE_START, Policy, table_point, table_positions, vocabulary_of
 from stochepi.verbs.evaluation import Evaluation, evaluate
 from stochepi.verbs.methods import METHODS, Gives, methods_giving
 from stochepi.verbs.solution_file import read_solution, solution_bytes
@@ -107,7 +107,7 @@ class Solution:
         """
         return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1)
 
-    def value(self, t: Any = None, **state: ArrayLike) -> Any:
+    def value(self, t: Any = AT_THE_START, **state: ArrayLike) -> Any:
         """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused.
 
         The arguments are those of a policy, and `t` is the model's first time unless it is given.
