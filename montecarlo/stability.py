@@ -3,17 +3,19 @@
 Near a path, a small disturbance is a sum of modes that grow as exp(rate*t), where the rates are the eigenvalues of the
 drift's Jacobian. A scheme multiplies each by its `amplification` instead. The step is unstable if that makes a mode
 grow which should not. The Jacobian is taken along a few trial paths, since a model can turn fast long after its start.
+Of a model with many states, only the outer eigenvalues are found.
 """
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stochepi.errors import ModelError, warn
-from stochepi.expressions.tree import evaluate
+from stochepi.expressions.clock import Clock
+from stochepi.expressions.tree import evaluate_all
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.program import Program, build_program
@@ -23,6 +25,9 @@ from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.stopping import EXIT
 from stochepi.montecarlo.timeline import KIND, STEPS, WIDTH
 from stochepi.numerics.arrays import Array
+from stochepi.numerics.spectra import outer_modes, spectral_radii
+from stochepi.system.model_size import has_many_states
+from stochepi.system.slopes import slopes_of
 
 _PATHS = 4  # the drift matters here, and few paths show it; those with the extremes of each sample are added
 _DRAWS = 1024  # among which those extremes are sought
@@ -39,6 +44,10 @@ _NUDGE = 0.05
 _STILL = 1e-9  # a state that moves by less than this share of its size has only been rounded
 _INTO_STEP = 1e-3  # so that a schedule is read on the later side of its breakpoint
 _POINTS = 12  # eigenvalues are slow to find: so many points of the steepest are tried, and so many spread over the run
+_VALUES_AT_ONCE = 2**14  # in each term of the drift, while Jacobians are written out
+# With many states: the most trial paths, the points at which slopes are taken, and the rounds of the power method that
+# tell the steepest of those.
+_MOST_PATHS, _SPARSE_POINTS, _ROUNDS = 32, 128, 8
 _DOUBLING = math.log(2)  # false growth over a whole run that is too much, even if each step adds little
 
 
@@ -48,25 +57,35 @@ class _Instability(NamedTuple):
     rate: complex
 
 
+class _Spectra(NamedTuple):
+    """The eigenvalues at the steepest points of some paths, and then at _POINTS that are spread over the run."""
+
+    times: Array
+    rates: Array  # over (point, mode)
+    state_of: Callable[[int, int], int]  # the one that takes most part in a mode at a point
+
+
 def warn_if_unstable(experiment: Experiment, dt: float, seed: int) -> None:
     """Warns once if steps of `dt` are unstable in any scenario."""
-    sampler = _extreme_draws(experiment.sampler, seed)
+    equations = experiment.programs[0].system.equations
+    sampler = _extreme_draws(experiment.sampler, seed, _MOST_PATHS if has_many_states(equations) else None)
     for program in _extreme_scenarios(experiment.programs):
         trial = dataclasses.replace(experiment, programs=[_for_trials(program)], sampler=sampler)
         with np.errstate(all="ignore"):
             found = next(_instabilities(trial, program.scheme, dt, seed), None)
         if found:
-            warn(_in_words(found, program.scheme, dt))
+            warn(_in_words(found, program.scheme, dt, equations.clock))
             return
 
 
-def _in_words(found: _Instability, scheme: Scheme, dt: float) -> str:
+def _in_words(found: _Instability, scheme: Scheme, dt: float, clock: Clock) -> str:
     # Leaps never overdraw a compartment. Past the same limit, they keep people in it over twice as long as they should.
     fault = "far too long" if scheme.counts_individuals else "unstable"
     motion = "oscillates" if abs(found.rate.imag) > abs(found.rate.real) else "changes"
     return (
-        f'dt = {dt:g} is {fault} for method="{scheme.name}": near t = {found.time:.3g}, {found.state!r} {motion} at '
-        f"a rate of {abs(found.rate):.3g}, which such steps cannot follow. Leave dt out, or make it much smaller."
+        f'dt = {dt:g} is {fault} for method="{scheme.name}": near {clock.shown(found.time, 3)}, {found.state!r} '
+        f"{motion} at a rate of {abs(found.rate):.3g}, which such steps cannot follow. "
+        "Leave dt out, or make it much smaller."
     )
 
 
@@ -87,12 +106,12 @@ def _extreme_scenarios(programs: Sequence[Program]) -> list[Program]:
     return [programs[k] for k in sorted(chosen)]
 
 
-def _extreme_draws(sampler: Sampler, seed: int) -> Sampler:
-    """A sampler of the trial paths."""
+def _extreme_draws(sampler: Sampler, seed: int, most: int | None) -> Sampler:
+    """A sampler of the trial paths, with at `most` so many."""
     count = min(sampler.paths, _DRAWS)
     drawn = (sampler if sampler.paths == count else sampler.shuffled).draw(seed, 0, count)
     extremes = [int(pick(values)) for values in drawn.values() for pick in (np.argmin, np.argmax)]
-    rows = [*range(min(count, _PATHS)), *extremes]
+    rows = [*range(min(count, _PATHS)), *extremes][:most]
     entries = (dataclasses.replace(entry, source=drawn[entry.constant][rows]) for entry in sampler.sampled)
     return Sampler(len(rows), tuple(entries))
 
@@ -108,28 +127,61 @@ def _instabilities(trial: Experiment, scheme: Scheme, dt: float, seed: int) -> I
             if (end := end / _SHORTENING) < dt:
                 return  # the run itself will say how it fails
     running = (rows[EXIT.name] == 0) & (rows[TIME.name] < end)
-    jacobians, times = _jacobians(program, rows)[running], rows[TIME.name][running]
-    if not jacobians.any():
+    find = _outer_spectra if has_many_states(program.system.equations) else _whole_spectra
+    if not running.any() or not (spectra := find(program, rows, running)):
         return
-    steepest = np.argsort(-np.einsum("pij,pji->p", abs(jacobians), abs(jacobians)), kind="stable")[:_POINTS]
-    spread = np.searchsorted(times, np.linspace(0, times[-1], _POINTS, endpoint=False))
-    points = np.concatenate([steepest, spread])
-    rates = np.linalg.eigvals(jacobians[points]).astype(complex)
+    times, rates, state_of = spectra
     # Over (point, mode): the logarithm of the growth in one step that the scheme adds.
     added = np.log(abs(scheme.amplification(step * rates))) - np.maximum(step * rates.real, 0)
 
     def worst(growth: Array) -> _Instability:
-        point = points[np.argmax(growth.max(axis=1))]
-        rate = rates.flat[np.argmax(growth)]
-        mode = np.linalg.svd(jacobians[point] - rate * np.eye(rates.shape[1]))
-        taking_part = abs(mode.U[:, -1] * mode.Vh[-1])  # its left and right eigenvectors, whose product has no units
-        return _Instability(times[point], program.process.states[np.argmax(taking_part)], rate)
+        point, mode = divmod(int(np.argmax(growth)), growth.shape[1])
+        return _Instability(times[point], program.process.states[state_of(point, mode)], rates[point, mode])
 
     if (overshoot := np.where(abs(step * rates) > 1, added, 0)).max() > 0:
         yield worst(overshoot)
-    typical = np.median(added[len(steepest) :].max(axis=1))
-    if not scheme.counts_individuals and typical * times[-1] / step > _DOUBLING:
+    typical = np.median(added[-_POINTS:].max(axis=1))
+    if not scheme.counts_individuals and typical * rows[TIME.name][running][-1] / step > _DOUBLING:
         yield worst(added)
+
+
+def _whole_spectra(program: Program, rows: Mapping[str, Array], running: Array) -> _Spectra | None:
+    """From Jacobians that are written out. None if they are zero."""
+    jacobians, times = _jacobians(program, rows, running), rows[TIME.name][running]
+    if not jacobians.any():
+        return None
+    points = _chosen_points(np.einsum("pij,pji->p", abs(jacobians), abs(jacobians)), times)
+    rates = np.linalg.eigvals(jacobians[points]).astype(complex)
+
+    def state_of(point: int, mode: int) -> int:
+        vectors = np.linalg.svd(jacobians[points[point]] - rates[point, mode] * np.eye(rates.shape[1]))
+        return int(np.argmax(abs(vectors.U[:, -1] * vectors.Vh[-1])))  # the product of left and right has no units
+
+    return _Spectra(times[points], rates, state_of)
+
+
+def _outer_spectra(program: Program, rows: Mapping[str, Array], running: Array) -> _Spectra | None:
+    """From sparse Jacobians, on one path at each of some times. States are measured in their nudges."""
+    system, states = program.system, program.process.states
+    if not states:
+        return None
+    moments = np.flatnonzero(running.any(axis=1))
+    moments = moments[np.unique(np.linspace(0, len(moments) - 1, _SPARSE_POINTS).round().astype(int))]
+    paths = [(own := np.flatnonzero(running[moment]))[k % len(own)] for k, moment in enumerate(moments)]
+    point = {**system.constants, **{name: row[moments, paths] for name, row in rows.items()}}
+    nudges, times = _nudges(program, rows)[:, moments, paths], rows[TIME.name][moments, 0]
+    drifts = [([1.0], [system.close(system.equations.velocity[name])]) for name in states]
+    slopes = slopes_of(drifts, point, dict(zip(states, nudges, strict=True)), together=True)
+    points = _chosen_points(spectral_radii(slopes.times, nudges.shape, _ROUNDS), times)
+    slopes, units = slopes.at(points), abs(nudges[:, points])
+    per_unit = np.where(units > 0, 1 / units, 0)
+    modes = outer_modes(lambda changes: slopes.times(changes * units) * per_unit, units.shape)
+    return _Spectra(times[points], modes.rates, lambda point, mode: int(np.argmax(abs(modes.vector(point, mode)))))
+
+
+def _chosen_points(steepness: Array, times: Array) -> Array:
+    spread = np.searchsorted(times, np.linspace(0, times[-1], _POINTS, endpoint=False))
+    return np.concatenate([np.argsort(-steepness, kind="stable")[:_POINTS], spread])
 
 
 def _trial_paths(trial: Experiment, dt: float, seed: int) -> tuple[dict[str, Array], float]:
@@ -161,20 +213,32 @@ def _within_jumps(times: Array, states: Array, dt: float) -> Array:
     return np.linspace(times[largest], times[largest + 1], _CLOSER_TIMES).ravel()
 
 
-def _jacobians(program: Program, rows: Mapping[str, Array]) -> Array:
-    """Over (time, path, state that changes, state that is nudged). A state that cannot go wrong has no slopes."""
-    system, states = program.system, program.process.states
+def _nudges(program: Program, rows: Mapping[str, Array]) -> Array:
+    """Over (state, time, path). A state that cannot go wrong has none, and so has no slopes."""
+    states, whole = program.process.states, set(program.process.whole)
     x = np.array([rows[name] for name in states])
     low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
     moves = high - low > _STILL * abs(high)
-    for k, name in enumerate(states):
-        if name in program.process.whole:  # leaps of any length drain a compartment exactly, if nobody enters it
-            moves[k] &= (np.diff(x[k], axis=0) > 0).any(axis=0)
-    nudges = _NUDGE * (high - low) * moves * np.where(x < (low + high) / 2, 1, -1)
-    # Over (state, variant, time, path): the paths themselves, and then with each state nudged in turn.
-    variants = x[:, None] + np.eye(len(states), len(states) + 1, 1)[:, :, None, None] * nudges[:, None]
-    point = {**system.constants, **rows, **dict(zip(states, variants, strict=True))}
-    velocity = system.equations.velocity
-    drift = np.array([evaluate(system.close(velocity[name]), point) + 0 * variants[0] for name in states])
-    slopes = np.nan_to_num((drift[:, 1:] - drift[:, :1]) / nudges, posinf=0, neginf=0)
-    return np.asarray(slopes.transpose(2, 3, 0, 1))
+    # Leaps of any length drain a compartment exactly, if nobody enters it.
+    counted = np.array([name in whole for name in states])
+    moves[counted] &= (np.diff(x[counted], axis=1) > 0).any(axis=1, keepdims=True)
+    return np.asarray(_NUDGE * (high - low) * moves * np.where(x < (low + high) / 2, 1, -1))
+
+
+def _jacobians(program: Program, rows: Mapping[str, Array], running: Array) -> Array:
+    """Over (point at which a path is `running`, state that changes, state that is nudged)."""
+    system, states = program.system, program.process.states
+    nudges, points = _nudges(program, rows)[:, running], {name: row[running] for name, row in rows.items()}
+    trees = [system.close(system.equations.velocity[name]) for name in states]
+    jacobians, width = np.empty((nudges.shape[1], len(states), len(states))), _VALUES_AT_ONCE // (len(states) + 1)
+    for start in range(0, len(jacobians), width):
+        some = slice(start, start + width)
+        own = {name: row[some] for name, row in points.items()}
+        # Over (state, variant, point): the paths themselves, and then with each state nudged in turn.
+        in_turn = np.eye(len(states), len(states) + 1, 1)[:, :, None] * nudges[:, None, some]
+        variants = np.array([own[name] for name in states])[:, None] + in_turn
+        point = {**system.constants, **own, **dict(zip(states, variants, strict=True))}
+        drift = np.array([value + 0 * variants[0] for value in evaluate_all(trees, point)])
+        slopes = (drift[:, 1:] - drift[:, :1]) / nudges[:, some]
+        jacobians[some] = np.nan_to_num(slopes, posinf=0, neginf=0).transpose(2, 0, 1)
+    return jacobians

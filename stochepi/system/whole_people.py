@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stochepi.errors import warn
-from stochepi.expressions.tree import ZERO, evaluate, substitute
+from stochepi.expressions.tree import ZERO, evaluate_all, substitute
 from stochepi.expressions.variables import at_time
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.equations import Equations
@@ -31,15 +31,15 @@ def warn_if_no_jump_process(equations: Equations) -> None:
 def obstacle_to_jumps(equations: Equations) -> str:
     """Why the flows cannot be read as jumps, with the way out; or "" if they can."""
     for name in equations.counted:
-        if substitute(equations.drift.get(name, ZERO), equations.constants) is not ZERO:
+        if name in equations.drift and substitute(equations.drift[name], equations.constants) is not ZERO:
             return f"the drift of {name!r} moves it by parts of a person. Write that drift as flows."
     starts = np.array([equations.states[name].start for name in equations.counted])
     if (starts % 1).any() and abs(starts).sum() <= 1 + _ROUNDING:
         return f"the compartments hold {starts.sum():g} in all, so they look like shares. Give head counts."
     system = closed_loop(equations)
     point = {**system.constants, **equations.start, **at_time(0.0), **dict.fromkeys(system.inputs, 0.0)}
-    for flow in equations.flows:
-        if (rate := evaluate(system.close(flow.rate), point)) < 0:
+    for flow, rate in zip(equations.flows, evaluate_all(map(system.close, equations.rates), point), strict=True):
+        if rate < 0:
             return f"{flow.place} starts at a rate of {rate:g}. Write one flow for each direction."
     return ""
 
