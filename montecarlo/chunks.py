@@ -16,11 +16,16 @@ from stochepi.montecarlo.workers import in_order
 _LEAST_CHUNK, _LARGEST_CHUNK = 1024, 2**15  # a smaller chunk is mostly overhead, and a larger one is shared badly
 _WANTED_CHUNKS = 16  # so that the cores of one machine finish at about the same time
 _MOST_CHUNKS = 4096  # beyond this, chunks grow, since one process merges them all
+# A chunk that returns its paths whole holds at most so many values, if its paths stay within these bounds.
+_KEPT_VALUES, _LEAST_KEPT, _LARGEST_KEPT = 2**25, 32, 4096
 STOPPING_CHUNK = 4096  # for a run that stops once it is precise enough, and so overshoots by up to one chunk
 
 
 class Job(Protocol):
     """What to do with the paths of one scenario."""
+
+    def bytes_at_work(self, count: int) -> int:
+        """About the memory that a worker needs for a chunk."""
 
     def work(self, first: int, count: int) -> NamedArrays:
         """The result of a chunk. This alone runs on workers."""
@@ -44,6 +49,12 @@ def chunk_size(paths: int, most: int = _LARGEST_CHUNK) -> int:
     return min(wanted, max(most, _power_of_two_above(paths // _MOST_CHUNKS)))
 
 
+def kept_chunk_size(paths: int, series: int) -> int:
+    """Paths per chunk, for chunks that return them whole."""
+    fitting = _power_of_two_above(_KEPT_VALUES // series) // 2
+    return min(chunk_size(paths, _LARGEST_KEPT), max(fitting, _LEAST_KEPT))
+
+
 def run_jobs(
     jobs: Sequence[Job], paths: int, chunk: int, workers: int | None, checkpoint: Checkpoint | None = None
 ) -> list[NamedArrays]:
@@ -57,16 +68,18 @@ def run_jobs(
                     break
                 yield functools.partial(_work, jobs[k], k, first, min(chunk, paths - first))
 
-    jobs_left = len(jobs) - len(state.answers)
+    jobs_left, room = len(jobs) - len(state.answers), jobs[0].bytes_at_work(min(chunk, paths))
+    chunks = jobs_left * math.ceil(paths / chunk)
     with (
         progress("Simulating", jobs_left * paths - state.paths, "paths") as advance,
-        in_order(tasks(len(state.answers), state.paths), jobs_left * math.ceil(paths / chunk), workers) as results,
+        in_order(tasks(len(state.answers), state.paths), chunks, workers, room) as results,
     ):
         for k, first, result in results:
             check_cancelled()
             if k < len(state.answers):
                 continue
             enough = jobs[k].merge(state.total, result, first)
+            result.clear()  # or it would be held while the next is made
             state.paths = paths if enough else min(first + chunk, paths)
             advance(state.paths - first)
             if state.paths == paths:

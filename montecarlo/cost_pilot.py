@@ -11,12 +11,14 @@ from stochepi.montecarlo.chunks import run_jobs
 from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.extrapolation import extrapolated
 from stochepi.montecarlo.jobs import PairedMeans, own_mean, paired_difference
+from stochepi.montecarlo.many_series import pilot_chunk, pilot_size
 from stochepi.montecarlo.program import Program, build_program
 from stochepi.montecarlo.step_bias import NOISE, PILOT_CHUNK, PILOT_SEED, measure_bias
 from stochepi.montecarlo.stopping import Payoff, inward_shift
 from stochepi.numerics.arrays import Array
 
 _PATHS = 4096  # with fewer, their noise would ask for shorter steps than they save
+_RUN_PER_PILOT = 24  # that is their ratio by default
 # Steps that share no grid, as multiples of the one that they confirm, and the few paths that they need.
 _UNALIGNED, _CONFIRMING_PATHS = (1.0, 1.31, 0.73), 256
 _HALF_ORDER, _FULL_ORDER = 0.5, 2.0  # of extrapolated leaps: at worst, and where all is smooth
@@ -38,6 +40,7 @@ class CostPilot:
 
     experiment: Experiment
     aim: Callable[[Array, Array], Array]  # from a cost's size and its spread
+    run_paths: int  # of the run that the pilot is for
     workers: int | None
 
     def smooth_bias(self, dt: float, too_short: Callable[[float], bool]) -> SmoothBias:
@@ -68,10 +71,10 @@ class CostPilot:
         runs = [experiment.simulators(dt, np.zeros(0), PILOT_SEED) for experiment in experiments]
         worst, cost = 0.0, self._cost
         for answer in run_jobs(
-            [PairedMeans(pair) for pair in zip(*runs, strict=True)], _PATHS, PILOT_CHUNK, self.workers
+            [PairedMeans(pair) for pair in zip(*runs, strict=True)], self._paths, self._chunk, self.workers
         ):
             own, change = own_mean(answer, 0), paired_difference(answer, 1)
-            allowed = self._allowed(own.mean[cost], own.sem[cost] * math.sqrt(_PATHS))
+            allowed = self._allowed(own.mean[cost], own.sem[cost] * math.sqrt(self._paths))
             worst = max(worst, _ROOT_LEFT * (abs(change.mean[cost]) - change.sem[cost]) / allowed)
         return worst
 
@@ -83,11 +86,21 @@ class CostPilot:
         runs = [extrapolated(self.experiment, dt * factor, PILOT_SEED) for factor in _UNALIGNED]
         jobs = [PairedMeans(sources) for sources in zip(*runs, strict=True)]
         worst = 0.0
-        for answer in run_jobs(jobs, _CONFIRMING_PATHS, PILOT_CHUNK, self.workers):
+        for answer in run_jobs(jobs, _CONFIRMING_PATHS, self._chunk, self.workers):
             means, sems = np.array([own_mean(answer, k) for k in range(len(runs))])[:, :, self._cost].T
             allowed = self._allowed(means.mean(), sems.max() * math.sqrt(_CONFIRMING_PATHS))
             worst = max(worst, (np.ptp(means) - 2 * NOISE * sems.max()) / allowed)
         return worst
+
+    @property
+    def _paths(self) -> int:
+        """Those of a model with many states are dear, and the aim is only as fine as the run's own paths make it."""
+        least = pilot_size(self.experiment.systems[0].equations, _PATHS)
+        return min(max(self.run_paths // _RUN_PER_PILOT, least), _PATHS)
+
+    @property
+    def _chunk(self) -> int:
+        return pilot_chunk(self.experiment.systems[0].equations, PILOT_CHUNK)
 
     @property
     def _cost(self) -> int:
@@ -99,8 +112,8 @@ class CostPilot:
     def _chain_bias(self, dt: float, seed: int) -> Array:
         """That of plain leaps and its standard error, over (those two, scenario)."""
         columns, cost = [], self._cost
-        for result in measure_bias(self.experiment, dt, np.zeros(0), seed, _PATHS, self.workers):
-            allowed = self._allowed(result.fine.mean[cost], result.fine.sem[cost] * math.sqrt(_PATHS))
+        for result in measure_bias(self.experiment, dt, np.zeros(0), seed, self._paths, self.workers):
+            allowed = self._allowed(result.fine.mean[cost], result.fine.sem[cost] * math.sqrt(self._paths))
             columns.append([result.bias.mean[cost] / allowed, result.bias.sem[cost] / allowed])
         return np.array(columns).T
 

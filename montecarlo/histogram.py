@@ -38,7 +38,7 @@ class Histograms(NamedTuple):
     scratch: Array
 
 
-class _Terms(NamedTuple):
+class Terms(NamedTuple):
     """What a series' values are measured from and in, and their extremes so far."""
 
     centre: float
@@ -82,7 +82,7 @@ def _ranked(bits: int) -> int:
 
 
 @inline
-def _strided_sums(x: Pointer, start: int, n: int, stride: int, terms: _Terms) -> tuple[float, float, int]:
+def _strided_sums(x: Pointer, start: int, n: int, stride: int, terms: Terms) -> tuple[float, float, int]:
     """Over `n` values, `stride` apart: the sums of the terms and of their squares, and how many are new extremes."""
     first, second, beyond = 0.0, 0.0, 0
     for i in range(n):
@@ -95,7 +95,7 @@ def _strided_sums(x: Pointer, start: int, n: int, stride: int, terms: _Terms) ->
 
 
 @inner
-def _sums(x: Pointer, n: int, terms: _Terms) -> tuple[float, float, int]:
+def sums_of(x: Pointer, n: int, terms: Terms) -> tuple[float, float, int]:
     """The same over `n` values in a row.
 
     A whole block is summed as a table, by columns. Those run side by side in vectors of any width, so every processor
@@ -115,7 +115,8 @@ def _sums(x: Pointer, n: int, terms: _Terms) -> tuple[float, float, int]:
 
 
 @inline
-def _extremes(x: Pointer, n: int) -> tuple[float, float]:
+def extremes_of(x: Pointer, n: int) -> tuple[float, float]:
+    """The least and the most of `n` values."""
     least, most = _MAGNITUDE, -_MAGNITUDE
     for i in range(n):
         rank = _ranked(reinterpret(x[i]))  # the minimum of integers vectorises, where that of floats does not
@@ -192,9 +193,9 @@ def add_values(histograms: Histograms, series: int, x: Pointer, n: int) -> None:
     bins = histograms.bins
     moments = pointer(histograms.moments, series * histograms.moments.shape[1])
     least, most = moments[LEAST], moments[MOST]
-    first, second, beyond = _sums(x, n, _Terms(bins.centre[series], bins.scale[series], least, most))
+    first, second, beyond = sums_of(x, n, Terms(bins.centre[series], bins.scale[series], least, most))
     if beyond:
-        low, high = _extremes(x, n)
+        low, high = extremes_of(x, n)
         moments[LEAST], moments[MOST] = least, most = min(least, low), max(most, high)
     moments[SIZE] += n
     moments[SUM] += first

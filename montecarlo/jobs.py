@@ -1,14 +1,10 @@
-"""What to keep of a scenario's paths: all of them, their statistics, or paired means.
-
-A series is one variable at one recorded time, or one final. Series are in the order of time, then of the
-variables, with the finals last.
-"""
+"""What to keep of a scenario's paths: all of them, their statistics, or paired means."""
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,8 +24,11 @@ from stochepi.montecarlo.histogram import (
     quantiles,
     tally_strays,
 )
+from stochepi.montecarlo.path_source import PathSource as PathSource
+from stochepi.montecarlo.path_source import series_count, series_of
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.stopping import Payoff
+from stochepi.montecarlo.streaming import FLOAT_BYTES, bytes_under_way, is_wide, pieces_of, ranges_of
 from stochepi.numerics.arrays import Array
 
 PILOT_PATHS = 1024  # they place the bins; with no more paths than this, exact quantiles cost no more
@@ -37,18 +36,6 @@ _VALUES_PER_STRAY = 64  # a window leaves out at most about one value in a hundr
 _UNSEEN = 4  # an event that no path has met may yet be due on 3.7 of as many paths, at 95 % confidence
 _ROUNDING = 1e-12  # costs that differ by less than this share of their size are equal
 _OWN, _DIFFERENCE = range(2)
-
-
-class PathSource(Protocol):
-    """Anything that gives paths by number. `Simulator` documents the members."""
-
-    @property
-    def times(self) -> Array: ...
-    @property
-    def reported(self) -> list[str]: ...
-    @property
-    def finals(self) -> list[FinalKey]: ...
-    def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]: ...
 
 
 class Estimate(NamedTuple):
@@ -71,12 +58,6 @@ class Target:
         return math.hypot(sem, math.sqrt(_UNSEEN) * reach / count) if count > 1 else math.inf
 
 
-def series_of(source: PathSource, first: int, count: int) -> Array:
-    """Some paths, over (series, path)."""
-    records, finals = source.run(first, count)
-    return np.concatenate([records.reshape(-1, count), finals])
-
-
 def series_number(source: PathSource, final: FinalKey) -> int:
     """Where a final is among the series."""
     return len(source.times) * len(source.reported) + source.finals.index(final)
@@ -94,11 +75,25 @@ class KeepPaths:
     source: PathSource
     paths: int
 
+    def bytes_at_work(self, count: int) -> int:
+        return bytes_under_way(self.source) + FLOAT_BYTES * series_count(self.source) * count
+
     def work(self, first: int, count: int) -> NamedArrays:
-        return {"values": series_of(self.source, first, count)}
+        if not is_wide(self.source):
+            return {"values": series_of(self.source, first, count)}
+        values = np.empty((series_count(self.source), count))
+        for start, size in ranges_of(self.source, first, count):
+            row = 0
+            for piece in pieces_of(self.source, start, size):
+                values[row : row + len(piece), start - first : start - first + size] = piece
+                row += len(piece)
+        return {"values": values}
 
     def merge(self, total: NamedArrays, part: NamedArrays, first: int) -> bool:
         rows, count = part["values"].shape
+        if count == self.paths:
+            total.update(part)
+            return False
         if not total:
             total["values"] = np.zeros((rows, self.paths))
         total["values"][:, first : first + count] = part["values"]
@@ -115,6 +110,9 @@ class Summarise:
     source: PathSource
     bins: Bins
     targets: Mapping[str, Target] = field(default_factory=dict)
+
+    def bytes_at_work(self, count: int) -> int:
+        return self.bins.counters * np.dtype(np.uint16).itemsize
 
     def work(self, first: int, count: int) -> NamedArrays:
         room = count * len(self.bins.centre) // _VALUES_PER_STRAY
@@ -164,18 +162,22 @@ class SummariseFew(KeepPaths):
     """As `Summarise`, with exact quantiles, for no more paths than a pilot would take."""
 
     def finish(self, total: NamedArrays) -> NamedArrays:
-        x = total["values"]
-        count = (~np.isnan(x)).sum(axis=1)
-        levels = list(QUANTILES.values())
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # an outcome that no path reached has no statistics
-            scale = scale_for(np.nanmax(abs(x), axis=1))
-            std = np.nanstd(x * scale[:, None], axis=1, ddof=1) / scale
-            moments = [np.nanmean(x, axis=1), std, std / np.sqrt(count), np.nanmin(x, axis=1), np.nanmax(x, axis=1)]
-            exact = np.quantile(x, levels, axis=1)
-            for row in np.flatnonzero(count < x.shape[1]):
-                exact[:, row] = np.nanquantile(x[row], levels)
-        return {"values": np.concatenate([moments, exact]).T, "count": count, "error": np.zeros(len(x))}
+        return exact_summary(total["values"])
+
+
+def exact_summary(x: Array) -> NamedArrays:
+    """The answer of `Summarise`, from all the values over (series, path)."""
+    count = (~np.isnan(x)).sum(axis=1)
+    levels = list(QUANTILES.values())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # an outcome that no path reached has no statistics
+        scale = scale_for(np.nanmax(abs(x), axis=1))
+        std = np.nanstd(x * scale[:, None], axis=1, ddof=1) / scale
+        moments = [np.nanmean(x, axis=1), std, std / np.sqrt(count), np.nanmin(x, axis=1), np.nanmax(x, axis=1)]
+        exact = np.quantile(x, levels, axis=1)
+        for row in np.flatnonzero(count < x.shape[1]):
+            exact[:, row] = np.nanquantile(x[row], levels)
+    return {"values": np.concatenate([moments, exact]).T, "count": count, "error": np.zeros(len(x))}
 
 
 @dataclass(frozen=True)
@@ -188,8 +190,18 @@ class PairedMeans:
     sources: Sequence[PathSource]
     target_sem: float | None = None  # for `cost_sem`
 
+    def bytes_at_work(self, count: int) -> int:
+        return sum(map(bytes_under_way, self.sources))
+
     def work(self, first: int, count: int) -> NamedArrays:
-        return paired_moments(np.array([series_of(source, first, count) for source in self.sources]))
+        return joined([paired_moments(values) for values in self.pieces(first, count)])
+
+    def pieces(self, first: int, count: int) -> Iterator[Array]:
+        """Some paths over (source, series, path), in one piece or several. The finals are all in the last."""
+        if len(self.sources[0].times) and is_wide(self.sources[0]):
+            yield from map(np.array, zip(*(pieces_of(source, first, count) for source in self.sources), strict=True))
+        else:
+            yield np.array([series_of(source, first, count) for source in self.sources])
 
     def merge(self, total: NamedArrays, part: NamedArrays, first: int) -> bool:
         if total:
@@ -224,6 +236,11 @@ def paired_moments(own: Array) -> NamedArrays:
     values -= mean[..., None]  # in place, since fresh memory costs a pilot more than its arithmetic
     values[missing] = 0
     return {"count": n, "mean": mean, "squares": np.square(values, out=values).sum(axis=-1)}
+
+
+def joined(moments: Sequence[NamedArrays]) -> NamedArrays:
+    """The `paired_moments` of all series, from those of their pieces."""
+    return {name: np.concatenate([own[name] for own in moments], axis=-1) for name in moments[0]}
 
 
 def own_mean(answer: NamedArrays, source: int) -> Estimate:

@@ -12,10 +12,13 @@ from stochepi.errors import warn
 from stochepi.montecarlo.cost_pilot import CostPilot
 from stochepi.montecarlo.experiment import Experiment, first_leap
 from stochepi.montecarlo.jump_work import Work, census
-from stochepi.montecarlo.step_bias import NOISE, PILOT_PATHS, PILOT_SEED, StepBias, aim_for_states, measure_bias
+from stochepi.montecarlo.many_series import worst_excess
+from stochepi.montecarlo.step_bias import NOISE, StepBias, aim_for_states, pilot_bias
 from stochepi.montecarlo.step_details import Need, need_of_details
 from stochepi.montecarlo.step_size import MOST_SHRINKING, aim_for_cost, pilot_of, rounded_step
 from stochepi.numerics.arrays import Array
+from stochepi.system.equations import Equations
+from stochepi.system.model_size import has_many_states
 
 _WARNED_EXCESS = 2  # the measured bias includes its own error, so a smaller miss may be none
 
@@ -36,7 +39,7 @@ _ALLOWED_SHRINKING, _MOST_WORK = 32, 150_000
 
 def leap_for_states(experiment: Experiment, may_be_exact: bool, details: bool, workers: int | None) -> float | None:
     """As `step_for_states`, for an experiment of leaps; None if exact jumps are better."""
-    end = experiment.end
+    end, equations = experiment.end, experiment.systems[0].equations
     assert end is not None
     dt = rounded_step(first_leap(experiment.systems, end), end)
     work = census(experiment, dt, workers) if may_be_exact else Work(exact=math.inf, by_unit_leaps=end)
@@ -46,10 +49,12 @@ def leap_for_states(experiment: Experiment, may_be_exact: bool, details: bool, w
     pilot, program = pilot_of(experiment), experiment.programs[0]
     moments = np.concatenate([np.linspace(0, end, _EVEN_TIMES), np.geomspace(dt, end, _EARLY_TIMES)])
     times = np.minimum(np.unique(np.rint(moments / dt)) * dt, end)
-    series = len(program.reported) * np.arange(len(times))[:, None] + np.arange(len(program.system.equations.states))
+    series = len(program.reported) * np.arange(len(times))[:, None] + np.arange(len(equations.states))
     for attempt in range(1, _MOST_PILOTS + 1):
-        results = measure_bias(pilot, dt, times, PILOT_SEED, PILOT_PATHS, workers, quantiles=details)
-        surely, possibly = (max(_excess(result, series, errors) for result in results) for errors in (-NOISE, 1))
+        results = pilot_bias(pilot, dt, times, workers, quantiles=details)
+        surely, possibly = (
+            max(_excess(equations, result, series, errors) for result in results) for errors in (-NOISE, 1)
+        )
         if surely < _TRUSTED_EXCESS or attempt == _MOST_PILOTS:
             break
         dt /= _RETRY_FACTOR
@@ -64,13 +69,15 @@ def leap_for_states(experiment: Experiment, may_be_exact: bool, details: bool, w
     return chosen
 
 
-def _excess(result: StepBias, series: Array, errors: float) -> float:
+def _excess(equations: Equations, result: StepBias, series: Array, errors: float) -> float:
     """How many times its aim the worst bias is, give or take some standard `errors`."""
     bias = (abs(result.bias.mean[series]) + errors * result.bias.sem[series]).max(axis=0)
-    means, spread = result.fine.mean[series], result.fine.sem[series].max(axis=0) * math.sqrt(PILOT_PATHS)
+    means, spread = result.fine.mean[series], result.fine.sem[series].max(axis=0) * math.sqrt(result.paths)
     # The susceptible count for what they lose, which is the outbreak's size, and not for how many they are.
     change, size = np.ptp(means, axis=0), np.maximum(abs(means).max(axis=0), _OF_SPREAD * spread)
     allowed = np.minimum(aim_for_states(change, spread), _OF_MEAN * size)
+    if has_many_states(equations):
+        return worst_excess(equations, result.bias.mean[series], result.bias.sem[series], allowed, errors)
     return float(np.max(bias[allowed > 0] / allowed[allowed > 0], initial=0))
 
 
@@ -80,7 +87,7 @@ def leap_for_cost(experiment: Experiment, paths: int, target_sem: float | None, 
     work, least = _work_of_pairs(experiment, first, first, workers)
     if work.prefers_exact(first):
         return None
-    pilot = CostPilot(pilot_of(experiment), lambda size, sd: aim_for_cost(size, sd, paths, target_sem), workers)
+    pilot = CostPilot(pilot_of(experiment), lambda size, sd: aim_for_cost(size, sd, paths, target_sem), paths, workers)
     smooth = pilot.smooth_bias(first, lambda dt: dt < least or work.prefers_exact(dt))
     if smooth.dt < first:  # then first leaps may have misjudged how long paths last
         work, least = _work_of_pairs(experiment, smooth.dt, first, workers)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.expressions.tree import apply, total
+from stochepi.expressions.tree import apply, total, weighted_sum
 from stochepi.expressions.variables import internal
 from stochepi.montecarlo.chunks import run_jobs
 from stochepi.montecarlo.experiment import Experiment
@@ -20,6 +20,7 @@ from stochepi.montecarlo.step_bias import PILOT_CHUNK, PILOT_PATHS, PILOT_SEED
 from stochepi.montecarlo.step_size import spread_over
 from stochepi.montecarlo.stopping import RUNNING, Payoff
 from stochepi.native.source import GROUP
+from stochepi.system.model_size import has_many_states
 
 _JUMPS = internal("jumps").name  # the outcome of the census
 CENSUS_SCENARIOS = 256  # more than a pilot takes, since one scenario with an outbreak can hold nearly all the jumps
@@ -51,7 +52,8 @@ def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
         for simulator in simulators:
             simulator.run(0, GROUP)
     jobs = [PairedMeans([simulator]) for simulator in simulators]
-    answers = run_jobs(jobs, max(PILOT_PATHS // len(jobs), 2 * GROUP), PILOT_CHUNK, workers)
+    paths = 2 * GROUP if has_many_states(programs[0].system.equations) else max(PILOT_PATHS // len(jobs), 2 * GROUP)
+    answers = run_jobs(jobs, paths, PILOT_CHUNK, workers)
     exact, by_leaps = [], []
     for program, simulator, answer in zip(counting.programs, simulators, answers, strict=True):
         means, process = own_mean(answer, 0).mean, program.process
@@ -72,5 +74,6 @@ def _exact_work(program: Program, jumps: float) -> float:
 def _counting_jumps(program: Program) -> Program:
     process, equations = program.process, program.system.equations
     rates = equations.propensities([apply("abs", rate) for rate in equations.rates])
-    jumps = apply("integral", total(rates[channel.number] for channel in forward_channels(process)) * RUNNING)
+    own = [rates[channel.number] for channel in forward_channels(process)]
+    jumps = apply("integral", (weighted_sum([1] * len(own), own) if equations.is_large else total(own)) * RUNNING)
     return build_program(program.system, LEAP, {_JUMPS: jumps}, process.objective, process.sampled)

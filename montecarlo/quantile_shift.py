@@ -4,14 +4,14 @@ A quantile moves by the mean change of the paths that lie near it. That is far l
 two sample quantiles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from stochepi.montecarlo.checkpoint import NamedArrays
 from stochepi.montecarlo.histogram import QUANTILES
-from stochepi.montecarlo.jobs import PairedMeans, paired_moments, series_of
+from stochepi.montecarlo.jobs import PairedMeans, joined, paired_moments
 from stochepi.numerics.arrays import Array
 
 _LEVELS = np.array(list(QUANTILES.values()))
@@ -31,13 +31,20 @@ class Shifts(NamedTuple):
 class PairedQuantiles(PairedMeans):
     """The means of two sources, and their "shifts". A further mean for each final is its defined share."""
 
+    watched: Array = field(kw_only=True)  # whether the shifts of each series are wanted; those of the others are NaN
+
     def work(self, first: int, count: int) -> NamedArrays:
-        values = np.array([series_of(source, first, count) for source in self.sources])
-        finals = values[:, -len(self.sources[0].finals) :]  # records are finite, or their run is refused
-        defined = np.isfinite(finals)
-        finals[~defined] = np.nan
-        with np.errstate(all="ignore"):  # a step that is far too long may give values whose squares overflow
-            return paired_moments(np.concatenate([values, defined], axis=1)) | {"values": values}
+        moments, kept, row = [], [], 0
+        for values in self.pieces(first, count):
+            watched, row = self.watched[row : row + values.shape[1]], row + values.shape[1]
+            # Records are finite, or their run is refused.
+            finals = values[:, values.shape[1] - len(self.sources[0].finals) * (row == len(self.watched)) :]
+            defined = np.isfinite(finals)
+            finals[~defined] = np.nan
+            with np.errstate(all="ignore"):  # a step that is far too long may give values whose squares overflow
+                moments += [paired_moments(values), paired_moments(defined.astype(float))]
+            kept.append(values if watched.all() else values[:, watched])
+        return joined(moments) | {"values": np.concatenate(kept, axis=1) if len(kept) > 1 else kept[0]}
 
     def merge(self, total: NamedArrays, part: NamedArrays, first: int) -> bool:
         values = np.concatenate([total["values"], part["values"]], axis=2) if total else part["values"]
@@ -46,8 +53,10 @@ class PairedQuantiles(PairedMeans):
         return False
 
     def finish(self, total: NamedArrays) -> NamedArrays:
+        shifts = np.full((len(Shifts._fields), len(self.watched), len(_LEVELS)), np.nan)
         with np.errstate(all="ignore"):
-            return super().finish(total) | {"shifts": np.array(_shifts(*total["values"]))}
+            shifts[:, self.watched] = _shifts(*total["values"])
+            return super().finish(total) | {"shifts": shifts}
 
 
 def _shifts(one: Array, other: Array) -> Shifts:

@@ -30,7 +30,18 @@ from stochepi.montecarlo.program import FinalKey, Program
 from stochepi.montecarlo.rounding import UNIFORM, draw_for_event, rounded_start
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.stopping import EXIT, never_leaves, stopped_at_once
-from stochepi.montecarlo.timeline import COUNT, EVENT, INDEX, KIND, START, STEPS, in_parts, one_by_one, step_times
+from stochepi.montecarlo.timeline import (
+    COUNT,
+    EVENT,
+    INDEX,
+    KIND,
+    RECORD,
+    START,
+    STEPS,
+    in_parts,
+    one_by_one,
+    step_times,
+)
 from stochepi.native.cascade import check_cascade
 from stochepi.native.code import address, nanoseconds
 from stochepi.native.inputs import Inputs, pack_inputs
@@ -92,6 +103,28 @@ class Simulator:
             records.append(batch.output.records)
             finals.append(batch.output.finals)
         return np.concatenate(records, axis=2), np.concatenate(finals, axis=1)
+
+    def stream(self, first: int, count: int, times_at_once: int) -> Iterator[Array]:
+        """As `run`, over (series, path): the records of a few times after another, in one array; then the finals."""
+        batch = self._batch(self._shared(), first, count, no_histograms())
+        held = np.zeros((min(times_at_once, len(self.times)), len(self.program.reported), count))
+        batch = batch._replace(output=batch.output._replace(records=held))
+        for operations in self._slices(batch):
+            records, numbers = np.flatnonzero(operations[:, KIND] == RECORD), operations[:, INDEX]
+            lasts = records[((numbers[records] + 1) % times_at_once == 0) | (numbers[records] + 1 == len(self.times))]
+            renumbered = operations.copy()
+            renumbered[records, INDEX] %= times_at_once
+            for k, some in enumerate(np.split(renumbered, lasts + 1)):
+                check_cancelled()
+                if len(some):
+                    self._advance(batch, some)
+                if k < len(lasts):
+                    piece = held[: int(some[-1, INDEX]) + 1].reshape(-1, count)
+                    self._check_finite(batch.shared, piece, first + np.arange(count))
+                    yield piece
+        self._check_finite(batch.shared, rows_of(batch.paths, self.program.carried), batch.paths.numbers)
+        self._check_finished(batch)
+        yield batch.output.finals
 
     def _advance(self, batch: Batch, operations: Array) -> None:
         """Carries a batch through some operations, with a fresh uniform number for each event that rounds."""

@@ -5,7 +5,7 @@ of paths on which it is defined. It shortens the step only if it is seen, beyond
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,9 +14,11 @@ import numpy as np
 from stochepi.errors import warn
 from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.histogram import QUANTILES
+from stochepi.montecarlo.many_series import by_chance, least_aims, watched_states
 from stochepi.montecarlo.program import Program
-from stochepi.montecarlo.step_bias import NOISE, PILOT_PATHS, PILOT_SEED, StepBias, aim_for_states, measure_bias
+from stochepi.montecarlo.step_bias import NOISE, StepBias, aim_for_states, pilot_bias
 from stochepi.numerics.arrays import Array
+from stochepi.system.model_size import has_many_states
 
 # The aim for a quantile is half its standard error on 10,000 paths; or, for paths that hardly differ, a share of it.
 _OF_SPREAD, _OF_VALUE = 0.005, 0.02
@@ -34,6 +36,7 @@ _ROUGH_ORDER, _SMOOTH_ORDER = 0.5, 1.0
 # A bias is scaled down to a step at most _TRUSTED_SHRINKING times shorter. Beyond that, or to see the order of a rough
 # outcome, the pilot runs again with a step _RETRY_FACTOR times shorter.
 _TRUSTED_SHRINKING, _RETRY_FACTOR, _MOST_RETRIES = 32, 4, 2
+_FEW_DETAILS = len(QUANTILES) + 2  # those of one outcome
 _WARNED_EXCESS = 3  # the order is itself an estimate, so a smaller miss may be none
 
 
@@ -73,7 +76,7 @@ def need_of_details(
         if not order_matters and wanted.min() * _TRUSTED_SHRINKING >= min(dt, longest * _RETRY_FACTOR):
             break
         dt, before = dt / _RETRY_FACTOR, details
-        results = measure_bias(pilot, dt, times, PILOT_SEED, PILOT_PATHS, workers, quantiles=True)
+        results = pilot_bias(pilot, dt, times, workers, quantiles=True)
         details = _details(pilot, len(times), results)
         seen = details.gap > NOISE * details.noise
         with np.errstate(all="ignore"):
@@ -103,29 +106,48 @@ def _step_for(gap: Array, order: Array, dt: float) -> Array:
 def _details(pilot: Experiment, times: int, results: Sequence[StepBias]) -> _Details:
     program, groups = pilot.programs[0], list[_Details]()
     for result in results:
-        groups += [*_of_states(program, times, result), *_of_outcomes(program, times, result)]
+        for kind in (_of_states, _of_outcomes):
+            if own := list(kind(program, times, result)):
+                groups.append(
+                    _beyond_chance(_joined(own)) if has_many_states(program.system.equations) else _joined(own)
+                )
+    return _joined(groups)
+
+
+def _joined(groups: Iterable[_Details]) -> _Details:
     return _Details(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _beyond_chance(details: _Details) -> _Details:
+    """With each gap less what one of so many would show by chance, and NOISE does not allow for."""
+    errors = max(by_chance(len(details.gap)) - by_chance(_FEW_DETAILS), 0)
+    return details._replace(gap=np.maximum(details.gap - errors * details.noise, 0))
 
 
 def _group(gap: Array, noise: Array, aim: Array, slack: float, rough: bool, place: str) -> _Details:
     """Details whose aim is zero or unknown pass."""
     with np.errstate(all="ignore"):
         ratios = [np.nan_to_num(abs(x) / aim, posinf=0).ravel() for x in (gap, noise)]
-    return _Details(*ratios, *(np.full(aim.size, x) for x in (slack, rough, place)))
+    return _Details(*ratios, np.full(aim.size, slack), np.full(aim.size, rough), np.full(aim.size, place, object))
 
 
 def _of_states(program: Program, times: int, result: StepBias) -> Iterator[_Details]:
     assert result.shifts is not None
     equations, width = program.system.equations, len(program.reported)
-    people = equations.counted if equations.demographic else program.process.whole
-    for k, name in enumerate(equations.states):
-        value, spread, shift, sem = (field[k : times * width : width] for field in result.shifts)
+    people, names = set(equations.counted if equations.demographic else program.process.whole), list(equations.states)
+    aims, largest_aims = {}, np.zeros(len(names))
+    for k in watched_states(equations):
+        value, spread, _, _ = (field[k : times * width : width] for field in result.shifts)
         # A state that stays near some level counts for how far it moves.
         size = np.minimum(abs(value), np.ptp(value[:, _MEDIAN]))
         largest = min(abs(value[:, _MEDIAN]).max(), np.ptp(value))
         aim = np.maximum(_OF_SPREAD * spread, _OF_VALUE * size) * np.where(abs(value) < _FAINT * largest, _LEEWAY, 1)
-        least = max(_HALF_A_PERSON if name in people else 0.0, _UNSEEN * largest)
-        yield _group(shift, sem, np.maximum(aim, least), _QUANTILE_SLACK, False, f"the quantiles of {name!r}")
+        aims[k] = np.maximum(aim, max(_HALF_A_PERSON if names[k] in people else 0.0, _UNSEEN * largest))
+        largest_aims[k] = aims[k].max()
+    floors = least_aims(equations, largest_aims)
+    for k, aim in aims.items():
+        _, _, shift, sem = (field[k : times * width : width] for field in result.shifts)
+        yield _group(shift, sem, np.maximum(aim, floors[k]), _QUANTILE_SLACK, False, f"the quantiles of {names[k]!r}")
 
 
 def _of_outcomes(program: Program, times: int, result: StepBias) -> Iterator[_Details]:
@@ -140,6 +162,6 @@ def _of_outcomes(program: Program, times: int, result: StepBias) -> Iterator[_De
         yield _group(shift, sem, aim, _QUANTILE_SLACK, rough, f"outcome {key!r}")
         rows = [row, row + len(program.finals)]  # its mean, and the share of paths that have it
         mean, sem = result.fine.mean[rows], result.fine.sem[rows]
-        aim = aim_for_states(abs(mean), sem * np.sqrt(PILOT_PATHS * np.array([mean[1], 1])))
+        aim = aim_for_states(abs(mean), sem * np.sqrt(result.paths * np.array([mean[1], 1])))
         gap, noise = result.bias.mean[rows] / 2, result.bias.sem[rows] / 2  # that bias is twice the gap
         yield _group(gap, noise, aim, _MEAN_SLACK, rough, f"outcome {key!r}")

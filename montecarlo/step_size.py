@@ -10,10 +10,13 @@ import numpy as np
 
 from stochepi.errors import warn
 from stochepi.montecarlo.experiment import LEAST_STEPS, Experiment, first_step
-from stochepi.montecarlo.step_bias import PILOT_PATHS, PILOT_SEED, StepBias, aim_for_states, measure_bias
+from stochepi.montecarlo.many_series import worst_excess
+from stochepi.montecarlo.step_bias import StepBias, aim_for_states, pilot_bias
 from stochepi.montecarlo.step_details import Need, need_of_details
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.numerics.arrays import Array
+from stochepi.system.equations import Equations
+from stochepi.system.model_size import has_many_states
 
 _PILOT_SCENARIOS, _PILOT_TIMES = 5, 11  # spread over a sweep and over the run, so a pilot's cost follows neither
 # A bias over _TRUSTED_EXCESS times the aim may not yet fall in proportion to the step. Then the pilot runs again
@@ -70,8 +73,8 @@ def _choose_step(
     dt = rounded_step(first_step(experiment.systems, end), end)
     least = dt / MOST_SHRINKING
     for attempt in range(1, _MOST_PILOTS + 1):
-        results = measure_bias(pilot, dt, times, PILOT_SEED, PILOT_PATHS, workers, quantiles=details)
-        excess = max(0.0, *(_excess(result, series, aim) for result in results))
+        results = pilot_bias(pilot, dt, times, workers, quantiles=details)
+        excess = max(0.0, *(_excess(pilot.systems[0].equations, result, series, aim) for result in results))
         if excess < _TRUSTED_EXCESS or attempt == _MOST_PILOTS:
             break
         dt = rounded_step(dt / _RETRY_FACTOR, end)
@@ -85,12 +88,14 @@ def _choose_step(
     return chosen
 
 
-def _excess(result: StepBias, series: Array, aim: Aim) -> float:
+def _excess(equations: Equations, result: StepBias, series: Array, aim: Aim) -> float:
     """How many times the aim the bias may be, at its worst."""
     bias = (abs(result.bias.mean[series]) + result.bias.sem[series]).max(axis=0)
     size = abs(result.fine.mean[series]).max(axis=0)
-    spread = result.fine.sem[series].max(axis=0) * math.sqrt(PILOT_PATHS)
+    spread = result.fine.sem[series].max(axis=0) * math.sqrt(result.paths)
     allowed = aim(size, spread)
+    if has_many_states(equations) and len(allowed) == len(equations.states):  # and not one cost
+        return worst_excess(equations, result.bias.mean[series], result.bias.sem[series], allowed, errors=1)
     return float(np.max(bias[allowed > 0] / allowed[allowed > 0], initial=0))
 
 

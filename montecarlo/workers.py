@@ -1,16 +1,18 @@
 """Running tasks on threads, processes or a cluster, with their results in order, and stopping them early."""
 
 import contextlib
+import functools
 import itertools
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import joblib
 
 from stochepi.io.cores import joblib_jobs, thread_count
-from stochepi.io.interrupts import Stop, under
+from stochepi.io.interrupts import Stop, check_cancelled, under
 
 T = TypeVar("T")
 
@@ -18,14 +20,21 @@ _TASKS_PER_WORKER = 2  # sent at a time, so that a worker has its next one at ha
 # Workers idle at the end of each round, so rounds double until they last this long. Longer ones would hold back
 # progress and checkpoints.
 _ROUND_SECONDS = 1.0
+_LISTENING_SECONDS = 0.1  # between looks for Ctrl-C, while threads are waited for
+_ROOM_OF_THREADS = 2 * 10**9  # bytes, so that many cores do not exhaust the memory on a large model
 
 
 @contextlib.contextmanager
-def in_order(tasks: Iterable[Callable[[], T]], count: int, workers: int | None) -> Iterator[Iterator[T]]:
-    """The results of about `count` tasks, in the order given. Those that are left unread are stopped."""
+def in_order(tasks: Iterable[Callable[[], T]], count: int, workers: int | None, room: int = 0) -> Iterator[Iterator[T]]:
+    """The results of about `count` tasks, in the order given. Those that are left unread are stopped.
+
+    If each needs much `room`, in bytes, fewer threads are used, unless the user has said how many.
+    """
     backend, _ = joblib.parallel.get_active_backend(prefer="threads")
     if getattr(backend, "uses_threads", False):
         size = thread_count(workers) if count > 1 else 1
+        if room and not (workers or joblib_jobs()):
+            size = min(size, max(_ROOM_OF_THREADS // room, 1))
         alone = size == 1
         if isinstance(backend, joblib.parallel.SequentialBackend):  # it would overrule the caller's `workers`
             backend = joblib.parallel.ThreadingBackend()
@@ -46,6 +55,24 @@ def in_order(tasks: Iterable[Callable[[], T]], count: int, workers: int | None) 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # joblib warns of the tasks that an early stop leaves unread
             results.close()
+
+
+def side_by_side(streams: Sequence[Iterator[T]], workers: int | None) -> Iterator[list[T]]:
+    """The items of streams of one length, which threads of this process advance together."""
+    stop = Stop()
+    threads = ThreadPoolExecutor(min(thread_count(workers), len(streams)))
+    try:
+        while True:
+            futures = [threads.submit(under, stop, functools.partial(next, stream, None)) for stream in streams]
+            while wait(futures, _LISTENING_SECONDS).not_done:
+                check_cancelled()
+            items = [item for future in futures if (item := future.result()) is not None]
+            if not items:
+                return
+            yield items
+    finally:
+        stop.cancel()
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def _streamed(calls: Iterator[Any], size: int, backend: Any) -> Generator[Any, None, None]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.io.interrupts import check_cancelled
 from stochepi.numerics.arrays import Array
 
 Product = Callable[[Array], Array]
@@ -33,7 +32,6 @@ def spectral_radii(product: Product, shape: tuple[int, int], rounds: int) -> Arr
     """The factor by which a vector grows in one product, over the later half of so many `rounds`."""
     vectors, growth = _any_vectors(shape), []
     for _ in range(rounds):
-        check_cancelled()
         vectors = product(vectors)
         growth.append(size := abs(vectors).max(axis=0))
         vectors /= np.where(size > 0, size, 1)
@@ -48,7 +46,6 @@ def outer_modes(product: Product, shape: tuple[int, int]) -> Modes:
     projected = np.zeros((matrices, _DIRECTIONS + 1, _DIRECTIONS))
     basis[:, 0] = _normalised(_any_vectors(shape).T)[0]
     for k in range(_DIRECTIONS):
-        check_cancelled()
         known, new = basis[:, : k + 1], np.ascontiguousarray(product(basis[:, k].T).T)
         for _ in range(2):  # one pass leaves rounding errors that grow
             along = (known @ new[:, :, None])[:, :, 0]

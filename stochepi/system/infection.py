@@ -1,45 +1,99 @@
 """Which compartments carry an infection, as the flows alone tell it."""
 
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
 from stochepi.expressions.tree import COMPARISONS, Expr, fold
 from stochepi.system.equations import Equations, Flow
 
-_Effects = tuple[frozenset[str], frozenset[str]]  # the names that raise an expression, and those that lower it
+Names = frozenset[str]
 
 
-def infected_classes(equations: Equations) -> list[frozenset[str]]:
+class _Effects(NamedTuple):
+    """The compartments that raise an expression, and those that lower it.
+
+    Each is a few sets, which stay apart so that a total of thousands is not copied into every rate that reads it.
+    """
+
+    raising: frozenset[Names] = frozenset()
+    lowering: frozenset[Names] = frozenset()
+
+
+def infected_classes(equations: Equations) -> list[Names]:
     """For each flow that some compartments drive without losing by it: those, and the ones that feed them.
 
     In an SEIR model that is E and I. The members of a population that breeds are such a class too.
     """
-    drivers = [_drivers(flow, equations) for flow in equations.flows]
-    transfers = [flow for flow, driving in zip(equations.flows, drivers, strict=True) if not driving]
-    classes = []
-    for members in filter(None, drivers):
-        while True:
-            feeding = [flow for flow in transfers if any(flow.change.get(name, 0) > 0 for name in members)]
-            wider = members.union(*(flow.sources for flow in feeding))
-            if wider == members:
-                break
-            members = wider
-        classes.append(members)
-    return list(dict.fromkeys(classes))
+    drivers = _Drivers(frozenset(equations.counted) - equations.signed)
+    driving = [drivers.of(flow) for flow in equations.flows]
+    feeders = _Feeders(flow for flow, own in zip(equations.flows, driving, strict=True) if not own)
+    return list(dict.fromkeys(feeders.of(members) for members in dict.fromkeys(driving) if members))
 
 
-def _drivers(flow: Flow, equations: Equations) -> frozenset[str]:
-    """The compartments that a flow's rate grows with, other than its sources. One that only takes away has none."""
-    if len(flow.sources) == len(flow.change):
-        return frozenset()
-    raising, _ = fold(flow.rate, _effects)
-    return raising.intersection(equations.counted).difference(flow.sources, equations.signed)
+class _Drivers:
+    """Finds the compartments that rates grow with, and judges the terms that they share only once."""
+
+    def __init__(self, compartments: Names) -> None:
+        self.compartments = compartments
+        self.effects: dict[Expr, _Effects] = {}
+        self.sets: dict[Names, Names] = {}  # equal ones as one object, which is quick to compare
+
+    def of(self, flow: Flow) -> Names:
+        """Those of a flow, other than its sources. One that only takes away has none."""
+        if len(flow.sources) == len(flow.change):
+            return frozenset()
+        names = _union(fold(flow.rate, self._effects, self.effects).raising, without=flow.sources)
+        return self.sets.setdefault(names, names)
+
+    def _effects(self, node: Expr, operands: list[_Effects]) -> _Effects:
+        """How compartments act on an expression whose factors are positive."""
+        if node.name in self.compartments:
+            return _Effects(raising=frozenset([node.names]))
+        if not operands or node.op in COMPARISONS:
+            return _Effects()
+        if node.op in ("-", "/", "neg"):
+            operands = [*operands[:-1], _Effects(*reversed(operands[-1]))]
+        elif node.op == "sum":
+            terms = zip(node.args[0].numbers.tolist(), operands[1:], strict=True)
+            operands = [own if weight > 0 else _Effects(*reversed(own)) for weight, own in terms]
+        sides = [frozenset[Names]().union(*side) for side in zip(*operands, strict=True)]
+        return _Effects(*([frozenset([_union(side)]) for side in sides] if node.op == "sum" else sides))
 
 
-def _effects(node: Expr, operands: list[_Effects]) -> _Effects:
-    """How names act on an expression whose factors are positive."""
-    if not operands:
-        return node.names, frozenset()
-    if node.op in COMPARISONS:
-        return frozenset(), frozenset()
-    if node.op in ("-", "/", "neg"):
-        operands = [*operands[:-1], (operands[-1][1], operands[-1][0])]
-    raising, lowering = zip(*operands, strict=True)
-    return frozenset[str]().union(*raising), frozenset[str]().union(*lowering)
+class _Feeders:
+    """Finds where people come from by some flows, in any number of steps."""
+
+    def __init__(self, transfers: Iterable[Flow]) -> None:
+        self.sources: dict[str, list[str]] = {}
+        self.targets: dict[str, list[str]] = {}
+        self.upstream: dict[str, Names] = {}
+        for flow in transfers:
+            for target in (name for name, change in flow.change.items() if change > 0):
+                for source in flow.sources:
+                    self.sources.setdefault(target, []).append(source)
+                    self.targets.setdefault(source, []).append(target)
+
+    def of(self, members: Names) -> Names:
+        """Some compartments, and all that feed them."""
+        for name in members:
+            if name not in self.upstream:
+                found = _reached(name, self.sources)
+                # Compartments that feed one another, as those of towns do by travel, have the same feeders.
+                self.upstream |= dict.fromkeys(_reached(name, self.targets, within=found), found)
+        return _union({self.upstream[name] for name in members})
+
+
+def _reached(start: str, links: Mapping[str, list[str]], within: Names | None = None) -> Names:
+    found, pending = {start}, [start]
+    while pending:
+        new = {name for name in links.get(pending.pop(), ()) if name not in found and (not within or name in within)}
+        found |= new
+        pending += new
+    return frozenset(found)
+
+
+def _union(sets: Collection[Names], without: Collection[str] = ()) -> Names:
+    """The largest of the sets itself, if the others add nothing to it and nothing is taken from it."""
+    largest = max(sets, key=len, default=frozenset[str]())
+    more = {name for names in sets if names is not largest for name in names - largest}.difference(without)
+    return largest.union(more).difference(without) if more or not largest.isdisjoint(without) else largest

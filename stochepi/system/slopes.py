@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi.expressions.tree import NUMPY, Expr, Point, evaluate, walk
+from stochepi.io.interrupts import check_cancelled
 from stochepi.numerics.arrays import Array, Numbers
 
 _MOST_READ = 8  # a term is computed once for each variable that it reads, so beyond this many it becomes one itself
@@ -39,6 +40,7 @@ class Slopes:
 
     def times(self, changes: Array) -> Array:
         """The product with changes of the states, which are over (state, point)."""
+        check_cancelled()
         values = np.zeros((self.variables, changes.shape[1]))
         values[: len(changes)] = changes
         for stage in self.stages:

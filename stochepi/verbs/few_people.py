@@ -5,10 +5,12 @@ A few trial paths of the diffusion itself show whether a compartment that matter
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from stochepi import checks
 from stochepi.errors import ModelError, warn
 from stochepi.expressions.tree import names_in
 from stochepi.model.model import equations_of
@@ -23,12 +25,15 @@ from stochepi.montecarlo.step_size import spread_over
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.infection import infected_classes
+from stochepi.system.model_size import has_many_states
 from stochepi.system.whole_people import is_jump_process, obstacle_to_jumps
 
 _FEW = 5  # an outbreak from more, with a reproduction number of 2, dies out under 3 % of the time
 _GROWN = 4 * _FEW  # an outbreak that gets from few to so many was decided while it was small
 _LARGE = 1000  # the last few cases of a larger outbreak are under 1 % of it
 _PATHS, _OFTEN = 64, 0.1  # a smaller share of trial paths than this is no reason to warn
+_PATHS_OF_MANY = 32  # for a model with many states
+_COUNTLESS = 1e30  # more people than this are recorded as so many, which a short float can hold
 _TIMES = 60  # at which trial paths are seen: so many evenly spaced, and so many a fixed ratio apart
 _FILLING_LEAPS = 2  # a compartment that starts empty, and has filled after so many first leaps, was never small
 _MOST_LEAPS = 4096  # trial paths with no end are followed for so many first leaps
@@ -52,12 +57,22 @@ def warn_if_few_in(experiment: Experiment, dt: float = 0.0, timed: Collection[st
     for program in spread_over(experiment.programs):
         with contextlib.suppress(ModelError):  # if the model fails, the run itself says how
             paths = _trial_paths(experiment, program, dt)
-            for names in _too_few(equations, paths, {*timed, *_ended_by(program)}):
+            if small := list(_too_few(equations, paths, {*timed, *_ended_by(program)})):
+                others = f" (and {len(small) - 1:,} more like it)" if len(small) > 1 and equations.is_large else ""
                 warn(
-                    f"{' + '.join(names)} comes down to fewer than {_FEW} people, where the diffusion misjudges "
-                    f"whether and when they die out. {_way_out(equations)}"
+                    f"{_as_sum(equations, small[0])}{others} comes down to fewer than {_FEW} people, where the "
+                    f"diffusion misjudges whether and when they die out. {_way_out(equations)}"
                 )
                 return
+
+
+def _as_sum(equations: Equations, names: tuple[str, ...]) -> str:
+    """The total of some compartments, as a user would write it."""
+    terms = dict(zip(names, names, strict=True))
+    for family in equations.families.values():
+        if 1 < family.size <= len(names) and all(entry in terms for entry in family.entries):
+            terms |= dict.fromkeys(family.entries, f"sum({family.name})")
+    return checks.shorten(" + ".join(dict.fromkeys(terms.values())), checks.LIST_WIDTH)
 
 
 def _way_out(equations: Equations) -> str:
@@ -79,23 +94,31 @@ def _trial_paths(experiment: Experiment, program: Program, dt: float) -> dict[st
     equations, leap = program.system.equations, first_leap([program.system], experiment.end)
     end, dt = experiment.end or _MOST_LEAPS * leap, max(dt, leap / _STEPS_PER_LEAP)
     times = np.unique([np.linspace(end / _TIMES, end, _TIMES), np.geomspace(_FILLING_LEAPS * leap, end, _TIMES)])
-    names = [name for name in equations.counted if name in program.process.states and name not in equations.signed]
+    followed = set(program.process.states) - equations.signed
+    names = [name for name in equations.counted if name in followed]
     recording = program.recording(names)
     (simulator,) = dataclasses.replace(experiment, programs=[recording], end=end).simulators(dt, times, PILOT_SEED)
-    records, _ = simulator.run(0, _PATHS)
+    count = _PATHS_OF_MANY if has_many_states(equations) else _PATHS
+    records = np.empty((len(times), len(names), count), np.float32)  # which spares memory, and tells few from many
+    for record, piece in zip(records, simulator.stream(0, count, times_at_once=1), strict=False):
+        record[:] = np.minimum(piece, _COUNTLESS)
     return dict(zip(names, records.transpose(1, 0, 2), strict=True))
 
 
-def _too_few(equations: Equations, paths: Mapping[str, Array], timed: Collection[str]) -> Iterator[list[str]]:
+def _too_few(equations: Equations, paths: Mapping[str, Array], timed: Collection[str]) -> Iterator[tuple[str, ...]]:
     """Each infected class, and each other compartment that a rate reads, that is small when it matters.
 
     That is: if it is always small; if an outbreak grows from few cases, or dies down and was never large; or if the
     time at which few are left is asked for.
     """
-    classes = [[name for name in paths if name in members] for members in infected_classes(equations)]
-    lone = [[name] for name in paths if name in names_in(equations.rates) and not any(name in c for c in classes)]
-    for names in filter(None, classes + lone):
-        people, infected = np.sum([paths[name] for name in names], axis=0), names in classes
+    order, read = {name: k for k, name in enumerate(paths)}, names_in(equations.rates)
+    classes = [
+        sorted(filter(order.__contains__, members), key=order.__getitem__) for members in infected_classes(equations)
+    ]
+    in_classes = set[str]().union(*classes)
+    lone = [[name] for name in paths if name in read and name not in in_classes]
+    for names in dict.fromkeys(map(tuple, filter(None, classes + lone))):
+        people, infected = functools.reduce(np.add, (paths[name] for name in names)), names[0] in in_classes
         most = np.maximum(people.max(axis=0), sum(equations.start[name] for name in names))
         misleads = (most > 0) & (most < _FEW)
         if infected:

@@ -15,12 +15,13 @@ from stochepi.io.progress import progress
 from stochepi.model.model import Model, equations_of
 from stochepi.model.parse_policy import PolicyLike
 from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
-from stochepi.montecarlo.chunks import STOPPING_CHUNK, Job, chunk_size, run_jobs
+from stochepi.montecarlo.chunks import STOPPING_CHUNK, chunk_size, kept_chunk_size, run_jobs
 from stochepi.montecarlo.histogram import STATISTICS
-from stochepi.montecarlo.jobs import PILOT_PATHS, KeepPaths, Summarise, SummariseFew, Target, pilot_bins
+from stochepi.montecarlo.jobs import KeepPaths
+from stochepi.montecarlo.path_source import series_count
 from stochepi.montecarlo.schemes import EULER, SCHEMES
 from stochepi.montecarlo.step_bias import measure_bias
-from stochepi.montecarlo.workers import in_order
+from stochepi.montecarlo.summaries import refuse_too_many_series, summaries
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.arguments import (
     MOST_PATHS_TO_TARGET,
@@ -41,7 +42,6 @@ from stochepi.verbs.targets import targets_of, warn_if_short_of
 from stochepi.verbs.varied import Sample
 
 _DEFAULT_PATHS = 10_000  # a mean is then right to 1 % of the spread
-_KEPT_CHUNK = 4096  # the most paths in a chunk that returns them whole, which bounds a worker's memory
 _ODE_CHUNK = 4096  # sampled ODEs are integrated one by one, so their chunks are kept small enough to share
 _NUMBERS_PER_SERIES = 16  # the statistics of a series, and room for their counts and errors
 
@@ -118,7 +118,7 @@ def simulate(
             first_format = functools.partial(first_format_of_paths, request, run, _former(request, dt, seed), count)
             saved = Checkpoint(checkpoint, seed, run.method, identity, first_format)
         jobs = [KeepPaths(source, count) for source in sources]
-        answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
+        answers = run_jobs(jobs, count, kept_chunk_size(count, series_count(sources[0])), workers, saved)
     _warn_of_diffusion(request, run, checkpoint if resumed else None)
 
     result = over_paths(request, sources[0], _stacked(answers, "values"), seed)
@@ -175,8 +175,7 @@ def ensemble(
     request.refuse_beyond_memory(
         _NUMBERS_PER_SERIES, "ensemble: this sweep", "Record fewer times, or sweep fewer values."
     )
-    held = 2 * min(count, PILOT_PATHS)
-    request.refuse_beyond_memory(held, "ensemble: the histograms", "Record fewer times, with times=.", swept=False)
+    refuse_too_many_series(len(request.times) * len(equations_of(model).variables), count)
     targets = targets_of(request, target_sem)
     sems = {name: target.sem for name, target in targets.items()}
     seed, workers = seed_of(seed, checkpoint), workers_of(workers)
@@ -189,7 +188,8 @@ def ensemble(
             first_format = functools.partial(first_format_of_statistics, request, run, former, count, sems)
             saved = Checkpoint(checkpoint, seed, run.method, identity, first_format)
         # The first values of an array need not be like the rest, so a run that takes them in order takes them all.
-        jobs = _summaries(run, count, {} if request.sampler.in_order else targets, workers)
+        stops = {} if request.sampler.in_order else targets
+        jobs = summaries(sources, run.pilots, count, stops, paths_differ=request.paths_differ, workers=workers)
         chunk = chunk_size(count) if request.scheme else _ODE_CHUNK
         answers = run_jobs(jobs, count, STOPPING_CHUNK if targets else chunk, workers, saved)
     _warn_of_diffusion(request, run, checkpoint if resumed else None)
@@ -263,14 +263,6 @@ def _warn_of_diffusion(request: Request, run: Run, resumed: PathLike | None) -> 
 def _former(request: Request, dt: float | None, seed: int) -> Callable[[], Run]:
     """Plans the run as it was planned for a checkpoint of format 1."""
     return functools.partial(dataclasses.replace(request, former=True).run, step_of(dt), seed, workers=1)
-
-
-def _summaries(run: Run, paths: int, targets: Mapping[str, Target], workers: int | None) -> Sequence[Job]:
-    if paths <= PILOT_PATHS:
-        return [SummariseFew(source, paths) for source in run.sources]
-    pilots = (functools.partial(pilot_bins, source) for source in run.pilots)
-    with in_order(pilots, len(run.sources), workers) as all_bins:
-        return [Summarise(source, bins, targets) for source, bins in zip(run.sources, all_bins, strict=True)]
 
 
 def _stacked(answers: Sequence[NamedArrays], name: str) -> Array:
