@@ -9,7 +9,19 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 
-PARTS = ("ensembles", "leaps", "hjb", "plans", "random_plans", "startup", "reading", "interrupts", "reliability")
+PARTS = (
+    "ensembles",
+    "leaps",
+    "groups",
+    "hjb",
+    "plans",
+    "vaccine_plan",
+    "random_plans",
+    "startup",
+    "reading",
+    "interrupts",
+    "reliability",
+)
 
 # GillesPy2 builds its solver with the scons of this environment.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
