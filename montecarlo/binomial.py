@@ -15,10 +15,9 @@ import math
 
 from numpy import float32, int32
 
-from stochepi.native.instructions import Pointer, Real, floor, fma, pointer, reinterpret, select, sqrt
+from stochepi.native.instructions import Pointer, Real, floor, fma, reinterpret, select, sqrt
 from stochepi.native.jit import inline, inner, part
 from stochepi.native.source import STRIDE
-from stochepi.numerics.arrays import Array
 
 POISSON_TRIALS = 2.0**200  # a binomial of so many trials is Poisson, far beyond the precision of a float
 # The rows of the single-precision space that `fill_binomials` works in.
@@ -165,9 +164,8 @@ def _sum_terms(words: Pointer, work: Pointer, n: int) -> None:
 
 
 @inner
-def fill_binomials(out: Pointer, trials: Pointer, chances: Pointer, words: Pointer, space: Array, n: int) -> bool:
+def fill_binomials(out: Pointer, trials: Pointer, chances: Pointer, words: Pointer, work: Pointer, n: int) -> bool:
     """Writes `n` counts, with NaN for those that need `binomial_quantile`. Returns whether there may be any."""
-    work = pointer(space, 0)
     _prepare(out, trials, chances, work, n)
     small = large = int32(0)
     for i in range(n):

@@ -30,11 +30,13 @@ from stochepi.expressions.tree import (
 )
 from stochepi.expressions.variables import internal
 from stochepi.montecarlo.batch import Batch, aligned_zeros
-from stochepi.montecarlo.binomial import POISSON_TRIALS, WORK_ROWS
+from stochepi.montecarlo.binomial import POISSON_TRIALS
 from stochepi.montecarlo.process import STEP, Process
 from stochepi.montecarlo.schemes.channels import Channel, all_channels, negative_rates
+from stochepi.montecarlo.schemes.counts import DRAW_NANOSECONDS, WORDS_PER_CALL
 from stochepi.montecarlo.schemes.interface import Feature, Stepper
-from stochepi.montecarlo.schemes.leap_kernel import WORDS_PER_CALL, Leaps, run_leaps
+from stochepi.montecarlo.schemes.leap_kernel import Leaps, run_leaps
+from stochepi.montecarlo.schemes.looped_draws import drawn, new_draw_space
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
 from stochepi.montecarlo.stopping import RUNNING
 from stochepi.native.code import address
@@ -45,7 +47,6 @@ from stochepi.system.equations import moved
 _CERTAIN = 40.0  # a hazard beyond which the chance of staying is lost in rounding
 _HALVINGS = 4  # of a hazard, after which Padé's approximant to the exponential is right to rounding where it matters
 _TINY = num(1e-300)  # keeps 0/0 out of shares
-_DRAW_NANOSECONDS = 30  # for a binomial count, by the slowest of the usual ways
 _STILL = internal("still")  # the kernel's mark on a path that can make no jump
 
 
@@ -60,16 +61,18 @@ class Leap(SteppingScheme):
     reverses_flows = True
 
     def scratch(self, process: Process) -> dict[Expr, float]:
-        draws = _draws(process)
+        draws = _kernel_draws(process)
         variables = [variable for draw in draws for variable in (draw.chance, draw.count)]
         traces = [reversal.variable for reversal in negative_rates(process)]
         return dict.fromkeys([*variables, *_shared_sources(draws).values(), *traces, _STILL], 0.0)
 
     def move(self, process: Process) -> Move:
         equations, states = process.system.equations, {name: var(name) for name in process.states}
-        for draw in _draws(process):
+        draws = _draws(process)
+        counts = _counts_in_turn(draws) if equations.is_large else [draw.count for draw in draws]
+        for draw, count in zip(draws, counts, strict=True):
             for name, change in draw.channel.change.items():
-                states[name] = moved(states[name], draw.count, change)
+                states[name] = moved(states[name], count, change)
         cut, whole = ZERO, set(process.whole)
         for name, drift in equations.drift.items():
             if name in states and name not in whole:
@@ -83,7 +86,7 @@ class Leap(SteppingScheme):
         return Move(states, cut=cut, scratch=traces)
 
     def stepper(self, process: Process, frame: Frame) -> Stepper:
-        draws = _draws(process)
+        draws = _kernel_draws(process)
         shared = _shared_sources(draws)
         terms = {variable.name: var(name) for name, variable in shared.items()} | _chances(draws)
         last_reader = {name: draw for draw in draws for name in draw.sources}
@@ -113,19 +116,21 @@ class _LeapStepper(Stepper):
 
     @property
     def nanoseconds(self) -> int:
-        return super().nanoseconds + _DRAW_NANOSECONDS * len(self.draws)
+        return super().nanoseconds + DRAW_NANOSECONDS * len(self.draws)
 
     def advance(self, batch: Batch, operations: Array) -> None:
+        calls, own_draws = self.calls if len(self.draws) else 0, new_draw_space(self.calls)
         leaps = Leaps(
             chances=address(self.terms),
             draws=self.draws,
             sources=self.sources,
-            calls=self.calls,
+            calls=calls,
             still_row=self.still_row,
             lively=np.zeros(1, np.int64),
-            words=aligned_zeros((2 * WORDS_PER_CALL * self.calls + 1, STRIDE), np.int32),
-            trials=aligned_zeros((STRIDE,), np.float64),
-            space=aligned_zeros((WORK_ROWS, STRIDE), np.float32),
+            words=aligned_zeros((2 * WORDS_PER_CALL * calls + 1, STRIDE), np.int32),
+            trials=own_draws.counts,
+            space=own_draws.space,
+            record=own_draws.record,
         )
         run_leaps(leaps, batch, operations)
 
@@ -153,6 +158,27 @@ def _draws(process: Process) -> list[_Draw]:
         sources = {name: taken for name, taken in channel.sources.items() if name not in signed}
         draws.append(_Draw(channel, sources, internal(f"chance{k}"), internal(f"count{k}")))
     return sorted(draws, key=lambda draw: not draw.is_exit)
+
+
+def _kernel_draws(process: Process) -> list[_Draw]:
+    """Those that the kernel makes between two calls of generated code. A large model's step makes its own."""
+    return [] if process.system.equations.is_large else _draws(process)
+
+
+def _counts_in_turn(draws: Sequence[_Draw]) -> list[Expr]:
+    """The count of each draw, among the people whom those before it have left."""
+    chances, counts = _chances(draws), []
+    left = {name: var(name) for draw in draws for name in draw.sources}
+    for draw in draws:
+        if draw.is_exit:
+            trials = left[next(iter(draw.sources))]
+        else:  # the half keeps a whole quotient from being rounded down
+            allowed = [floor((left[name] + 0.5) / taken) for name, taken in draw.sources.items()]
+            trials = functools.reduce(at_most, allowed, num(POISSON_TRIALS))
+        counts.append(drawn(draw.channel.number, trials, chances[draw.chance.name]))
+        for name, taken in draw.sources.items():
+            left[name] -= counts[-1] * taken
+    return counts
 
 
 def _shared_sources(draws: Sequence[_Draw]) -> dict[str, Expr]:

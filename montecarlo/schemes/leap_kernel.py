@@ -6,30 +6,27 @@ earlier draws have left, and generated code moves them.
 Paths in which nothing can happen, as after an outbreak has died out, are gathered into blocks that draw nothing.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy import int32
 
 from stochepi.montecarlo.batch import BURST, Batch, Paths
-from stochepi.montecarlo.binomial import POISSON_TRIALS, binomial_quantile, fill_binomials
+from stochepi.montecarlo.binomial import POISSON_TRIALS
 from stochepi.montecarlo.path_kernel import begin_step, gather_marked, pass_operation
-from stochepi.montecarlo.philox import FINER_LEAP_STREAM, LEAP_STREAM, philox, unit
+from stochepi.montecarlo.schemes.counts import WORDS_PER_CALL, couple, fill_counts, fill_words
+from stochepi.montecarlo.schemes.looped_draws import begin_draws
 from stochepi.montecarlo.timeline import COUNT, INDEX, KIND, STEPS
 from stochepi.native.instructions import Pointer, address_of, call, floor, pointer, select
 from stochepi.native.jit import inner, kernel, part
 from stochepi.native.source import GROUP, LANES, STRIDE
 from stochepi.numerics.arrays import Array
 
-WORDS_PER_CALL = 4  # of Philox
 # The columns of `Leaps.draws`: the flow whose random number it takes, the rows of its chance and of its count, and the
 # range of its entries in `Leaps.sources`.
 _FLOW, _CHANCE_ROW, _COUNT_ROW, _FIRST_SOURCE, _END_SOURCE = range(5)
 # The columns of `Leaps.sources`: the row of the people who are left, how many one jump takes, and whether a later draw
 # reads that row.
 _LEFT_ROW, _TAKEN, _READ_LATER = range(3)
-_RARE = 0.7  # a mean under which one jump or none is the usual count, so that coupled runs should share that jump
 
 
 class Leaps(NamedTuple):
@@ -44,25 +41,7 @@ class Leaps(NamedTuple):
     words: Array  # over (row, column): a row per flow for each of two half steps, and one for their combination
     trials: Array
     space: Array
-
-
-@part
-def _fill_words(words: Array, seed: np.uint64, numbers: Pointer, n: int, first: int, calls: int) -> None:
-    for k in range(calls):
-        out = pointer(words, WORDS_PER_CALL * k * STRIDE)
-        for i in range(n):
-            a, b, c, d = philox(seed, numbers[i], first + k, LEAP_STREAM)
-            out[i], out[STRIDE + i], out[2 * STRIDE + i], out[3 * STRIDE + i] = int32(a), int32(b), int32(c), int32(d)
-
-
-@part
-def _couple(out: Pointer, first: Pointer, second: Pointer, trials: Pointer, chances: Pointer, n: int) -> None:
-    """One uniform word from those of two half steps: through their maximum for a rare jump, and else their sum."""
-    for i in range(n):
-        a, b = (first[i] + 0.5) * 2.0**-32, (second[i] + 0.5) * 2.0**-32  # each is uniform on (-1/2, 1/2)
-        top, both = select(a > b, a, b) + 0.5, a + b
-        centred = select(trials[i] * chances[i] < _RARE, top * top - 0.5, both * (1 - abs(both) / 2))
-        out[i] = int32(floor(select(centred < 0.5, centred * 2.0**32, 2.0**31 - 1)))
+    record: Array  # for a step that makes its own draws, as in `looped_draws.py`; `draws` is then empty
 
 
 @part
@@ -85,19 +64,17 @@ def _trials(leaps: Leaps, w: Array, draw: Array, n: int) -> Pointer:
 @inner
 def _draw_counts(leaps: Leaps, w: Array, seed: np.uint64, numbers: Pointer, n: int, step: int, coupled: bool) -> None:
     per_step, halves = WORDS_PER_CALL * leaps.calls, 2 if coupled else 1
-    _fill_words(leaps.words, seed, numbers, n, step * halves * leaps.calls, halves * leaps.calls)
+    for k in range(halves * leaps.calls):
+        fill_words(pointer(leaps.words, WORDS_PER_CALL * k * STRIDE), seed, numbers, n, step * halves * leaps.calls + k)
     for draw in leaps.draws:
         counts, chances = pointer(w, draw[_COUNT_ROW] * STRIDE), pointer(w, draw[_CHANCE_ROW] * STRIDE)
         trials, words = _trials(leaps, w, draw, n), pointer(leaps.words, draw[_FLOW] * STRIDE)
         if coupled:
             combined = pointer(leaps.words, 2 * per_step * STRIDE)
-            _couple(combined, words, pointer(leaps.words, (per_step + draw[_FLOW]) * STRIDE), trials, chances, n)
+            couple(combined, words, pointer(leaps.words, (per_step + draw[_FLOW]) * STRIDE), trials, chances, n)
             words = combined
-        if fill_binomials(counts, trials, chances, words, leaps.space, n):
-            for i in range(n):
-                if math.isnan(counts[i]):
-                    a, b, _, _ = philox(seed, numbers[i], step * per_step + draw[_FLOW], FINER_LEAP_STREAM)
-                    counts[i] = binomial_quantile(trials[i], chances[i], words[i], unit(a, b))
+        index = step * per_step + draw[_FLOW]
+        fill_counts(counts, trials, chances, words, pointer(leaps.space, 0), n, seed, numbers, index)
         for k in range(draw[_FIRST_SOURCE], draw[_END_SOURCE]):
             left, taken = pointer(w, leaps.sources[k, _LEFT_ROW] * STRIDE), leaps.sources[k, _TAKEN]
             for i in range(n if leaps.sources[k, _READ_LATER] else 0):
@@ -151,7 +128,8 @@ def _take_leaps(leaps: Leaps, batch: Batch, operation: Array) -> None:
                 call(leaps.chances, address_of(w), 0, p, groups)
                 if block * LANES < leaps.lively[0] or not _mark_still(leaps, w, groups * GROUP):
                     _draw_counts(leaps, w, shared.seed, numbers, groups * GROUP, k, shared.coupled)
-                call(shared.step, address_of(w), 0, p, groups)
+                begin_draws(leaps.record, shared.seed, numbers, k, shared.coupled)
+                call(shared.step, address_of(w), address_of(leaps.record), p, groups)
         burst_start = burst_stop
 
 

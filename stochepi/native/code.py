@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 import sys
 import threading
 import types
@@ -14,7 +15,7 @@ import numpy as np
 from numba.core.ccallback import CFunc
 
 from stochepi.io.interrupts import in_background
-from stochepi.native import instructions, routines, tables
+from stochepi.native import instructions, tables
 from stochepi.native.cache import KernelCache
 from stochepi.native.instructions import address_of, call
 from stochepi.native.jit import digest_of, kernel
@@ -28,7 +29,7 @@ _SIGNATURE = ((_DOUBLES, _FLOATS, _DOUBLES, numba.int64, _WORDS), numba.void)
 _VOCABULARY = {  # all that generated source may name
     "math": math,
     **{word: getattr(instructions, word) for word in ("select", "sqrt", "floor", "fma", "row", "read", "write")},
-    "routines": routines,
+    "stochepi": sys.modules["stochepi"],  # for our own kernels, by their full names
     **{word: getattr(tables, word) for word in ("held", "interpolated")},
 }
 _LIBRARY_NANOSECONDS = 40  # for a call such as math.pow; any other line takes under one
@@ -102,6 +103,12 @@ def compile_function(source: str) -> CFunc:
     return _GENERATED.get(source) or in_background(lambda: _compiled(source), daemon=True)
 
 
+def _digests(source: str) -> str:
+    """Those of all the modules that decide what some source compiles to."""
+    called = re.findall(r"(stochepi[.\w]+)\.\w+\(", source)
+    return "".join(map(digest_of, [__name__, tables.__name__, *called]))
+
+
 def _compiled(source: str) -> CFunc:
     with _LOCK:
         if source not in _GENERATED:
@@ -110,9 +117,7 @@ def _compiled(source: str) -> CFunc:
             vars(module).update(_VOCABULARY)
             exec(compile(source, name, "exec"), vars(module))
             function = CFunc(module.generated, _SIGNATURE, {}, {"error_model": "numpy", "_nrt": False})
-            KernelCache("generated", lambda: source + digest_of(__name__) + digest_of(routines.__name__)).serve(
-                function
-            )
+            KernelCache("generated", lambda: source + _digests(source)).serve(function)
             function.compile()
             _GENERATED[source] = function
         return _GENERATED[source]

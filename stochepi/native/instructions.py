@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 from stochepi.numerics.arrays import Array
 
 GROUP = 32  # columns that are worked on together: with AVX2, half the registers hold them
+VECTOR = GROUP // 2  # floats that `copy_vector` and `add_scaled` take at once
 
 T = TypeVar("T")
 Real = TypeVar("Real", float, np.float32)
@@ -94,6 +95,15 @@ def _pointer(_: Context, array: types.Array, offset: types.Integer) -> Definitio
     return types.CPointer(array.dtype)(array, types.int64), emit
 
 
+def _pointer_at(_: Context, address: types.Integer, kind: types.NumberClass, offset: types.Integer) -> Definition:
+    result = types.CPointer(kind.dtype)
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        return builder.gep(builder.inttoptr(args[0], context.get_value_type(result)), [args[2]])
+
+    return result(types.int64, kind, types.int64), emit
+
+
 def _on_stack(_: Context, size: types.Integer) -> Definition | None:
     if not isinstance(size, types.IntegerLiteral):
         return None  # numba then asks again, with the constant's value
@@ -147,29 +157,37 @@ def _write(_: Context, start: types.CPointer, offset: types.Integer, value: type
     return types.void(start, types.int64, start.dtype), emit
 
 
-def _group_at(builder: ir.IRBuilder, start: ir.Value, offset: ir.Value | None = None) -> ir.Value:
+def _vector_at(builder: ir.IRBuilder, start: ir.Value, offset: ir.Value | None = None) -> ir.Value:
     first = start if offset is None else builder.gep(start, [offset])
-    return builder.bitcast(first, ir.VectorType(ir.DoubleType(), GROUP).as_pointer())
+    return builder.bitcast(first, ir.VectorType(ir.DoubleType(), VECTOR).as_pointer())
 
 
-def _copy_group(_: Context, to: types.CPointer, offset: types.Integer, source: types.CPointer) -> Definition:
+def _zero_vector(_: Context) -> Definition:
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        builder.store(builder.load(_group_at(builder, args[2]), align=8), _group_at(builder, *args[:2]), align=8)
+        kind = ir.VectorType(ir.DoubleType(), VECTOR)
+        return builder.bitcast(cgutils.alloca_once_value(builder, kind(None)), ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(), emit
+
+
+def _copy_vector(_: Context, to: types.CPointer, offset: types.Integer, source: types.CPointer) -> Definition:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        builder.store(builder.load(_vector_at(builder, args[2]), align=8), _vector_at(builder, *args[:2]), align=8)
         return context.get_dummy_value()
 
     return types.void(to, types.int64, source), emit
 
 
-def _add_to_group(
+def _add_scaled(
     _: Context, total: types.CPointer, weight: types.Float, terms: types.CPointer, offset: types.Integer
 ) -> Definition:
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        at, word = _group_at(builder, args[0]), ir.IntType(32)
-        so_far, values = builder.load(at, align=8), builder.load(_group_at(builder, *args[2:]), align=8)
+        at, word = _vector_at(builder, args[0]), ir.IntType(32)
+        so_far, values = builder.load(at, align=8), builder.load(_vector_at(builder, *args[2:]), align=8)
         kind = values.type
         first = builder.insert_element(kind(ir.Undefined), args[1], word(0))
-        weights = builder.shuffle_vector(first, first, ir.VectorType(word, GROUP)(None))
-        name = f"llvm.fma.v{GROUP}f64"
+        weights = builder.shuffle_vector(first, first, ir.VectorType(word, VECTOR)(None))
+        name = f"llvm.fma.v{VECTOR}f64"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
         builder.store(builder.call(function, [weights, values, so_far]), at, align=8)
         return context.get_dummy_value()
@@ -193,6 +211,8 @@ call: Callable[[int, int, int, int, int], None] = intrinsic(_call)
 address_of: Callable[[Array | Pointer], int] = intrinsic(_address_of)
 # pointer(array, offset) points at an element of a contiguous array, counted as if the array were flat.
 pointer: Callable[[Array, int], Pointer] = intrinsic(_pointer)
+# pointer_at(address, kind, offset) is the same for the array at an address, whose elements are of a numpy type.
+pointer_at: Callable[[int, type, int], Pointer] = intrinsic(_pointer_at)
 # on_stack(size) is room for a constant number of floats, until the function returns.
 on_stack: Callable[[int], Pointer] = intrinsic(_on_stack)
 # prefetch(pointer, offset) starts to load an element into the cache. It is harmless beyond the array's end.
@@ -203,7 +223,9 @@ row: Callable[[Pointer, Pointer, int], Pointer] = intrinsic(_row)
 # vectorises even where it writes over an operand, for which LLVM's own test would choose a scalar loop.
 read: Callable[[Pointer, int], float] = intrinsic(_read)
 write: Callable[[Pointer, int, float], None] = intrinsic(_write)
-# copy_group(to, offset, source) copies GROUP floats to an offset.
-copy_group: Callable[[Pointer, int, Pointer], None] = intrinsic(_copy_group)
-# add_to_group(total, weight, terms, offset) adds `weight` times GROUP floats from an offset, with one rounding each.
-add_to_group: Callable[[Pointer, float, Pointer, int], None] = intrinsic(_add_to_group)
+# zero_vector() is room on the stack for VECTOR floats, which it sets to zero.
+zero_vector: Callable[[], Pointer] = intrinsic(_zero_vector)
+# copy_vector(to, offset, source) copies VECTOR floats to an offset.
+copy_vector: Callable[[Pointer, int, Pointer], None] = intrinsic(_copy_vector)
+# add_scaled(total, weight, terms, offset) adds `weight` times VECTOR floats from an offset, with one rounding each.
+add_scaled: Callable[[Pointer, float, Pointer, int], None] = intrinsic(_add_scaled)

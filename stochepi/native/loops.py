@@ -16,7 +16,7 @@ from stochepi.native.code import FLOATS_PER_LINE, Code, source_nanoseconds
 from stochepi.native.forms import Varies, copied, regrouped
 from stochepi.native.instructions import GROUP
 from stochepi.native.ordering import depth_first, in_long_runs
-from stochepi.native.routines import DRIVER, MOVE, ROUTINES
+from stochepi.native.routines import ROUTINES, move_numbers, run_pieces
 from stochepi.native.statements import COPY, Shape, Statement, statements_of
 from stochepi.native.tables import packed
 from stochepi.numerics.arrays import Array
@@ -87,6 +87,7 @@ class _Table:
         self.pieces: dict[str, int] = {}
         self.sources: dict[tuple[int, bool], str] = {}  # by the identity of a shape, which is quicker to hash
         self.open: tuple[str, bool] | None = None  # the last run, if it can take more entries
+        self.last_terms: list[Expr] = []  # of a sum
         self.calls: collections.Counter[tuple[str, bool]] = collections.Counter()
         self.routine_nanoseconds = [0.0, 0.0]  # for single numbers, and for rows
 
@@ -103,7 +104,7 @@ class _Table:
 
     def move(self, to: int, source: int) -> None:
         """Adds a copy of a single number."""
-        self._begin(pieces.calling(MOVE), rows=False, joins=True)
+        self._begin(pieces.calling(move_numbers), rows=False, joins=True)
         self._extend([to, source])
 
     def add(self, statement: Statement, result: int, *, rows: bool) -> None:
@@ -113,8 +114,12 @@ class _Table:
             routine = ROUTINES[shape]
             self._begin(pieces.calling(routine.kernel), rows=rows, joins=True)
             array = self.array_starts[_arrays_of(statement)] - (self.runs_start + self.links[-1] + 1)
-            self._extend([result, array, len(operands), *operands])
             self.routine_nanoseconds[rows] += routine.nanoseconds * len(operands) ** routine.power
+            if shape == "sum":
+                is_first = self.runs[self.links[-1] + 1] == 1
+                operands = operands if is_first or statement.operands != self.last_terms else []
+                self.last_terms = statement.operands
+            self._extend([result, array, len(operands), *operands])
         else:
             self.add_entry(shape, [result, *operands], rows=rows)
 
@@ -144,7 +149,7 @@ class _Table:
             work[rows] += count * source_nanoseconds(source)
         head = [[self.first, len(self.literals)], self.literals, [self.runs_start, self.runs_start + len(self.runs)]]
         return Code(
-            source=pieces.calling(DRIVER),
+            source=pieces.calling(run_pieces),
             table=np.concatenate([*head, *self.arrays, np.array(self.runs, np.int64)]),
             room=self.end - self.first,
             pieces=tuple(self.pieces),

@@ -4,17 +4,19 @@ import functools
 from collections.abc import Mapping
 
 from stochepi.expressions.tree import Expr, num, var
-from stochepi.native.code import HEADER, function_of
+from stochepi.native.code import function_of
 from stochepi.native.forms import Lines, Varies, lines_of
 from stochepi.native.instructions import GROUP
+from stochepi.native.routines import Piece
 from stochepi.native.statements import NORMAL, ROW, SHARED, Shape
 
 _KEPT_SOURCES = 1024  # far more than a session meets, and each is a few hundred bytes
 
 
-def calling(kernel: str) -> str:
-    """The piece that is a hand-written kernel of `routines.py`."""
-    return f"{HEADER}\n    routines.{kernel}(w, z, p, n, table)\n"
+@functools.cache
+def calling(kernel: Piece) -> str:
+    """The piece that is a hand-written kernel."""
+    return function_of([f"{kernel.__module__}.{kernel.__name__}(w, z, p, n, table)"])
 
 
 @functools.lru_cache(_KEPT_SOURCES)

@@ -9,25 +9,30 @@ operands, and their places. Every operand is a row, or if `n` is 0 a single numb
 operand, so a routine reads a column before it writes it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from stochepi.native.instructions import (
     GROUP,
+    VECTOR,
     Pointer,
-    add_to_group,
+    add_scaled,
     address_of,
     call,
-    copy_group,
+    copy_vector,
     fma,
     on_stack,
     reinterpret,
     row,
+    zero_vector,
 )
-from stochepi.native.jit import inner
+from stochepi.native.jit import inner, part
 from stochepi.native.radius import CELLS, spectral_radius
 from stochepi.native.tables import held, interpolated
 
-_RESULT, _ARRAY, _COUNT, _OPERANDS = range(4)  # in a routine's entry
+Piece = Callable[[Pointer, Pointer, Pointer, int, Pointer], None]
+
+RESULT, ARRAY, COUNT, OPERANDS = range(4)  # in a routine's entry
 _LONG_SUM = 16  # terms: from here on, single numbers are added in four strands, which the processor runs at once
 
 
@@ -50,9 +55,9 @@ def move_numbers(w: Pointer, z: Pointer, p: Pointer, n: int, table: Pointer) -> 
         row(w, p, table[2 * k + 1])[0] = row(w, p, table[2 * k + 2])[0]
 
 
-@inner
-def _sum_of_numbers(p: Pointer, table: Pointer, k: int) -> float:
-    weights, places, count = table[k + _ARRAY] + 1, k + _OPERANDS, table[k + _COUNT]
+@part
+def _sum_of_numbers(p: Pointer, table: Pointer, k: int, places: int) -> float:
+    weights, count = table[k + ARRAY] + 1, table[table[k + ARRAY]]
     a = b = c = d = 0.0
     in_strands = count & -4 if count >= _LONG_SUM else 0
     for j in range(0, in_strands, 4):
@@ -66,44 +71,68 @@ def _sum_of_numbers(p: Pointer, table: Pointer, k: int) -> float:
     return total
 
 
+@part
+def _one_sum(w: Pointer, p: Pointer, table: Pointer, k: int, places: int, column: int) -> None:
+    """For a group of columns. Its totals are only read and written whole, so they stay in registers."""
+    a, b, weights = zero_vector(), zero_vector(), table[k + ARRAY] + 1
+    for j in range(table[weights - 1]):
+        weight, terms = reinterpret(table[weights + j]), row(w, p, table[places + j])
+        add_scaled(a, weight, terms, column)
+        add_scaled(b, weight, terms, column + VECTOR)
+    copy_vector(row(w, p, table[k + RESULT]), column, a)
+    copy_vector(row(w, p, table[k + RESULT]), column + VECTOR, b)
+
+
+@part
+def _two_sums(w: Pointer, p: Pointer, table: Pointer, k: int, second: int, places: int, column: int) -> None:
+    """For half a group. They have the same terms, as the rows of a full matrix do, and load each once."""
+    a, b, of_a, of_b = zero_vector(), zero_vector(), table[k + ARRAY] + 1, table[second + ARRAY] + 1
+    for j in range(table[of_a - 1]):
+        terms = row(w, p, table[places + j])
+        add_scaled(a, reinterpret(table[of_a + j]), terms, column)
+        add_scaled(b, reinterpret(table[of_b + j]), terms, column)
+    copy_vector(row(w, p, table[k + RESULT]), column, a)
+    copy_vector(row(w, p, table[second + RESULT]), column, b)
+
+
 @inner
 def weighted_sums(w: Pointer, z: Pointer, p: Pointer, n: int, table: Pointer) -> None:
-    """One group of columns passes through all the sums before the next, so their operands stay in the level-1 cache."""
-    k = 1
-    while n == 0 and k < table[0]:
-        p[table[k + _RESULT]] = _sum_of_numbers(p, table, k)
-        k += _OPERANDS + table[k + _COUNT]
-    total = on_stack(GROUP)  # it is only read and written whole, so it stays in registers
-    zeros = on_stack(GROUP)
-    for i in range(GROUP):
-        zeros[i] = 0.0
-    for group in range(n):
-        k = 1
+    """A sum that lists no operands has those of the one before it.
+
+    One group of columns passes through all the sums before the next, so that their terms stay in the level-1 cache.
+    """
+    for group in range(max(n, 1)):
+        k, places = 1, 0
         while k < table[0]:
-            weights, places, count = table[k + _ARRAY] + 1, k + _OPERANDS, table[k + _COUNT]
-            copy_group(total, 0, zeros)
-            for j in range(count):
-                add_to_group(total, reinterpret(table[weights + j]), row(w, p, table[places + j]), group * GROUP)
-            copy_group(row(w, p, table[k + _RESULT]), group * GROUP, total)
-            k = places + count
+            places = k + OPERANDS if table[k + COUNT] else places
+            following = k + OPERANDS + table[k + COUNT]
+            if n == 0:
+                p[table[k + RESULT]] = _sum_of_numbers(p, table, k, places)
+            elif following < table[0] and table[following + COUNT] == 0:
+                for half in range(2):
+                    _two_sums(w, p, table, k, following, places, group * GROUP + half * VECTOR)
+                following += OPERANDS
+            else:
+                _one_sum(w, p, table, k, places, group * GROUP)
+            k = following
 
 
 @inner
 def held_values(w: Pointer, z: Pointer, p: Pointer, n: int, table: Pointer) -> None:
     """Inputs whose values hold until the next."""
-    for k in range(1, table[0], _OPERANDS + 1):
-        out, times = row(w, p, table[k + _RESULT]), row(w, p, table[k + _OPERANDS])
+    for k in range(1, table[0], OPERANDS + 1):
+        out, times = row(w, p, table[k + RESULT]), row(w, p, table[k + OPERANDS])
         for i in range(max(n * GROUP, 1)):
-            out[i] = held(table, table[k + _ARRAY], times[i])
+            out[i] = held(table, table[k + ARRAY], times[i])
 
 
 @inner
 def interpolated_values(w: Pointer, z: Pointer, p: Pointer, n: int, table: Pointer) -> None:
     """Inputs with straight lines between their values."""
-    for k in range(1, table[0], _OPERANDS + 1):
-        out, times = row(w, p, table[k + _RESULT]), row(w, p, table[k + _OPERANDS])
+    for k in range(1, table[0], OPERANDS + 1):
+        out, times = row(w, p, table[k + RESULT]), row(w, p, table[k + OPERANDS])
         for i in range(max(n * GROUP, 1)):
-            out[i] = interpolated(table, table[k + _ARRAY], times[i])
+            out[i] = interpolated(table, table[k + ARRAY], times[i])
 
 
 @inner
@@ -111,30 +140,29 @@ def spectral_radii(w: Pointer, z: Pointer, p: Pointer, n: int, table: Pointer) -
     """The array holds the number of rows, and then where each operand lies in the matrix."""
     matrix, spare, k = on_stack(CELLS), on_stack(CELLS), 1
     while k < table[0]:
-        array, places, count = table[k + _ARRAY] + 1, k + _OPERANDS, table[k + _COUNT]
+        array, places, count = table[k + ARRAY] + 1, k + OPERANDS, table[k + COUNT]
         size = int(reinterpret(table[array]))
         for i in range(max(n * GROUP, 1)):
             for j in range(size * size):
                 matrix[j] = 0.0
             for j in range(count):
                 matrix[int(reinterpret(table[array + 1 + j]))] = row(w, p, table[places + j])[i]
-            row(w, p, table[k + _RESULT])[i] = spectral_radius(matrix, spare, size)
+            row(w, p, table[k + RESULT])[i] = spectral_radius(matrix, spare, size)
         k = places + count
 
 
 class Routine(NamedTuple):
     """The kernel of an operation, and about the most that it takes for one column."""
 
-    kernel: str  # its name in this module
+    kernel: Piece
     nanoseconds: float  # times the number of operands, to the `power`
     power: float = 1
 
 
 # To add an operation, write its kernel and list it here. Its leaves of numbers become its array, as `packed` lays it.
 ROUTINES = {
-    "sum": Routine("weighted_sums", 0.5),
-    "held": Routine("held_values", 30),
-    "interpolated": Routine("interpolated_values", 30),
-    "radius": Routine("spectral_radii", 30, power=1.5),
+    "sum": Routine(weighted_sums, 0.5),
+    "held": Routine(held_values, 30),
+    "interpolated": Routine(interpolated_values, 30),
+    "radius": Routine(spectral_radii, 30, power=1.5),
 }
-DRIVER, MOVE = "run_pieces", "move_numbers"

@@ -21,7 +21,7 @@ UPPER = RANDOM.random(len(TAILS)) < 0.5
 def fill(counts, trials, chances, words, finer, space):
     for start in range(0, len(counts), LANES):
         at = pointer(counts, start), pointer(trials, start), pointer(chances, start), pointer(words, start)
-        if fill_binomials(at[0], at[1], at[2], at[3], space, LANES):
+        if fill_binomials(at[0], at[1], at[2], at[3], pointer(space, 0), LANES):
             for i in range(start, start + LANES):
                 if np.isnan(counts[i]):
                     counts[i] = binomial_quantile(trials[i], chances[i], words[i], finer[i])

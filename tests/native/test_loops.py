@@ -100,14 +100,22 @@ def ring(size, reach=2):
 
 @pytest.mark.parametrize("loop", [True, False])
 def test_the_source_is_the_same_for_any_size_and_any_numbers(loop):
-    small, large = frame_of(5).source(ring(5), loop=loop), frame_of(2000).source(ring(2000, 7), loop=loop)
+    small, large = frame_of(5).source(ring(5), loop=loop), frame_of(500).source(ring(500, 7), loop=loop)
     assert (small.source, set(small.pieces)) == (large.source, set(large.pieces))
-    assert nanoseconds(large) > 300 * nanoseconds(small)
-    check(frame_of(2000), ring(2000, 7), np.random.default_rng(0), loop=loop)
+    assert nanoseconds(large) > 75 * nanoseconds(small)
+    check(frame_of(500), ring(500, 7), np.random.default_rng(0), loop=loop)
 
 
 def test_a_long_sequence_needs_little_room():
-    assert frame_of(2000).source(ring(2000)).room < 100 * STRIDE
+    assert frame_of(500).source(ring(500)).room < 60 * STRIDE
+
+
+@pytest.mark.parametrize("loop", [True, False])
+@pytest.mark.parametrize("size", [3, 18, 101])
+def test_a_full_matrix_multiplies_the_rows_that_it_replaces(size, loop):
+    frame, random = frame_of(size), np.random.default_rng(size)
+    x = [var(name) for name in frame.rows]
+    check(frame, {name: weighted_sum(random.random(size).tolist(), x) for name in frame.rows}, random, loop=loop)
 
 
 def test_a_column_has_the_same_bits_however_many_run():
