@@ -13,6 +13,7 @@ PARTS = (
     "ensembles",
     "leaps",
     "groups",
+    "input_tables",
     "hjb",
     "plans",
     "vaccine_plan",

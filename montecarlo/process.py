@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from stochepi.expressions.intervals import Interval
+from stochepi.expressions.intervals import Interval, interval_of
 from stochepi.expressions.path_statistics import Extreme, Integral, PathStatistic
 from stochepi.expressions.tree import ZERO, Expr, apply, at_least
 from stochepi.expressions.variables import CLOCK, internal
@@ -54,7 +54,25 @@ class Process:
         compartments = equations.states.keys() - equations.signed
         past = [lag.variable.name for lag in system.lags if lag.name in compartments]
         fixed = {name: Interval(value, value) for name, value in system.constants.items()}
-        return {**fixed, **self.sampled, **dict.fromkeys([*compartments, *past, *CLOCK], Interval(0.0, math.inf))}
+        ranges = {**fixed, **self.sampled, **dict.fromkeys([*compartments, *past, *CLOCK], Interval(0.0, math.inf))}
+        return ranges | self._switch_ranges(ranges) if equations.triggers else ranges
+
+    def _switch_ranges(self, ranges: Mapping[str, Interval]) -> dict[str, Interval]:
+        """Those of the states that only events move. They show that a factor such as `1 - closed` keeps its sign."""
+        equations = self.system.equations
+        moving = {*equations.counted, *equations.drift}.union(*equations.noise.values())
+        moving.update(edge.state for edge in (self.objective.edges if self.objective else ()))
+        switches = {name for trigger in equations.triggers for name in trigger.assignments} - moving
+        values = {name: [equations.states[name].initial] for name in switches}
+        for assignments in (event.assignments for event in (*equations.events, *equations.triggers)):
+            for name in assignments.keys() & switches:
+                values[name].append(assignments[name])
+        found: dict[str, Interval] = {}
+        known: dict[Expr, Interval] = {}
+        for name, trees in values.items():
+            lows, highs = zip(*(interval_of(tree, ranges, known) for tree in trees), strict=True)
+            found[name] = Interval(min(lows) if name in equations.signed else max(min(lows), 0.0), max(highs))
+        return found
 
     def updated_extremes(self) -> dict[str, Expr]:
         """The assignments that take the present state into the peaks and first times."""

@@ -219,6 +219,7 @@ def _chances_in_turn(rates: Sequence[Expr]) -> list[Expr]:
     return chances[::-1]
 
 
+@functools.lru_cache(1)  # the groups of a flow often have the same rate
 def _chance_of_leaving(rate: Expr) -> Expr:
     """1 - exp(-h rate), by arithmetic alone: that vectorises, and loses no digits of a small chance."""
     hazard = rate * STEP

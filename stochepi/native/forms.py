@@ -122,11 +122,12 @@ def regrouped(trees: Collection[Expr], varies: Varies, rows: Container[str]) -> 
 def _regroup(node: Expr, args: tuple[Expr, ...], varies: Varies) -> Expr:
     if node.op in ("*", "/", "neg"):
         (shared, own), (other_shared, other) = _factors(args[0], varies), _factors(args[-1], varies)
-        if node.op == "*":
+        in_order = other_shared is ONE and ONE in (shared, own)  # as most are, which spares making them again
+        if node.op == "*" and not in_order:
             return (shared * other_shared) * (own * other)
         if node.op == "/":
             return (shared / other_shared) * (own / other)
-        if shared is not ONE:
+        if node.op == "neg" and shared is not ONE:
             return -shared * own
     return node if args == node.args else Expr(node.op, args)
 

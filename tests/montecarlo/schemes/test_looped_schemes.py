@@ -5,7 +5,11 @@ import pytest
 
 import stochepi as se
 from stochepi.errors import ModelError
+from stochepi.model.model import equations_of
+from stochepi.montecarlo.process import Process
+from stochepi.montecarlo.schemes.channels import forward_channels
 from stochepi.system.equations import Equations
+from stochepi.system.system import closed_loop
 
 MODEL = se.Model(
     groups={"g": 2},
@@ -55,3 +59,14 @@ def test_milstein_gives_each_group_its_own_correction():
 def test_a_scheme_of_order_one_refuses_a_size_that_it_cannot_take(method):
     with pytest.raises(ModelError, match=f'{method}.*Use method="euler"'):
         se.simulate(growth(250, {"W[a]": {"X[a]": "0.001*sum(X)"}}), 1, dt=0.1, method=method)
+
+
+@pytest.mark.parametrize(("level", "may_reverse"), [(1, False), (2, True)])
+def test_a_rate_that_a_trigger_cuts_can_reverse_only_if_the_cut_can_pass_it(level, may_reverse):
+    model = se.Model(
+        {"S": 99, "I": 1, "closed": 0},
+        flows=["S -> I: (1 - 0.6*closed)*S*I"],
+        events=[{"when": "I > 5", "set": {"closed": level}}],
+    )
+    (channel,) = forward_channels(Process(closed_loop(equations_of(model)), ("S", "I"), (), {}, (), None))
+    assert channel.reversible == may_reverse
