@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from stochepi import checks
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.system.objective import is_fixed
@@ -41,10 +42,12 @@ def _states_beyond_a_grid(problem: Problem) -> str:
     from stochepi.pde.grid_refinement import MOST_STATES
     from stochepi.pde.reduction import reduce_problem
 
-    if len(problem.model.states) <= MOST_STATES:
+    equations = equations_of(problem.model)
+    if len(equations.states) <= MOST_STATES:
         return ""
-    states = reduce_problem(equations_of(problem.model), objective_of(problem)).states
-    return f"{len(states)}: {', '.join(states)}" if len(states) > MOST_STATES else ""
+    states = reduce_problem(equations, objective_of(problem)).states
+    listed = checks.shorten(", ".join(states), checks.LIST_WIDTH)
+    return f"{len(states):,}: {listed}" if len(states) > MOST_STATES else ""
 
 
 NOISE = Feature(
