@@ -45,6 +45,10 @@ class Experiment:
         """That of each scenario."""
         return [program.system for program in self.programs]
 
+    def has_pulses(self, dt: float) -> bool:
+        """Whether some knots are so close that the step between them would stay as it is if `dt` were halved."""
+        return self.knotted and bool((np.diff(self.breaks, prepend=0) < dt / 2).any())
+
     def simulators(self, dt: float | None, times: Array, seed: int, split: int = 1) -> list[Simulator]:
         """One per scenario, which records at `times`. `dt` is None for a scheme that needs none."""
         timelines: dict[tuple[float, ...], Array] = {}  # scenarios differ at most in the times of their events

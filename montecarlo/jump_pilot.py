@@ -15,7 +15,7 @@ from stochepi.montecarlo.jump_work import Work, census
 from stochepi.montecarlo.many_series import worst_excess
 from stochepi.montecarlo.step_bias import NOISE, StepBias, aim_for_states, pilot_bias
 from stochepi.montecarlo.step_details import Need, need_of_details
-from stochepi.montecarlo.step_size import MOST_SHRINKING, aim_for_cost, pilot_of, rounded_step
+from stochepi.montecarlo.step_size import MOST_SHRINKING, aim_for_cost, pilot_of, pilot_times, rounded_step
 from stochepi.numerics.arrays import Array
 from stochepi.system.equations import Equations
 from stochepi.system.model_size import has_many_states
@@ -28,7 +28,7 @@ _OF_MEAN = 0.01  # the most bias in a mean that a rare outbreak dominates, whose
 _OF_SPREAD = 0.2  # a mean counts as at least this share of its spread, or a signed one of 0 would allow no bias
 _TRUSTED_EXCESS = 64  # a larger bias may not yet fall in proportion to the step, so it is measured again
 _RETRY_FACTOR, _MOST_PILOTS = 4, 3
-_EVEN_TIMES, _EARLY_TIMES = 11, 24  # the early ones, a fixed ratio apart, catch a wave however long the run
+_EARLY_TIMES = 24  # beside the even ones; a fixed ratio apart, they catch a wave however long the run
 
 # For costs.
 _STEPS_PER_PAIR = 3  # an extrapolated run takes one step of dt and two of dt/2
@@ -47,7 +47,7 @@ def leap_for_states(experiment: Experiment, may_be_exact: bool, details: bool, w
     if work.prefers_exact(longest):
         return None
     pilot, program = pilot_of(experiment), experiment.programs[0]
-    moments = np.concatenate([np.linspace(0, end, _EVEN_TIMES), np.geomspace(dt, end, _EARLY_TIMES)])
+    moments = np.concatenate([pilot_times(experiment), np.geomspace(dt, end, _EARLY_TIMES)])
     times = np.minimum(np.unique(np.rint(moments / dt)) * dt, end)
     series = len(program.reported) * np.arange(len(times))[:, None] + np.arange(len(equations.states))
     for attempt in range(1, _MOST_PILOTS + 1):
@@ -55,16 +55,19 @@ def leap_for_states(experiment: Experiment, may_be_exact: bool, details: bool, w
         surely, possibly = (
             max(_excess(equations, result, series, errors) for result in results) for errors in (-NOISE, 1)
         )
-        if surely < _TRUSTED_EXCESS or attempt == _MOST_PILOTS:
+        in_doubt = surely > _WARNED_EXCESS and experiment.has_pulses(dt)  # their part of the bias may not fall at all
+        if (surely < _TRUSTED_EXCESS and not in_doubt) or attempt == _MOST_PILOTS or dt <= least:
             break
-        dt /= _RETRY_FACTOR
+        if in_doubt and work.prefers_exact(max(dt / surely, least)):
+            return None
+        dt = max(dt / surely, least) if in_doubt else dt / _RETRY_FACTOR
     need = Need(max(min(dt / max(possibly, 1), longest), least))
-    if details and not work.prefers_exact(need.dt):
+    if details and dt > least and not work.prefers_exact(need.dt):
         need = need_of_details(pilot, times, results, dt, need.dt, workers)
     if work.prefers_exact(max(need.dt, least)):
         return None
     chosen = rounded_step(max(need.dt, least), end)
-    _warn_of_bias(chosen, surely * chosen / dt)
+    _warn_of_bias(chosen, surely if experiment.has_pulses(chosen) else surely * chosen / dt)
     need.warn_if_missed(chosen)
     return chosen
 

@@ -59,7 +59,8 @@ def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
         means, process = own_mean(answer, 0).mean, program.process
         duration = means[series_number(simulator, Payoff.DURATION)] if process.objective else experiment.end or 0.0
         by_leaps.append(max(len(forward_channels(process)), 1) * duration)
-        exact.append(_exact_work(program, jumps=means[series_number(simulator, _JUMPS)]))
+        knots = np.count_nonzero(experiment.breaks < duration) if experiment.knotted else 0  # each costs as a jump does
+        exact.append(_exact_work(program, jumps=means[series_number(simulator, _JUMPS)] + knots))
     return Work(exact=float(np.mean(exact)), by_unit_leaps=float(np.mean(by_leaps)))
 
 

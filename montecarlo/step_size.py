@@ -50,9 +50,14 @@ def pilot_of(experiment: Experiment) -> Experiment:
     return dataclasses.replace(experiment, programs=spread_over(experiment.programs))
 
 
+def pilot_times(experiment: Experiment) -> Array:
+    """Even times over the run. An input may set off a wave at any moment, so with knots they are the default ones."""
+    return np.linspace(0, experiment.end or 0, LEAST_STEPS + 1 if experiment.knotted else _PILOT_TIMES)
+
+
 def step_for_states(experiment: Experiment, details: bool, workers: int | None) -> float:
     """A dt for the means of the states over time; with `details`, for their quantiles and the outcomes too."""
-    program, times = experiment.programs[0], np.linspace(0, experiment.end or 0, _PILOT_TIMES)
+    program, times = experiment.programs[0], pilot_times(experiment)
     states = np.arange(len(program.system.equations.states))
     series = len(program.reported) * np.arange(len(times))[:, None] + states
     return _choose_step(experiment, times, series, aim_for_states, details, workers)
@@ -75,13 +80,16 @@ def _choose_step(
     for attempt in range(1, _MOST_PILOTS + 1):
         results = pilot_bias(pilot, dt, times, workers, quantiles=details)
         excess = max(0.0, *(_excess(pilot.systems[0].equations, result, series, aim) for result in results))
-        if excess < _TRUSTED_EXCESS or attempt == _MOST_PILOTS:
+        in_doubt = excess > _WARNED_EXCESS and experiment.has_pulses(dt)  # their part of the bias may not fall at all
+        if (excess < _TRUSTED_EXCESS and not in_doubt) or attempt == _MOST_PILOTS or dt <= least:
             break
-        dt = rounded_step(dt / _RETRY_FACTOR, end)
+        dt = rounded_step(max(dt / excess, least) if in_doubt else dt / _RETRY_FACTOR, end)
     for_means = rounded_step(max(dt / max(excess, 1), least), end)
-    need = need_of_details(pilot, times, results, dt, for_means, workers) if details else Need(for_means)
+    need = Need(for_means)
+    if details and dt > least:
+        need = need_of_details(pilot, times, results, dt, for_means, workers)
     chosen = rounded_step(max(need.dt, least), end) if need.dt < for_means else for_means
-    if (left := excess * chosen / dt) > _WARNED_EXCESS:
+    if (left := excess if experiment.has_pulses(chosen) else excess * chosen / dt) > _WARNED_EXCESS:
         warn(f"dt = {chosen:.3g} may leave {left:.0f} times the bias aimed for. Give a smaller dt.")
     else:
         need.warn_if_missed(chosen)
