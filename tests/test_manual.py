@@ -17,10 +17,12 @@ EXAMPLES = {
     "extinction": "0.250",
     "feedback_worth": "the noise-free plan",
     "forecast": "SIMULATED",
+    "hospital_lockdown": "more than at 200",
     "measles": "30.427 (30.55)",
     "seir_hcd": "r = 0.15: No plan keeps",
     "seir_hcd_fit": "SIMULATED",
     "sirvd": "0.796570",
+    "towns": "11.8 towns are reached",
 }
 
 

@@ -10,7 +10,7 @@ from stochepi.plot.fans import draw_fan
 from stochepi.plot.group_keys import MOST_COLOURS, GroupKey, in_columns
 from stochepi.plot.group_plots import draw_lines, fans_by_group
 from stochepi.plot.picking import chosen, groups_of, name_of, one_statistic, only, over_time, pick, statistics, times_of
-from stochepi.plot.style import BLUE, GREY, RED, label, letters, one, wrapped
+from stochepi.plot.style import BLUE, GREY, RED, joined, label, letters, one, wrapped
 
 _ERRORS_IN_95_PERCENT = 1.96
 _POLICY_LETTERS = 32  # to a line of a policy's name, which leaves most of the figure to the costs
@@ -71,7 +71,7 @@ def distribution(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | N
     ax.axvline(mean, color=RED, linestyle="--", label=f"mean {mean:.4g}")
     ax.legend(frameon=False)
     notes = [chosen(values), f"defined on {share:.1%} of paths" if share < 1 else ""]
-    return label(ax, name_of(values), words, "; ".join(filter(None, notes)))
+    return label(ax, name_of(values), words, joined(*notes))
 
 
 def _rows_by_group(ax: Axes, values: xr.DataArray) -> Axes:
@@ -90,7 +90,7 @@ def _rows_by_group(ax: Axes, values: xr.DataArray) -> Axes:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
     key.mark(ax.yaxis)
     ax.set_ylim(sorted([-0.7, len(key) - 0.3], reverse=not key.ordered))  # type: ignore[arg-type]
-    return label(ax, "; ".join(filter(None, [name_of(values), chosen(values)])), key.title)
+    return label(ax, joined(name_of(values), chosen(values)), key.title)
 
 
 def sweep(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | None = None, statistic: str = "mean") -> Axes:

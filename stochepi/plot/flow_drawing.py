@@ -32,6 +32,7 @@ _POINTS_PER_INCH = 72
 _NAME_SIZE, _TEXT_SIZE, _LINE_HEIGHT = 13.0, 9.0, 1.3  # points, and the last in units of the font's size
 _RATE_LETTERS, _RATE_LINES = 24, 5  # a rate is broken into lines, since the width of the diagram is that of its rates
 _SLACK = 5  # letters by which one of them may exceed their mean length
+_ROUNDED_UP = 1.05  # text on a screen is this much wider than its outline, since letters take whole pixels
 _BOX_LETTERS, _LEAST_NOTE_LETTERS = 16, 70
 _LEAST_BOX, _PADDING, _MARGIN = (44.0, 34.0), 7.0, 10.0
 _STUB, _LOOP_WIDTH, _DOT = 26.0, 22.0, 6.0  # the length of a birth's or a death's arrow; a loop; where sources meet
@@ -104,7 +105,8 @@ class _Caption:
     def width(self) -> float:
         font = FontProperties(size=self.size, weight=self.weight)
         lines = self.text.replace(r"\$", "$").splitlines()
-        return max((text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines), default=0.0)
+        widths = [text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines]
+        return _ROUNDED_UP * max(widths, default=0.0)
 
     @property
     def height(self) -> float:
@@ -147,7 +149,7 @@ class _Node:
     def row(self, below: bool) -> tuple[list[tuple[_Stub, float]], float]:
         """The stubs above or below the box, each with its distance from the middle; and their whole width."""
         stubs = [stub for stub in self.stubs if (stub.kind == "death") == below]
-        widths = np.array([max(stub.caption.width, _LOOP_WIDTH) + _PADDING for stub in stubs])
+        widths = np.array([max(stub.caption.width, _LOOP_WIDTH) + 2 * _PADDING for stub in stubs])
         middles = widths.cumsum() - widths / 2 - widths.sum() / 2
         return list(zip(stubs, middles.tolist(), strict=True)), float(widths.sum())
 

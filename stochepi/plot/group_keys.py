@@ -18,10 +18,11 @@ from matplotlib.ticker import FuncFormatter, Locator
 
 from stochepi.numerics.arrays import Array
 from stochepi.plot.picking import groups_of, name_of
-from stochepi.plot.style import COLOURS, legend, letters, wrapped
+from stochepi.plot.style import COLOURS, legend, wrapped
 
 MOST_COLOURS = 20  # that a reader can match with a key
 LABEL_LETTERS = 22  # of a label in a key or beside an axis
+_TITLE_LETTERS = 14  # to a line above a key, which is narrow
 _PALEST = 0.92  # of viridis: its yellow end is lost on white paper
 _LINE_HEIGHT = 1.25  # of a label, in units of its font's size
 _ROUND_STEPS = (1, 2, 5)  # times a power of ten, between the labels that are shown
@@ -64,7 +65,7 @@ class GroupKey:
             ScalarMappable(Normalize(-0.5, len(self) - 0.5), ListedColormap(self.colours)), ax=ax, pad=0.02
         )
         self.mark(bar.ax.yaxis)
-        bar.set_label(wrapped(self.title, letters(ax)[1]))
+        bar.ax.set_title(wrapped(self.title, _TITLE_LETTERS), loc="left", fontsize="small")
         bar.ax.spines[:].set_visible(False)
 
     def explain_lines(self, ax: Axes) -> None:

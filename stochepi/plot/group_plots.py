@@ -25,7 +25,7 @@ from stochepi.plot.picking import (
     statistics,
     times_of,
 )
-from stochepi.plot.style import BLUE, label, letters, one, several, wrapped
+from stochepi.plot.style import BLUE, joined, label, letters, one, several, wrapped
 
 PANEL_WITH_KEY = (5.0, 3.4)  # inches
 _MOST_PANELS = 24  # four rows of six still fit a page
@@ -82,7 +82,7 @@ def small_multiples(
         _label_edges(panels, columns, same_scale)
         across, up = letters(panels[0])
         figure, rows = panels[0].figure, math.ceil(len(panels) / columns)
-        title = "; ".join(filter(None, [f"By {key.title}", which, chosen(values)]))
+        title = joined(f"By {key.title}", which, chosen(values))
         figure.suptitle(wrapped(title, across * columns), x=0.01, ha="left", fontsize="medium")
         figure.supxlabel(wrapped(time_name, across * columns), fontsize="medium")
         figure.supylabel(wrapped(name_of(values), up * rows), fontsize="medium")
@@ -176,4 +176,4 @@ def fans_by_group(ax: Axes, values: xr.DataArray) -> Axes:
         summary = summary.sel(statistic="q50")
     draw_lines(ax, times, in_columns(summary), key)
     key.explain_lines(ax)
-    return label(ax, time_name, name_of(values), "; ".join(filter(None, [chosen(values), words])))
+    return label(ax, time_name, name_of(values), joined(chosen(values), words))

@@ -16,7 +16,7 @@ from stochepi.fitting.result import Fit
 from stochepi.numerics.arrays import Array
 from stochepi.plot.group_keys import GroupKey, in_columns
 from stochepi.plot.picking import chosen, groups_of, name_of, reports_and_fitted, times_of
-from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, escaped, label, legend, one, time_axis
+from stochepi.plot.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, escaped, joined, label, legend, one, time_axis
 
 _SCENARIOS = {
     "pessimistic": (RED, "-"),
@@ -37,7 +37,7 @@ def fit(result: Fit, series: str | None = None, *, ax: Axes | None = None) -> Ax
     pairs = [reports_and_fitted(result, name, "plot.fit") for name in ([series] if series else observed)]
     times, time_name = times_of(ax, result.data)
     handles: list[Artist] = []
-    names = []
+    names, titles = [], [chosen(pairs[0][0])]
 
     def draw(reports: Array, fitted: Array, marker: str, colour: ColorType) -> None:
         handles.extend(ax.plot(times, reports, marker, color=colour, markersize=4))
@@ -45,7 +45,7 @@ def fit(result: Fit, series: str | None = None, *, ax: Axes | None = None) -> Ax
 
     for k, (reports, fitted) in enumerate(pairs):
         period, key = period_of(reports), GroupKey.of(reports)
-        words = f"{name_of(reports)}, observed" + (f" by {in_words(period)}, at its first day" if period else "")
+        words = f"{reports.name}, observed" + (f" by {in_words(period)}, at its first day" if period else "")
         model_words = f"{observed[reports.name]}, fitted"
         columns, lines = in_columns(reports), in_columns(fitted)
         if groups_of(reports) and len(pairs) == 1 and len(key) <= len(COLOURS):
@@ -57,12 +57,12 @@ def fit(result: Fit, series: str | None = None, *, ax: Axes | None = None) -> Ax
             reported = ~np.isnan(columns).all(axis=0)  # a group without data would leave no total
             colour = COLOURS[k % len(COLOURS)]
             draw(columns[:, reported].sum(axis=1), lines[:, reported].sum(axis=1), "os^vD"[k % 5], colour)
-            words += f", summed over {key.title}" if groups_of(reports) else ""
+            titles += [f"{reports.name}: total over {key.title}"] * bool(groups_of(reports))
         names += [words, model_words]
     for handle, name in zip(handles, names, strict=True):
         handle.set_label(escaped(name))  # for a caller who adds lines, and makes the legend anew
     legend(ax, handles, names)
-    return label(ax, time_name, ", ".join(name_of(reports) for reports, _ in pairs), chosen(pairs[0][0]))
+    return label(ax, time_name, ", ".join(name_of(reports) for reports, _ in pairs), joined(*titles))
 
 
 def forecast(result: xr.Dataset, state: str = "I", *, ax: Axes | None = None) -> Axes:

@@ -21,7 +21,7 @@ from stochepi.plot.group_keys import GroupKey, in_columns, in_order
 from stochepi.plot.group_plots import PANEL_WITH_KEY, by_group, draw_lines
 from stochepi.plot.picking import chosen, groups_of, name_of, pick, times_of
 from stochepi.plot.stacks import allocation, can_stack, limit_on
-from stochepi.plot.style import BLUE, GREEN, GREY, RED, label, several
+from stochepi.plot.style import BLUE, GREEN, GREY, RED, joined, label, several
 from stochepi.system.objective import Constraint
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solution import Solution
@@ -103,7 +103,7 @@ def _draw_state(ax: Axes, values: xr.DataArray, idle: xr.DataArray | None) -> No
     if idle is not None:
         ax.plot(times, in_columns(idle).sum(axis=1), "--", color=GREY, label="no control")
     total = f"total over {GroupKey.of(values).title}" if groups_of(values) else ""
-    label(ax, time_name, name_of(values), "; ".join(filter(None, [chosen(values), total])))
+    label(ax, time_name, name_of(values), joined(chosen(values), total))
 
 
 def _draw_limit(

@@ -43,6 +43,11 @@ def wrapped(text: object, width: int, lines: int = _MOST_LINES) -> str:
     return escaped("\n".join(parts))
 
 
+def joined(*notes: str) -> str:
+    """A title of those notes that are not empty."""
+    return "; ".join(filter(None, notes))
+
+
 def one(ax: Axes | None, size: tuple[float, float] = (7, 4.4)) -> Axes:
     """The axes given, or new ones."""
     return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
