@@ -56,6 +56,7 @@ class Policy:
     _vocabulary: Vocabulary = field(default=_PLAIN, kw_only=True)
 
     def __call__(self, t: Any = AT_THE_START, **state: ArrayLike) -> dict[str, Any]:
+        t, state = _broadcast_by_name(self, t, state)
         moment, point = table_point(self, t, state, "policy")
         positions = table_positions(self, moment, point)
         if not self._vocabulary.families:
@@ -129,6 +130,7 @@ def _over(family: Family) -> str:
 
 def table_point(policy: Policy, t: Any, state: Mapping[str, ArrayLike], place: str) -> tuple[Array, dict[str, Array]]:
     """A caller's times and states as arrays of one shape, with the states by entry."""
+    t, state = _broadcast_by_name(policy, t, state)
     entries = _by_entry(policy, state, place)
     for axis in policy.axes:
         if axis.name not in entries:
@@ -149,6 +151,22 @@ def table_point(policy: Policy, t: Any, state: Mapping[str, ArrayLike], place: s
 def table_positions(policy: Policy, moment: Array, point: Mapping[str, Array]) -> list[Array]:
     """The fractional indices of a `table_point` in a policy's table."""
     return [_time_position(policy.times, moment), *(axis.position(point[axis.name]) for axis in policy.axes)]
+
+
+def _group_dims(policy: Policy) -> set[str]:
+    return {dim for family in vocabulary_of(policy).families for dim in family.dims}
+
+
+def _broadcast_by_name(policy: Policy, t: Any, state: Mapping[str, ArrayLike]) -> tuple[Any, dict[str, ArrayLike]]:
+    """DataArrays that are passed to a grouped policy fit together by the names of their dimensions."""
+    given: list[Any] = [*state.values(), t]
+    labelled = [k for k, value in enumerate(given) if hasattr(value, "dims")]
+    if len(labelled) > 1 and (groups := _group_dims(policy)):
+        import xarray as xr
+
+        for k, value in zip(labelled, xr.broadcast(*(given[k] for k in labelled), exclude=groups), strict=True):
+            given[k] = value
+    return given[-1], dict(zip(state, given[:-1], strict=True))
 
 
 def _by_entry(policy: Policy, state: Mapping[str, ArrayLike], place: str) -> dict[str, ArrayLike]:
@@ -179,7 +197,7 @@ def _times(clock: Clock, t: Any, place: str) -> Any:
 
 def _caller_dims(policy: Policy, t: Any, state: Mapping[str, ArrayLike], count: int) -> list[str]:
     """Names for the dimensions of the times and states that were asked for: their own, if they have any."""
-    groups = {dim for family in vocabulary_of(policy).families for dim in family.dims}
+    groups = _group_dims(policy)
     for value in (*state.values(), t):
         if len(dims := [dim for dim in getattr(value, "dims", ()) if dim not in groups]) == count:
             return dims

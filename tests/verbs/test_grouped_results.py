@@ -165,6 +165,7 @@ def test_feedback_takes_grouped_states_and_is_saved_whole(tmp_path):
         assert best.value(**state) == pytest.approx(-BEST @ FROM, rel=0.02)
     path = xr.DataArray([FROM, FROM / 2], {"age": AGES}, ("day", "age"))
     assert best.policy(x=path)["v"].dims == ("day", "age")
+    assert best.policy(x=path.T, t=xr.DataArray([0, 0.5], dims="when"))["v"].dims == ("day", "when", "age")
     with pytest.raises(se.ModelError, match="given twice"):
         best.policy(x=FROM, **by_entry)
 
