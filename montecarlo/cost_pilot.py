@@ -12,6 +12,7 @@ from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.extrapolation import extrapolated
 from stochepi.montecarlo.jobs import PairedMeans, own_mean, paired_difference
 from stochepi.montecarlo.many_series import pilot_chunk, pilot_size
+from stochepi.montecarlo.negative_rates import Onset
 from stochepi.montecarlo.program import Program, build_program
 from stochepi.montecarlo.step_bias import NOISE, PILOT_CHUNK, PILOT_SEED, measure_bias
 from stochepi.montecarlo.stopping import Payoff, inward_shift
@@ -132,6 +133,6 @@ def _with_nearer_edges(program: Program) -> Program:
         )
     if tuple(edges) == objective.edges:
         return program
-    return build_program(
-        system, program.scheme, {}, dataclasses.replace(objective, edges=tuple(edges)), process.sampled
-    )
+    nearer = dataclasses.replace(objective, edges=tuple(edges))
+    watched = [key.reversal for key in program.finals if isinstance(key, Onset)]  # both runs need the same finals
+    return build_program(system, program.scheme, {}, nearer, process.sampled, watched)

@@ -1,5 +1,6 @@
 """The warning of a flow that runs backwards."""
 
+import math
 import re
 
 import pytest
@@ -62,3 +63,10 @@ def test_logistic_births_may_turn_negative_but_births_that_are_cut_too_far_may_n
 @pytest.mark.parametrize("name", ["sir-logistic", "sir-logistic-shared", "sir-saturated"])
 def test_the_noisy_models_of_the_catalogue_get_no_warning(name):
     assert se.ensemble(se.load(name).model, 100, dt=0.1, paths=500, seed=1).I.min() >= 0
+
+
+def test_the_pilot_of_edges_takes_a_flow_that_may_turn_negative():
+    model = se.Model({"x": 3}, flows=["-> x: 1.2 - 0.1*x"], drift={"x": 0}, noise="demographic")
+    problem = se.Problem(model, cost="x", horizon=1, domain={"x": (0, 12)}, reflect=["x"])
+    found = se.evaluate(problem, paths=1000, seed=1)
+    assert found.mean == pytest.approx(12 - 90 * (1 - math.exp(-0.1)), abs=4 * found.sem)
