@@ -89,9 +89,9 @@ def vocabulary_of(policy: Policy) -> Vocabulary:
 
 def with_vocabulary(policy: Policy, equations: Equations) -> Policy:
     """The same table, which knows a model's groups and dates."""
-    own = {*policy.controls, *policy.states, *dict(policy.decisions)}
+    own = {entry.partition("[")[0] for entry in [*policy.controls, *policy.states, *dict(policy.decisions)]}
     families = equations.families.values()
-    grouped = tuple(family for family in families if family.groups and not own.isdisjoint(family.entries))
+    grouped = tuple(family for family in families if family.groups and family.name in own)
     return dataclasses.replace(policy, _vocabulary=Vocabulary(grouped, equations.clock))
 
 

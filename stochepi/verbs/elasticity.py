@@ -12,10 +12,11 @@ from stochepi.expressions.groups import Family
 from stochepi.io.interrupts import interruptible
 from stochepi.io.progress import progress
 from stochepi.model.model import Model, equations_of, value_of
+from stochepi.model.model_keywords import name_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.verbs.arguments import need_problem
 from stochepi.verbs.attributes import attributes
-from stochepi.verbs.gathering import Variables, over_groups
+from stochepi.verbs.gathering import Variables, first_entry, over_groups
 from stochepi.verbs.methods import METHODS
 from stochepi.verbs.solution import Solution, is_feedback
 from stochepi.verbs.solving import solve
@@ -51,7 +52,8 @@ def sensitivity(
     listed, known = [part.name for part in parts], [_value(model, part) for part in parts]
     steps = np.array([checks.number(change, "changes") for change in checks.items(changes, "changes")])
     for part, value in zip(parts, known, strict=True):
-        if not np.any(value) or not objective_of(problem).decisions.keys().isdisjoint(part.entries):
+        is_decided = any(part.name in (entry, name_of(entry)) for entry in objective_of(problem).decisions)
+        if not np.any(value) or is_decided:
             raise ModelError(
                 f"sensitivity: {part.name!r} is zero or a decision, so scaling it changes nothing. Leave it out."
             )
@@ -109,7 +111,8 @@ def _quantities(solution: Solution) -> dict[str, float]:
 def _families(solution: Solution) -> list[Family]:
     """Those of the quantities. A decision on some entries of a name leaves each of them by itself."""
     equations, quantities = equations_of(solution.problem.model), _quantities(solution)
-    whole = [family for family in equations.families.values() if all(entry in quantities for entry in family.entries)]
+    begun = [family for family in equations.families.values() if first_entry(family) in quantities]
+    whole = [family for family in begun if all(entry in quantities for entry in family.entries)]
     by_entry = {entry: family for family in whole for entry in family.entries}
     families = (by_entry.get(entry) or Family(entry) for entry in quantities)
     return list({family.name: family for family in families}.values())

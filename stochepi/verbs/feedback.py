@@ -22,7 +22,7 @@ from stochepi.verbs.arguments import SolveOptions
 from stochepi.verbs.attributes import attributes
 from stochepi.verbs.box import Box, check_walls, choose_box, widened
 from stochepi.verbs.few_people import warn_if_few_people
-from stochepi.verbs.gathering import entry_long_name, gather, safe_name, time_coordinates
+from stochepi.verbs.gathering import entry_long_name, first_entry, gather, safe_name, time_coordinates
 from stochepi.verbs.possible_states import filled, left_out
 
 _DEFAULT_TOL = 1e-3  # about what a Monte Carlo check can confirm
@@ -35,7 +35,7 @@ def feedback_by_hjb(problem: Problem, options: SolveOptions) -> tuple[Policy, xr
     equations, objective = equations_of(problem.model), objective_of(problem)
     size = None if options.grid is None else checks.count(options.grid, "grid", least=_LEAST_GRID)
     tol, reduced = options.tol or _DEFAULT_TOL, reduce_problem(equations, objective)
-    controls = [family for family in equations.families.values() if family.entries[0] in equations.controls]
+    controls = [family for family in equations.families.values() if first_entry(family) in equations.controls]
     if "value" in [*reduced.states, *problem.model.groups, *(f.name for f in controls)]:
         raise ModelError(
             f'method="{options.method}" calls its result "value". Rename the state, control or group of that name.'

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stochepi.errors import ModelError
-from stochepi.expressions.groups import Family
+from stochepi.expressions.groups import Family, Positions
 from stochepi.io.netcdf import DATE
 from stochepi.model.model import Model, equations_of
 from stochepi.numerics.arrays import Array
@@ -29,7 +29,7 @@ def gather(
     columns = {entry: k for k, entry in enumerate(entries)}
     variables: Variables = {}
     for family in families:
-        if family.entries[0] not in columns:
+        if first_entry(family) not in columns:
             continue
         own = [columns[entry] for entry in family.entries]
         together = own == list(range(own[0], own[0] + len(own)))
@@ -44,7 +44,7 @@ def gather_named(
     """As `gather`, from an array over `dims` for each entry."""
     variables: Variables = {}
     for family in families:
-        if family.entries[0] in arrays:
+        if first_entry(family) in arrays:
             block = np.moveaxis(np.array([arrays[entry] for entry in family.entries]), 0, -1)
             variables |= over_groups(model, family, block.reshape(block.shape[:-1] + family.shape), dims)
     return variables
@@ -74,12 +74,9 @@ def long_name(model: Model, name: str) -> dict[str, str]:
     return {"long_name": model.labels[name]} if name in model.labels else {}
 
 
-def family_of(families: Iterable[Family], entry: str) -> Family:
-    """The family that has an entry."""
-    for family in families:
-        if entry.startswith(family.name) and entry in family.entries:
-            return family
-    raise KeyError(entry)
+def first_entry(family: Family) -> str:
+    """Without spelling out the others, of which a matrix may have millions."""
+    return family.entry((0,) * len(family.groups))
 
 
 def safe_name(equations: Equations, entry: str) -> str:
@@ -87,25 +84,28 @@ def safe_name(equations: Equations, entry: str) -> str:
     is_plain = entry.isprintable() and "/" not in entry and unicodedata.is_normalized("NFC", entry)
     if entry in equations.families or (is_plain and len(entry.encode()) <= _LONGEST_NAME):
         return entry
-    family = family_of(equations.families.values(), entry)
-    return f"{family.name}[#{family.entries.index(entry)}]"
+    family, positions = _located(equations, entry)
+    return f"{family.name}[#{np.ravel_multi_index(positions, family.shape)}]"
 
 
 def entry_long_name(model: Model, entry: str) -> dict[str, str]:
     """As `long_name`, for one entry, whose labels are added."""
-    if not model.labels:
-        return {}
-    family = family_of(equations_of(model).families.values(), entry)
-    if not family.groups or family.name not in model.labels:
+    equations = equations_of(model)
+    if entry in equations.families or not model.labels:
         return long_name(model, entry)
-    position = np.unravel_index(family.entries.index(entry), family.shape)
-    labels = [str(labels[k]) for labels, k in zip(family.labels, position, strict=True)]
-    return {"long_name": ", ".join([model.labels[family.name], *labels])}
+    family, positions = _located(equations, entry)
+    labels = [str(labels[k]) for labels, k in zip(family.labels, positions, strict=True)]
+    return {key: ", ".join([text, *labels]) for key, text in long_name(model, family.name).items()}
+
+
+def _located(equations: Equations, entry: str) -> tuple[Family, Positions]:
+    named = equations.scope.subscripted(entry, entry)
+    return named.family, named.positions({}) or ()
 
 
 def reported_families(equations: Equations) -> list[Family]:
     """Those of the states, controls and observables, in that order."""
-    by_first_entry = {family.entries[0]: family for family in equations.families.values()}
+    by_first_entry = {first_entry(family): family for family in equations.families.values()}
     names = [*equations.states, *equations.controls, *equations.observables]
     return [by_first_entry[name] for name in names if name in by_first_entry]
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from stochepi.errors import warn
 from stochepi.expressions.clock import Clock
 from stochepi.model.model import equations_of
-from stochepi.montecarlo.jobs import PathSource
 from stochepi.montecarlo.negative_rates import Onset, onset_time
+from stochepi.montecarlo.path_source import PathSource
 from stochepi.montecarlo.program import FinalKey, Incident
 from stochepi.montecarlo.schemes.channels import Reversal
 from stochepi.numerics.arrays import Array

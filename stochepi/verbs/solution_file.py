@@ -21,7 +21,7 @@ from stochepi.numerics.axes import Axis, WholeAxis
 from stochepi.system.equations import Equations
 from stochepi.system.policy import Policy, with_vocabulary
 from stochepi.verbs.attributes import FILES_ATTRIBUTE, FORMAT_VERSION
-from stochepi.verbs.gathering import reported_families, safe_name
+from stochepi.verbs.gathering import first_entry, reported_families, safe_name
 from stochepi.verbs.methods import METHODS
 
 _PLAN = "plan.table"  # the group of a plan's exact knots
@@ -86,7 +86,7 @@ def _policy(equations: Equations, layout: Mapping[str, Any], groups: Mapping[str
         times = data["time"].values if "time" in data.dims else np.zeros(1)
         shape, tables = (len(times), *(axis.size for axis in axes)), []
         for family in reported_families(equations):
-            if family.entries[0] in equations.controls:
+            if first_entry(family) in equations.controls:
                 tables += list(np.moveaxis(data[family.name].values.reshape(*shape, len(family.entries)), -1, 0))
         values = filled(np.array(tables).reshape(-1, *shape), np.isnan(data["value"].values.reshape(shape)[0]))
     else:

@@ -15,7 +15,8 @@ from stochepi.expressions.tree import Expr
 from stochepi.model.model import equations_of
 from stochepi.model.model_keywords import name_of
 from stochepi.montecarlo.histogram import STATISTICS
-from stochepi.montecarlo.jobs import PathSource, Target
+from stochepi.montecarlo.jobs import Target
+from stochepi.montecarlo.path_source import PathSource
 from stochepi.numerics.arrays import Array
 from stochepi.system.labelled_arrays import groups_last
 from stochepi.verbs.labelling import final_columns

@@ -17,7 +17,7 @@ from stochepi.model.model import Model, equations_of
 from stochepi.montecarlo.sampling import Distribution, inverse_cdf, sample_source
 from stochepi.numerics.arrays import Array
 from stochepi.system.labelled_arrays import groups_last, is_labelled
-from stochepi.verbs.gathering import entry_long_name, long_name, safe_name
+from stochepi.verbs.gathering import entry_long_name, first_entry, long_name, safe_name
 
 Sample = Mapping[str, Distribution | ArrayLike]
 
@@ -75,7 +75,7 @@ def varied_of(model: Model, key: object, place: str) -> Varied:
     part = named_part(equations.scope, families, key, place, "parameter or state")
     attrs = long_name(model, part.name) if part.name in families else entry_long_name(model, part.name)
     name = safe_name(equations, part.name)
-    if part.entries[0] in equations.states:
+    if first_entry(part) in equations.states:
         return Varied(part, f"initial_{name}", {key: f"{text}, at the start" for key, text in attrs.items()})
     return Varied(part, name, attrs)
 
