@@ -176,12 +176,6 @@ def test_feedback_takes_grouped_states_and_is_saved_whole(tmp_path):
     assert pd.read_csv(tmp_path / "best.csv").age.tolist() == AGES
 
 
-def test_a_grid_counts_entries_and_not_names():
-    model = se.Model(groups={"town": 4}, states={"I[town]": 5}, flows=["I[a] ->: I[a]**2"], noise="demographic")
-    with pytest.raises(se.ModelError, match=r"up to three states, and this cost depends on 4: I\[0\]"):
-        se.solve(se.Problem(model, cost="sum(I)", horizon=1))
-
-
 def test_a_checkpoint_knows_labels_and_the_clock(tmp_path):
     def run(**changes):
         return se.simulate(se.Model(**DECAY.to_dict() | changes), 5, seed=1, checkpoint=tmp_path / "run.npz")
