@@ -87,10 +87,14 @@ class Assessor:
             end = objective.horizon or _DISCOUNT_TIMES / objective.discount
             return self.integrator.run(end, decisions, table=table)
         span = _TIME_SCALE / (fastest_rate(self.terms.system) or 1.0)
-        trajectory = self.integrator.run(_LONGEST_WAIT * span, decisions, table=table, span=span)
+        schedule, constants = self.integrator.schedule, {**self.integrator.system.constants, **decisions}
+        last = schedule.reach(constants, _LONGEST_WAIT * span)
+        trajectory = self.integrator.run(last, decisions, table=table, span=min(span, last))
         if not trajectory.exited:
+            schedule.check_covered(constants, _LONGEST_WAIT * span)
+            when = self.terms.system.equations.clock.shown(trajectory.end, 3)
             raise SolveError(
-                f"Under this policy the process has not left the domain by t = {trajectory.end:.3g}, "
+                f"Under this policy the process has not left the domain by {when}, "
                 "so its cost has no end. Add a horizon or a discount."
             )
         return trajectory

@@ -10,6 +10,7 @@ import numpy as np
 from stochepi.deterministic.mesh import Mesh, adapted_mesh
 from stochepi.deterministic.open_loop import NEARLY_FEASIBLE, ROUNDING, Candidate, OpenLoopProblem
 from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
+from stochepi.deterministic.trimming import trimmed
 from stochepi.errors import StochepiError
 from stochepi.expressions.tree import root_power, var, walk
 from stochepi.numerics.arrays import Array
@@ -97,11 +98,16 @@ def _attempt(problem: OpenLoopProblem, solver: PlanSolver, mesh: Mesh, start: Ca
 def _checked(problem: OpenLoopProblem, mesh: Mesh, optimum: MeshOptimum, start: Candidate) -> Attempt:
     """An optimum with its fine integration. One that cannot be integrated is a failure."""
     try:
-        plan = problem.assess(optimum.policy)
+        plan = _assessed(problem, optimum)
     except StochepiError as error:
         failure = optimum.failure or f"the best plan could not be simulated ({error})"
         return Attempt(mesh, dataclasses.replace(optimum, failure=failure), start)
     return Attempt(mesh, optimum, min(start, plan, key=problem.rank) if optimum.failure else plan)
+
+
+def _assessed(problem: OpenLoopProblem, optimum: MeshOptimum) -> Candidate:
+    plan = problem.assess(optimum.policy, optimum.needs)
+    return trimmed(problem, plan) if problem.is_allocation and not optimum.failure else plan
 
 
 def tightened(problem: OpenLoopProblem, solver: PlanSolver, attempt: Attempt) -> Attempt:
@@ -116,7 +122,7 @@ def tightened(problem: OpenLoopProblem, solver: PlanSolver, attempt: Attempt) ->
         again = solver.solve(attempt.mesh, attempt.plan, margins)
         if again.failure:
             break
-        attempt = Attempt(attempt.mesh, again, problem.assess(again.policy))
+        attempt = Attempt(attempt.mesh, again, _assessed(problem, again))
     return attempt
 
 
@@ -152,7 +158,7 @@ def all_or_nothing(problem: OpenLoopProblem, plan: Candidate) -> Candidate:
 def _changed(problem: OpenLoopProblem, plan: Candidate, values: Array, worse_by: float) -> Candidate | None:
     """The plan with other values, if it keeps the constraints as well and is not worse by more than that."""
     try:
-        changed = problem.assess(dataclasses.replace(plan.policy, values=values))
+        changed = problem.assess(dataclasses.replace(plan.policy, values=values), plan.needs)
     except StochepiError:
         return None
     keeps = problem.infeasibility(changed) <= max(problem.infeasibility(plan), ROUNDING)

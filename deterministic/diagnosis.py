@@ -30,6 +30,10 @@ def refuse_unbounded(problem: OpenLoopProblem, plan: Candidate, allowed: float) 
     """
     policy, sign = plan.policy, problem.objective.sign
     for k in np.flatnonzero(np.isinf(problem.low) | np.isinf(problem.high)):
+        if k in problem.supplied or (
+            problem.is_allocation and k in problem.outbreak.drained_by and problem.low[k] == 0
+        ):
+            continue  # an input, or the people who are left, bound it
         reach = policy.values[k] - problem.idle[k]
         free = np.where(reach > 0, np.isinf(problem.high[k]), np.isinf(problem.low[k]) & (reach < 0))
         far = free & (abs(reach) > _FAR_OUT * problem.control_sizes[k])

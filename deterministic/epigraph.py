@@ -43,8 +43,9 @@ class Epigraph:
 
     def __init__(self, problem: OpenLoopProblem) -> None:
         self._problem, terms = problem, problem.terms
+        middles = (problem.breakpoints[1:] + problem.breakpoints[:-1]) / 2
         # What no plan can change: time, and the parameters that are not decisions.
-        self._known = at_time(np.linspace(0, problem.horizon, _PROBED_TIMES))
+        self._known = at_time(np.append(np.linspace(0, problem.horizon, _PROBED_TIMES), middles))
         self._known |= {name: x for name, x in problem.system.constants.items() if name not in problem.decisions}
         self.kinks: list[Kink] = []
 
@@ -119,6 +120,8 @@ def _pressures(roots: Sequence[tuple[Expr, int]], sign: Callable[[Expr], int]) -
         own, factors = pressures[node], _PASSES_ON.get(node.op, (0,) * len(node.args))
         if own and node.op in ("*", "/"):
             factors = (sign(node.args[1]), sign(node.args[0]) if node.op == "*" else 0)
+        elif node.op == "sum":
+            factors = (0, *np.sign(node.args[0].numbers).astype(int).tolist())
         elif node.op != "abs" and YIELDS_TO.get(node.op) == own:
             factors = (1, 1)
         for arg, factor in zip(node.args, factors, strict=True):

@@ -9,6 +9,7 @@ from stochepi.expressions.tree import Point, evaluate, names_in
 
 _LEAD_UP = 0.9  # controls are read at this share of the time of the worst violation, when they could still prevent it
 _AT_BOUND = 1e-3  # of a control's size: an interior-point method stops just short of a bound
+_MOST_NAMED = 4  # controls or constraints in a message, of which groups may have hundreds
 _ALSO_BROKEN = 0.5  # of the worst violation: a constraint that is broken by more is named beside it
 
 
@@ -26,10 +27,9 @@ def refuse_broken_start(problem: OpenLoopProblem) -> None:
             excess = scalar(constraint.excess, start)
             amount = abs(excess) if constraint.equality else excess
             if amount > ROUNDING * size:
-                message = (
-                    f"No plan keeps {constraint.text}: the initial state breaks it by {amount:.4g} at t = 0. Loosen it."
-                )
-                raise InfeasibleError(message, constraint.text, 0.0, amount)
+                message = f"No plan keeps {constraint.text}: the initial state breaks it by {amount:.4g}"
+                message += f" at {equations.clock.shown(0)}. Loosen it."
+                raise InfeasibleError(message, constraint.text, float(equations.clock.origin), amount)
 
 
 def check_feasible(problem: OpenLoopProblem, plan: Candidate, slack: float, cells: int) -> None:
@@ -57,29 +57,34 @@ def check_inside_domain(problem: OpenLoopProblem, plan: Candidate) -> None:
 def infeasible(problem: OpenLoopProblem, plan: Candidate) -> InfeasibleError:
     """The error for a problem on which `plan` comes nearest to feasible."""
     shares, violations, path = problem.relative_violations(plan), plan.assessment.violations, plan.trajectory
-    worst = violations[int(np.argmax(shares))]
+    worst, clock = violations[int(np.argmax(shares))], problem.equations.clock
     point = path.at(path.end if worst.time is None else worst.time)
     small, large = scalar(worst.constraint.small, point), scalar(worst.constraint.large, point)
     message = f"No plan keeps {worst.constraint.text}: the best found has {small:.4g} against {large:.4g}"
     if worst.time is not None:
-        message += f" at t = {worst.time:.4g}" + _controls_at_bounds(problem, path.at(worst.time * _LEAD_UP))
+        message += f" at {clock.shown(worst.time, 4)}" + _controls_at_bounds(problem, path.at(worst.time * _LEAD_UP))
     message += f". The least violation found is {worst.amount:.4g}"
     others = []
     for violation, share in zip(violations, shares, strict=True):
         if violation is not worst and share > _ALSO_BROKEN * shares.max():
             others.append(violation.constraint.text)
+    if others[_MOST_NAMED:]:
+        others[_MOST_NAMED:] = [f"{len(others) - _MOST_NAMED} more"]
     if others:
         message += f", and it breaks {' and '.join(others)} too. Loosen one of them."
     else:
         message += ". Loosen it, or widen the controls."
-    return InfeasibleError(message, worst.constraint.text, worst.time, worst.amount)
+    time = None if worst.time is None else worst.time + clock.origin
+    return InfeasibleError(message, worst.constraint.text, time, worst.amount)
 
 
 def _controls_at_bounds(problem: OpenLoopProblem, point: Point) -> str:
-    words = ""
+    words = []
     for k, name in enumerate(problem.controls):
         value = scalar(problem.assessor.reported[name], point)
         for end in {problem.low[k], problem.high[k]}:
             if abs(value - end) < _AT_BOUND * problem.control_sizes[k]:
-                words += f", with {name} at its bound {end:g}"
-    return words
+                words.append(f", with {name} at its bound {end:g}")
+    return "".join(words[:_MOST_NAMED]) + (
+        f" and {len(words) - _MOST_NAMED} more at theirs" if words[_MOST_NAMED:] else ""
+    )

@@ -54,6 +54,9 @@ class Formulations:
         met = frozenset(corner for corner in self._corners if is_met(problem, corner, [*problem.constant_plans, guess]))
         # With corners, the optimiser's first steps are wild, and logarithms keep the infection from going negative.
         wanted = met or outbreak.has_waves or outbreak.spans_decades(guess.trajectory) or self._aims_low
+        # Once a group has nobody left to infect, its own cases fall far below the others'. Their logarithms are then
+        # so steep in the controls that the search takes several times the iterations, or fails.
+        wanted = wanted and not problem.is_allocation
         positive = outbreak.never_empty.difference(*self.draining.values())
         logarithmic = positive if wanted else frozenset()
         first = Formulation(logarithmic, self._stopping, pinned=met)

@@ -76,11 +76,17 @@ class ForwardBackward:
         self.u = mesh.read(start)[:, mesh.ends.ravel()]
         self.along_path = np.array([limit.along_path for limit in limits], bool)[:, None]
         self.initial = np.append(list(problem.equations.start.values()), np.zeros(len(problem.terms.integrals) + 1))
-        # For each column: its node, its time, the middle of its cell, and its share of the horizon.
+        # For each column: its node, its time, and its share of the horizon.
         self.nodes = np.repeat(np.arange(cells + 1), 2)[1:-1]
         self.times = mesh.nodes[self.nodes]
-        self.phases = np.repeat(mesh.nodes[:-1] + mesh.widths / 2, 2)
         self.shares = np.repeat(mesh.widths, 2) / 2 / problem.horizon
+        moments = mesh.points(np.array([0, 0.5, 1]))
+        given = functions.timetable.values(problem.system.constants, moments, moments[:, 1:2])
+        # Over (moment and name, cell), and over (name, column).
+        self.given_in_cells, self.given = (
+            np.vstack(list(np.moveaxis(given, 2, 0))),
+            given[..., ::2].reshape(len(given), -1),
+        )
         self.forward = OnArrays(functions.forward.mapaccum(cells))
         self.backward = OnArrays(functions.backward.mapaccum(cells))
         self.improve, self.finish = OnArrays(functions.improve.map(2 * cells)), OnArrays(functions.finish)
@@ -98,7 +104,7 @@ class ForwardBackward:
         weights = (np.sqrt(self.shares) / problem.control_sizes[:, None]).ravel()
         for _ in range(_MOST_SWEEPS):
             costates = self._costates(run, penalty)
-            point = (self.times[None], self.phases[None], penalty.weight, self.u, penalty.multipliers)
+            point = (self.given, penalty.weight, self.u, penalty.multipliers)
             best, drop, excess = self.improve(run.y[:, self.nodes], costates[:, self.nodes], *point)
             gains = drop.ravel() * self.shares * problem.horizon
             excess = np.where(self.along_path, excess, run.final_excess)
@@ -122,12 +128,12 @@ class ForwardBackward:
         """The data of each cell, as `SweepFunctions` takes them."""
         cells = len(self.mesh.widths)
         ends = [part.T.reshape(cells, 2 * len(part)).T for part in (u, penalty.multipliers)]
-        return np.vstack([self.mesh.nodes[:-1], self.mesh.widths, np.full(cells, penalty.weight), *ends])
+        return np.vstack([self.given_in_cells, self.mesh.widths, np.full(cells, penalty.weight), *ends])
 
     def _run(self, u: Array, penalty: Penalty) -> _Forward:
         (later,) = self.forward(self.initial, self._cells(u, penalty))
         y = np.column_stack([self.initial, later])
-        end = (self.times[-1], self.phases[-1], penalty.weight, u[:, -1], penalty.multipliers[:, -1])
+        end = (self.given[:, -1], penalty.weight, u[:, -1], penalty.multipliers[:, -1])
         total, gradient, cost, excess = self.finish(y[:, -1], *end)
         return _Forward(y, total.item(), gradient, cost.item(), excess)
 

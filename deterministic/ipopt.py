@@ -10,17 +10,20 @@ import numpy as np
 from stochepi.deterministic.mesh import Mesh
 from stochepi.deterministic.open_loop import Candidate
 from stochepi.deterministic.plan_solver import MeshOptimum
-from stochepi.deterministic.programme import LEAST_AMOUNT, NO_CONSTRAINT, programme_for
+from stochepi.deterministic.programme import (
+    ELASTIC_WEIGHT,
+    FLOOR,
+    LEAST_AMOUNT,
+    NO_CONSTRAINT,
+    PINNED,
+    PINNING_WEIGHTS,
+    programme_for,
+)
 from stochepi.deterministic.radau import Points, collocation_points
 from stochepi.deterministic.transcription import Transcription
 from stochepi.io.interrupts import in_background
 from stochepi.numerics.arrays import Array, Numbers
 
-_FLOOR = -1e-9  # of a draining compartment's size; an interior-point method needs room around one that stays empty
-_ELASTIC_WEIGHT = 1e-7  # of the cost while the violation is minimised: only enough to settle ties
-_PHASE_SHIFT = 1e-9  # of the horizon: takes a point past rounding, to its own side of a switch
-# The weights that pin corners to their branches, tried in turn until their term is under this share of the cost.
-_PINNING_WEIGHTS, _PINNED = (1e2, 1e3, 1e4, 1e5, 1e6), 1e-5
 _IN_WORDS = {
     "Maximum_Iterations_Exceeded": "it did not settle",
     "Diverging_Iterates": "it ran away",
@@ -58,13 +61,13 @@ def solve_programme(
 
     # Per cell, since IPOPT's tolerance is on each bound and its barrier on their sum.
     cost_size = problem.cost_size_near(guess) / len(mesh.widths)
-    weight = problem.objective.sign / cost_size * (_ELASTIC_WEIGHT if elastic else 1)
-    phases = points.times + points.sides * _PHASE_SHIFT * problem.horizon
+    weight = problem.objective.sign / cost_size * (ELASTIC_WEIGHT if elastic else 1)
+    given = written.given_at(points).ravel()
     constants = [*problem.system.constants.values(), *written.smoother.widths(refinement)]
     with programme_for(written, mesh, points, forms) as (solver, owners, equal, pinned_rows, _):
         misses = int(np.count_nonzero(equal & (owners != NO_CONSTRAINT)))
         x = flat(start, misses)
-        for pinning in _PINNING_WEIGHTS:
+        for pinning in PINNING_WEIGHTS:
             run = functools.partial(
                 solver,
                 x0=x,
@@ -72,12 +75,12 @@ def solve_programme(
                 ubx=flat(upper, misses),
                 lbg=np.where(equal, 0, -np.inf),
                 ubg=np.where(equal, 0, -np.append(margins, 0)[owners]),  # NO_CONSTRAINT picks the margin of 0
-                p=np.concatenate([points.times, phases, mesh.widths, constants, *sizes, [weight, pinning]]),
+                p=np.concatenate([given, mesh.widths, constants, *sizes, [weight, pinning]]),
             )
             result = in_background(run)  # an iteration can take seconds, and CasADi takes Ctrl-C for a failure
             x, stats = result["x"].full().ravel(), solver.stats()
             loose = pinning * result["g"].full().ravel()[pinned_rows].prod(axis=0).sum() if pinned_rows.size else 0.0
-            if not stats["success"] or loose <= _PINNED * len(mesh.widths):
+            if not stats["success"] or loose <= PINNED * len(mesh.widths):
                 break
 
     counts = [math.prod(logarithms.shape), start.controls.size, len(problem.decisions)]
@@ -117,7 +120,7 @@ def _start(
 def _bounds(written: Transcription, start: _Unknowns, elastic: bool) -> tuple[_Unknowns, _Unknowns]:
     problem, give = written.problem, np.inf if elastic else 0
     lower = _Unknowns(
-        states=np.array([[_FLOOR if name in written.floored else -np.inf] for name in written.states]),
+        states=np.array([[FLOOR if name in written.floored else -np.inf] for name in written.states]),
         controls=problem.low[:, None],
         decisions=problem.decision_bounds[:, 0],
         slack=0,

@@ -15,6 +15,8 @@ _IDLE = 1e-11  # of a control's size: a value this near its idle one is an optim
 # Each need for cells has a weight of 1, and is left out if its sum is negligible. An even spread has a weight of its
 # own, so that no stretch of time goes without cells.
 _EVEN_WEIGHT, _NEGLIGIBLE_NEED = 0.6, 1e-3
+# In a large problem the solver tells where cells would gain most. The states' bends and growth get less.
+_SOLVERS_WEIGHT, _STATES_WEIGHT = 2.5, 0.3
 _LEAST_CONTROL = 1e-3  # of its size: the turns of a control that stays smaller are not magnified any further
 _WATCHED_VIOLATION = 1e-5  # of a constraint's size; tightening removes a smaller one without more cells
 _PROBES_PER_CELL = 9  # at which a violation between nodes is sought
@@ -60,9 +62,9 @@ class Mesh:
         return problem.plan(times[keep], u.T[:, ends[keep]], decisions)
 
 
-def mesh_on(problem: OpenLoopProblem, nodes: Array) -> Mesh:
-    """The mesh with these nodes, among which are the breakpoints."""
-    at_breakpoint = np.isin(nodes[:-1], problem.breakpoints())
+def mesh_on(problem: OpenLoopProblem, nodes: Array, jumping: bool = False) -> Mesh:
+    """The mesh with these nodes, among which are the breakpoints. If `jumping`, controls may jump at all of them."""
+    at_breakpoint = np.isin(nodes[:-1], problem.breakpoints) | jumping
     if pieces := problem.objective.intervals:
         piece = ((nodes[:-1] + nodes[1:]) / 2 * pieces / problem.horizon).astype(int)
         return Mesh(nodes, np.column_stack([piece, piece]), at_breakpoint)
@@ -74,35 +76,43 @@ def adapted_mesh(problem: OpenLoopProblem, plan: Candidate, cells: int) -> Mesh:
     """About `cells` cells, short where the plan's states or controls bend and where it breaks a limit."""
     times = np.unique(np.append(plan.trajectory.times, problem.horizon))
     measure = _share_of_cells(problem, plan, times)
-    breakpoints = problem.breakpoints()
+    breakpoints = problem.breakpoints
     marks = np.interp(breakpoints, times, measure)
-    nodes = [breakpoints[:1]]
-    for k in range(1, len(breakpoints)):
-        count = max(round(cells * (marks[k] - marks[k - 1])), 1)
-        inner = np.linspace(marks[k - 1], marks[k], count + 1)[1:-1]
-        nodes += [np.interp(inner, measure, times), breakpoints[k : k + 1]]
-    return dataclasses.replace(mesh_on(problem, np.concatenate(nodes)), cells=cells)
+    counts, nodes = np.round(cells * np.diff(marks)).astype(int), [breakpoints]
+    for k in np.flatnonzero(counts > 1):
+        nodes.append(np.interp(np.linspace(marks[k], marks[k + 1], counts[k] + 1)[1:-1], measure, times))
+    # With many controls that take turns, a ramp for each switch would cost too many cells.
+    jumping = problem.is_large and problem.is_linear
+    return dataclasses.replace(mesh_on(problem, np.sort(np.concatenate(nodes)), jumping), cells=cells)
 
 
 def _share_of_cells(problem: OpenLoopProblem, plan: Candidate, times: Array) -> Array:
     """The share of all cells that should lie before each time."""
     path, sizes = plan.trajectory, problem.state_sizes
     quartic = np.abs(path.quartic_terms[:, : len(sizes)] / sizes).max(axis=1)
-    needs = [np.interp(times[:-1], path.times[:-1], quartic ** (1 / 4))]
+    needs = [(np.interp(times[:-1], path.times[:-1], quartic ** (1 / 4)), _STATES_WEIGHT if problem.is_large else 1)]
+    if problem.is_large:
+        needs.append((_spread(path.times[:-1], problem.outbreak.growth(path), times), _STATES_WEIGHT))
+    if plan.needs:
+        needs.append((_spread(*plan.needs, times), _SOLVERS_WEIGHT))
     if len(plan.policy.times) > 2:
         knots = np.unique(plan.policy.times)
-        for per_cell in _needs_of_cells(problem, plan, knots):
-            needs.append(np.diff(np.interp(times, knots, np.append(0, np.cumsum(per_cell)))))
-    weighed = [need / need.sum() for need in needs if need.sum() > _NEGLIGIBLE_NEED]
+        needs += [(_spread(knots, per_cell, times), 1) for per_cell in _needs_of_cells(problem, plan, knots)]
+    weighed = [need / need.sum() * weight for need, weight in needs if need.sum() > _NEGLIGIBLE_NEED]
     share = np.diff(times) / problem.horizon * _EVEN_WEIGHT + sum(weighed)
     return np.asarray(np.append(0, np.cumsum(share)) / share.sum())
+
+
+def _spread(knots: Array, per_cell: Array, times: Array) -> Array:
+    """Amounts between some knots, as amounts between other times."""
+    return np.diff(np.interp(times, knots, np.append(0, np.cumsum(per_cell))))
 
 
 def _needs_of_cells(problem: OpenLoopProblem, plan: Candidate, knots: Array) -> Iterator[Array]:
     """For each cell of a plan, measures of how many cells it should become."""
     widths, policy = np.diff(knots), plan.policy
     probes = knots[:-1, None] + widths[:, None] * np.linspace(_INSIDE, 1 - _INSIDE, _PROBES_PER_CELL)
-    if problem.controls and not problem.objective.intervals and len(widths) > 1:
+    if problem.controls and not problem.objective.intervals and len(widths) > 1 and not plan.needs:
         sizes = np.maximum(np.abs(policy.values).max(axis=1), _LEAST_CONTROL * problem.control_sizes)
         ends = np.array(list(policy(t=probes[:, [0, -1]]).values())) / sizes[:, None, None]
         rises = ends[..., 1] - ends[..., 0]

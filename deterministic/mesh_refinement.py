@@ -26,6 +26,8 @@ _LEAST_SIZE = 1e-6  # of the constant plans' cost: what `tol` is a share of, whe
 _TIDYING = 0.01  # of the error: what putting controls on their bounds may cost
 _SLOW_GAIN_FACTOR = 3  # the sum of all later changes, in units of the last, if each is three quarters of the one before
 _FASTEST_GAIN = 16  # per doubling: the cost of controls that are linear on each cell converges at order four at best
+# A first mesh on so many stretches between breakpoints is no coarse one.
+_FINE_ALREADY = 100
 _MOST_FAILURES = 3  # a coarse mesh can fail where a finer one would not, so this many failed meshes are borne
 # A problem is infeasible if its least violation is this many times the solver's slack, and a finer mesh has kept
 # more than this share of it.
@@ -70,6 +72,9 @@ def optimal_plan(
     """Doubles the mesh from `cells` until two meshes agree within `tol` and the constraints hold between nodes."""
     refuse_broken_start(problem)
     tol, cells = tol or solver.tolerance, cells or solver.first_cells
+    solver.aim_at(tol)
+    # Every stretch between breakpoints has a cell anyway. Counting from fewer would give the same mesh again and again.
+    cells = max(cells, problem.stretches)
     report_stage("first plans")
     starts = [problem.assess(guess)] if guess else solver.starts()
     solved: list[_Solved] = []
@@ -97,7 +102,7 @@ def _judged(
     # Two coarse meshes can agree by both missing a jump, unless the controls are smooth or ignore the mesh.
     regular = bool(problem.convex or problem.objective.intervals or not problem.controls)
     size = max(abs(attempt.plan.cost), _LEAST_SIZE * problem.cost_size)
-    allowed, trusted = tol * size, regular or len(costs) >= 2
+    allowed, trusted = tol * size, regular or len(costs) >= (1 if problem.stretches >= _FINE_ALREADY else 2)
     refuse_unbounded(problem, attempt.plan, allowed)
     gap = abs(attempt.plan.cost - attempt.optimum.cost)
     if gap > allowed or abs(attempt.plan.cost) < size:  # the optimiser's traces beside a bound may be the reason

@@ -14,21 +14,25 @@ import numpy as np
 from stochepi.deterministic.assessment import Assessment, Assessor
 from stochepi.deterministic.cost_terms import cost_terms
 from stochepi.deterministic.outbreak import Outbreak
+from stochepi.deterministic.plan_limits import refuse_unplannable
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError
 from stochepi.expressions.polynomials import polynomial
 from stochepi.expressions.tree import (
     COMPARISONS,
     NUMPY,
+    TABLES,
     Expr,
+    Point,
     evaluate,
+    evaluate_all,
     substitute,
     values_of,
     var,
     walk,
 )
-from stochepi.expressions.variables import CLOCK
-from stochepi.numerics.arrays import TINY, Array
+from stochepi.expressions.variables import CLOCK, at_time
+from stochepi.numerics.arrays import TINY, Array, Numbers
 from stochepi.system.equations import Equations
 from stochepi.system.objective import Constraint, Objective, is_fixed
 from stochepi.system.policy import Policy
@@ -41,7 +45,17 @@ _LEAST_COST_SIZE = 1e-3  # of the constant plans' cost: scaling by an optimum ne
 # An unbounded control is tried at these powers of ten, from shares of a large population to national budgets. Its
 # size is the first that changes some outcome by this share.
 _PROBED_DECADES, _TELLING_CHANGE = range(-9, 19), 0.5
+# From so many states and controls, or breakpoints, a general sparse solver takes longer than compiling our own.
+_MANY_UNKNOWNS, _MANY_BREAKPOINTS = 12, 100
+_ALIKE = 10  # an entry of a grouped control is probed from this many times under the size of the one before
 _PROBED_TIMES = 21  # a state's mean over time is needed only roughly
+
+
+class Needs(NamedTuple):
+    """What a solver has learnt of where a finer mesh should have its cells."""
+
+    nodes: Array
+    per_cell: Array
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,7 @@ class Candidate:
 
     policy: Policy
     assessment: Assessment
+    needs: Needs | None = None  # if it is the optimum of a solver that tells them
 
     @property
     def cost(self) -> float:
@@ -73,6 +88,7 @@ class OpenLoopProblem:
     """A problem without noise and with a horizon, prepared for the methods that find plans."""
 
     def __init__(self, equations: Equations, objective: Objective) -> None:
+        refuse_unplannable(equations, objective)
         self.equations, self.objective = equations, objective
         self.horizon = float(objective.horizon or 0)
         self.controls, self.decisions = tuple(equations.controls), tuple(objective.decisions)
@@ -85,8 +101,8 @@ class OpenLoopProblem:
 
         self.control_sizes = np.maximum(abs(self.low), abs(self.high))
         self.control_sizes[self.control_sizes == 0] = 1
-        for k in np.flatnonzero(np.isinf(self.control_sizes)):
-            self.control_sizes[k] = self._size_of_unbounded(int(k))
+        self.supplied = self._supplied()
+        self._size_unbounded_controls()
         self.constant_plans = self._constant_plans()
         self.state_sizes, self.constraint_sizes = (np.where(s > 0, s, 1.0) for s in self._sizes(self.constant_plans))
         self.cost_size = min((abs(plan.cost) for plan in self.constant_plans if plan.cost), default=1.0)
@@ -131,6 +147,32 @@ class OpenLoopProblem:
                 return False
         return True
 
+    @functools.cached_property
+    def is_large(self) -> bool:
+        """Whether collocation needs a solver that goes stage by stage. That cannot reach back over a delay."""
+        many = len(self.velocity) + len(self.controls) >= _MANY_UNKNOWNS or len(self.breakpoints) > _MANY_BREAKPOINTS
+        return many and not (self.system.lags or self.decisions_move_breakpoints)
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the rates and the cost are linear in each control. Such controls jump from one bound to another."""
+        trees = [self.terms.integrands[0], *self.velocity.values()]
+        return all(len(polynomial(tree, x) or []) in (1, 2) for x in self.controls for tree in trees if x in tree.names)
+
+    @functools.cached_property
+    def shared(self) -> list[int]:
+        """The numbers of the controls that share a limit at every moment, such as a supply."""
+        names = set[str]()
+        for constraint in self.terms.constraints:
+            if constraint.along_path and len(read := constraint.excess.names.intersection(self.controls)) > 1:
+                names |= read
+        return [k for k, name in enumerate(self.controls) if name in names]
+
+    @property
+    def is_allocation(self) -> bool:
+        """Whether several groups compete for something, as for doses."""
+        return len(self.outbreak.drained_by) > 1 or (self.is_linear and bool(self.shared))
+
     @property
     def names(self) -> frozenset[str]:
         """Those that `values` knows."""
@@ -138,8 +180,11 @@ class OpenLoopProblem:
 
     def size_of(self, tree: Expr) -> float:
         """The largest that an expression closed by `system` gets under the constant plans."""
-        values = [self.values(tree, plan, *plan.trajectory.scan(pieces=1)) for plan in self.constant_plans]
-        return float(np.nan_to_num(abs(np.concatenate(values)), posinf=0).max())
+        return max(float(np.nan_to_num(np.abs(evaluate(tree, point)), posinf=0).max()) for point in self._scans)
+
+    @functools.cached_property
+    def _scans(self) -> list[Point]:
+        return [self._point(plan, *plan.trajectory.scan(pieces=1)) for plan in self.constant_plans]
 
     @property
     def _jumps(self) -> bool:
@@ -157,9 +202,9 @@ class OpenLoopProblem:
         declared = [np.clip(self.equations.constants[name], *ends) for name, ends in self.objective.decisions.items()]
         return self.plan(np.zeros(1), values[:, None], declared)
 
-    def assess(self, policy: Policy) -> Candidate:
+    def assess(self, policy: Policy, needs: Needs | None = None) -> Candidate:
         """A plan with its fine assessment."""
-        return Candidate(policy, self.assessor.assess(policy))
+        return Candidate(policy, self.assessor.assess(policy), needs)
 
     def relative_violations(self, plan: Candidate) -> Array:
         """Each violation, as a share of its constraint's size."""
@@ -179,15 +224,24 @@ class OpenLoopProblem:
 
     def values(self, tree: Expr, plan: Candidate, times: Array, sides: Array) -> Array:
         """An expression closed by `system`, in which controls are inputs, along a plan."""
+        return np.broadcast_to(evaluate(tree, self._point(plan, times, sides)), times.shape)
+
+    def _point(self, plan: Candidate, times: Array, sides: Array) -> Point:
         path, reported = plan.trajectory, self.assessor.reported
         times = np.minimum(times, path.end)
         point = path.at(times, sides)
-        point |= {name: evaluate(reported[name], point) for name in self.controls}
+        point |= self.applied(point)
         for lag in self.system.lags:
             earlier = np.maximum(times - evaluate(lag.delay, point), 0)
             point[lag.variable.name] = path.values(reported[lag.name], earlier, sides)
-        return np.broadcast_to(evaluate(tree, point), times.shape)
+        return point
 
+    def applied(self, point: Point) -> dict[str, Numbers]:
+        """The controls at a point of a plan's trajectory, within their bounds."""
+        trees = [self.assessor.reported[name] for name in self.controls]
+        return dict(zip(self.controls, evaluate_all(trees, point), strict=True))
+
+    @functools.cached_property
     def breakpoints(self) -> Array:
         """The times at which an optimal control may jump, with 0 and the horizon."""
         end, constants = self.horizon, self.system.constants
@@ -197,6 +251,11 @@ class OpenLoopProblem:
             # A control stops mattering through a delay when that delay reaches past the horizon.
             times += list(end - values_of(self.schedule.delays, constants))
         return np.concatenate([[0], interior(distinct(np.array(times), end), end), [end]])
+
+    @property
+    def stretches(self) -> int:
+        """The fewest cells that a mesh can have, if the controls follow it; else 1."""
+        return len(self.breakpoints) - 1 if self.controls and not self.objective.intervals else 1
 
     def _bounds(self) -> tuple[Array, Array, list[MovingBound]]:
         """The fixed low and high bounds as numbers, and the others."""
@@ -240,8 +299,27 @@ class OpenLoopProblem:
         states = np.array([size(var(name)) for name in self.equations.states])
         return states, np.array([size_of_limit(constraint) for constraint in self.assessor.terms.constraints])
 
-    def _size_of_unbounded(self, k: int) -> float:
-        """The least power of ten at which an unbounded control makes a telling change."""
+    def _supplied(self) -> dict[int, float]:
+        """By the number of a control whose only way to grow is bounded by an input: the most that this allows."""
+        times, found = np.union1d(self.breakpoints, (self.breakpoints[1:] + self.breakpoints[:-1]) / 2), {}
+        known = at_time(times) | {name: x for name, x in self.system.constants.items() if name not in self.decisions}
+        for k, bounds in enumerate(self.equations.controls.values()):
+            end = self.system.close(bounds.high)
+            if np.isfinite(self.low[k]) and end.names <= known.keys() and any(n.op in TABLES for n in walk(end)):
+                found[k] = float(np.max(evaluate(end, known)))
+        return found
+
+    def _size_unbounded_controls(self) -> None:
+        for family in self.equations.families.values():
+            least = 0.0  # the entries of one name are alike, which spares most of the probes
+            for k in (self.controls.index(name) for name in family.entries if name in self.controls):
+                if np.isinf(self.control_sizes[k]):
+                    supplied = max(abs(self.supplied[k]), abs(self.low[k])) if k in self.supplied else 0.0
+                    self.control_sizes[k] = supplied or self._size_of_unbounded(k, least)
+                    least = self.control_sizes[k] / _ALIKE
+
+    def _size_of_unbounded(self, k: int, least: float) -> float:
+        """The first power of ten from `least` at which an unbounded control makes a telling change."""
 
         def outcomes(amount: float) -> tuple[Candidate, Array]:
             values = self.idle
@@ -256,8 +334,7 @@ class OpenLoopProblem:
             plan, base = outcomes(0)
             # A violation changes tellingly when it does so against its constraint's size.
             scales = np.maximum(abs(base), np.append(np.zeros(1 + len(self.velocity)), self._sizes([plan])[1]))
-            for power in _PROBED_DECADES:
-                size = float(10**power)
+            for size in (float(10**power) for power in _PROBED_DECADES if 10**power >= least):
                 plan, changed = outcomes(size)
                 if ((abs(changed - base) > _TELLING_CHANGE * scales) & (scales > 0)).any():
                     return size

@@ -33,6 +33,17 @@ class Outbreak:
         return frozenset(found)
 
     @functools.cached_property
+    def drained_by(self) -> dict[int, list[str]]:
+        """By the number of a control: those compartments, if it is a rate at which they are emptied, as doses are."""
+        equations, found = self._system.equations, dict[int, list[str]]()
+        for flow in equations.flows:
+            sources = [name for name in flow.sources if name in self.draining]
+            for k, control in enumerate(equations.controls if sources else ()):
+                if control in flow.rate.names and substitute(flow.rate, {control: 0}) is ZERO:
+                    found.setdefault(k, []).extend(sources)
+        return found
+
+    @functools.cached_property
     def never_empty(self) -> frozenset[str]:
         """The infected compartments, and those moved by drift alone, that stay above zero once they have left it."""
         found = set[str]().union(*self._classes) - self._system.equations.signed - self.draining
@@ -56,6 +67,11 @@ class Outbreak:
                 if np.any(grown > _MANY_TIMES) or np.any(fallen < _TROUGH):
                     return True
         return False
+
+    def growth(self, path: Trajectory) -> Array:
+        """From the start of each step of a path to the next: the e-folds by which those compartments grow together."""
+        cases = sum((path.sizes_at_steps[name] for name in sorted(self.never_empty)), np.zeros(path.steps))
+        return np.maximum(np.diff(np.log(np.maximum(cases, _FADED))), 0) * (cases[:-1] > _FADED)
 
     @functools.cached_property
     def _classes(self) -> list[frozenset[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from stochepi.deterministic.forward_backward import ForwardBackward, Penalty
 from stochepi.deterministic.mesh import Mesh, mesh_on
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
-from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
+from stochepi.deterministic.plan_solver import MOST_CELLS_PER_STRETCH, MeshOptimum, PlanSolver
 from stochepi.deterministic.pontryagin import Penalised, sweep_functions
 from stochepi.deterministic.starts import has_rival_optima, rival_plans
 from stochepi.numerics.arrays import Array
@@ -24,19 +24,21 @@ _GOOD_PROGRESS = (
 _HEAVY, _STALLED_ROUNDS, _NO_PROGRESS = 1e5, 3, 0.9
 _TOLERANCE, _PENALISED_TOLERANCE = 1e-4, 1e-3  # a violation within the slack shows in the cost
 _DESCENT_SHARE = 1e-2  # of the tolerance, to which each descent goes, so that the mesh's error is what remains
+_MOST_CELLS = 256  # the fine integrator's steps are added to these
 _SAME_NODE = 1e-9  # of the horizon: a node this near a breakpoint gives way to it
 
 
 class PenaltyMethod(PlanSolver):
     """A `PlanSolver` that also gives costates. It starts each mesh from the multipliers of the last that held."""
 
-    first_cells, most_cells = 32, 256  # the fine integrator's steps are added to these
+    first_cells = 32
     slack = 1e-4  # penalties close the last of a violation slowly
     takes_corners = False
 
     def __init__(self, problem: OpenLoopProblem) -> None:
         self.problem, self.penalised = problem, _penalised(problem)
         self.tolerance = _PENALISED_TOLERANCE if self.penalised else _TOLERANCE
+        self.most_cells = max(_MOST_CELLS, MOST_CELLS_PER_STRETCH * problem.stretches)
         self.functions = sweep_functions(problem, self.penalised)
         self.equal = np.array([limit.equality for limit in self.penalised], bool)[:, None]
         # RK4 is explicit, so it also takes the steps that the fine integrator found necessary.
@@ -87,9 +89,12 @@ class PenaltyMethod(PlanSolver):
         )
 
     def _with_fine_steps(self, mesh: Mesh) -> Mesh:
-        breakpoints, horizon = self.problem.breakpoints(), self.problem.horizon
+        breakpoints, horizon = self.problem.breakpoints, self.problem.horizon
         nodes = distinct(np.append(mesh.nodes, self.steps), horizon)
-        nodes = nodes[abs(nodes[:, None] - breakpoints).min(axis=1) > _SAME_NODE * horizon]
+        following = np.clip(np.searchsorted(breakpoints, nodes), 1, len(breakpoints) - 1)
+        nodes = nodes[
+            np.minimum(nodes - breakpoints[following - 1], breakpoints[following] - nodes) > _SAME_NODE * horizon
+        ]
         return mesh_on(self.problem, np.union1d(nodes, breakpoints))
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from stochepi.deterministic.mesh import Mesh
-from stochepi.deterministic.open_loop import Candidate
+from stochepi.deterministic.open_loop import Candidate, Needs
 from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
+
+MOST_CELLS_PER_STRETCH = 8  # however many breakpoints there are, a mesh may come to so many cells for each
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class MeshOptimum:
     failure: str = ""  # why it is no optimum, if it is none
     gap: float = 0.0  # how far from the mesh's optimum it may be
     costates: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)  # by state: times and values
+    needs: Needs | None = None
 
 
 class PlanSolver(Protocol):
@@ -30,6 +33,9 @@ class PlanSolver(Protocol):
     tolerance: float  # the default `tol`
     slack: float  # the violation that it may leave, as a share of a constraint's size
     takes_corners: bool = True  # whether `gap` can be trusted where a control rests on a min, max or abs
+
+    def aim_at(self, tol: float) -> None:
+        """Tells it how exact the answer is to be, in case it can stop sooner for that."""
 
     def starts(self) -> list[Candidate]:
         """The plans to start from."""

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from stochepi.deterministic.algebra import column, symbols
+from stochepi.deterministic.algebra import Timetable, column, symbols
 from stochepi.deterministic.cost_terms import COST_SO_FAR
 from stochepi.deterministic.open_loop import OpenLoopProblem
 from stochepi.expressions.tree import Expr
-from stochepi.expressions.variables import PHASE, TIME, internal
+from stochepi.expressions.variables import internal
 
 _PAID = internal("paid")  # the penalty so far
 _WINDOW = 4  # times its size to each side of its present value, in which an unbounded control is sought
@@ -38,13 +38,15 @@ class Penalised(NamedTuple):
 class SweepFunctions:
     """The unknowns y are the states, the integrals, and the penalty paid so far.
 
-    A cell's data are its start, its width, the weight, and the controls and then the multipliers at both its ends.
+    What is `given` at a moment are the values of the `timetable`. A cell's data are those at its start, middle and
+    end, its width, the weight, and the controls and then the multipliers at both its ends.
     """
 
     forward: casadi.Function  # (y, cell) -> y at the cell's end
     backward: casadi.Function  # (costate at the end, y at the start, y at the end, cell) -> costate at the start
-    improve: casadi.Function  # (y, costate, t, phase, weight, u, multipliers) -> best u, its drop in H, excesses
-    finish: casadi.Function  # (y, t, phase, weight, u, multipliers) -> penalised cost, its gradient, cost, excesses
+    improve: casadi.Function  # (y, costate, given, weight, u, multipliers) -> best u, its drop in H, excesses
+    finish: casadi.Function  # (y, given, weight, u, multipliers) -> penalised cost, its gradient, cost, excesses
+    timetable: Timetable
 
 
 def sweep_functions(problem: OpenLoopProblem, penalised: Sequence[Penalised]) -> SweepFunctions:
@@ -52,10 +54,15 @@ def sweep_functions(problem: OpenLoopProblem, penalised: Sequence[Penalised]) ->
     terms, sym = problem.terms, casadi.SX.sym
     y, values = symbols([*problem.velocity, *(integral.variable.name for integral in terms.integrals), _PAID.name])
     u, controls = symbols(problem.controls)
-    t, phase, weight = sym("t"), sym("phase"), sym("weight")
+    timetable, weight = Timetable(), sym("weight")
+    excesses, slopes, terminal = (
+        list(map(timetable.without_tables, trees))
+        for trees in ([x.excess for x in penalised], [*problem.velocity.values(), *terms.integrands], [terms.terminal])
+    )
+    given, timed = symbols(timetable.names)
     multipliers, costate = sym("multiplier", len(penalised)), sym("costate", y.numel())
-    values |= {**controls, **problem.system.constants, TIME.name: t, PHASE.name: phase}
-    g = column([limit.excess for limit in penalised], values)
+    values |= {**controls, **problem.system.constants, **timed}
+    g = column(excesses, values)
 
     def penalty(along_path: bool) -> casadi.SX:
         result = 0
@@ -66,28 +73,28 @@ def sweep_functions(problem: OpenLoopProblem, penalised: Sequence[Penalised]) ->
                 result += (active**2 - multipliers[k] ** 2) / (2 * weight)
         return result
 
-    rates = column([*problem.velocity.values(), *terms.integrands], values)
+    rates = column(slopes, values)
     f = casadi.vertcat(rates, penalty(along_path=True) / problem.horizon)
     hamiltonian = casadi.dot(costate, f)
-    point = [y, t, phase, weight, u, multipliers]
+    point = [y, given, weight, u, multipliers]
     slope = casadi.Function("f", point, [casadi.cse(f)])
     adjoint = casadi.Function("a", [costate, *point], [casadi.cse(-casadi.gradient(hamiltonian, y))])
 
-    h, after = sym("h"), sym("after", y.numel())
+    h, after, moments = sym("h"), sym("after", y.numel()), sym("given", given.numel(), 3)
     u_ends, multiplier_ends = sym("u", u.numel(), 2), sym("multiplier", len(penalised), 2)
-    cell = casadi.vertcat(t, h, weight, casadi.vec(u_ends), casadi.vec(multiplier_ends))
+    cell = casadi.vertcat(casadi.vec(moments), h, weight, casadi.vec(u_ends), casadi.vec(multiplier_ends))
 
     def at(share: float) -> list[casadi.SX]:
         """The rest of `point`, at a share of the way through the cell."""
         mix = casadi.DM([1 - share, share])
-        return [t + share * h, t + h / 2, weight, u_ends @ mix, multiplier_ends @ mix]
+        return [moments[:, round(2 * share)], weight, u_ends @ mix, multiplier_ends @ mix]
 
     middle = (y + after) / 2 + h / 8 * (slope(y, *at(0)) - slope(after, *at(1)))  # by Hermite's cubic
     path = {0.0: y, 0.5: middle, 1.0: after}
     ahead = _rk4(lambda x, s: slope(x, *at(s)), y, h)
     behind = _rk4(lambda c, s: adjoint(c, path[1 - s], *at(1 - s)), costate, -h)
 
-    cost = values[COST_SO_FAR.name] + column([terms.terminal], values)
+    cost = values[COST_SO_FAR.name] + column(terminal, values)
     total = cost * problem.objective.sign / problem.cost_size + values[_PAID.name] + penalty(along_path=False)
     best = _minimiser(problem, hamiltonian, u)
     drop = hamiltonian - casadi.substitute(hamiltonian, u, best)
@@ -96,6 +103,7 @@ def sweep_functions(problem: OpenLoopProblem, penalised: Sequence[Penalised]) ->
         backward=_function([costate, y, after, cell], [behind]),
         improve=_function([y, costate, *point[1:]], [best, drop, g]),
         finish=_function(point, [total, casadi.gradient(total, y), cost, g]),
+        timetable=timetable,
     )
 
 

@@ -23,13 +23,16 @@ from stochepi.deterministic.radau import SHARES, SLOPES, WEIGHTS, Points, contro
 from stochepi.deterministic.transcription import Forms, Sizes, Transcription
 from stochepi.deterministic.watch import Watch
 from stochepi.expressions.tree import Expr, evaluate
-from stochepi.expressions.variables import PHASE, TIME
 from stochepi.io.interrupts import check_cancelled, in_background
 from stochepi.numerics.arrays import Array
 from stochepi.system.objective import Constraint
 
 NO_CONSTRAINT = -1
 LEAST_AMOUNT = 1e-140  # of a state's size: its logarithm stops falling here, where its square can still be divided by
+FLOOR = -1e-9  # of a draining compartment's size; an interior-point method needs room around one that stays empty
+ELASTIC_WEIGHT = 1e-7  # of the cost while the violation is minimised: only enough to settle ties
+# The weights that pin corners to their branches, tried in turn until their term is under this share of the cost.
+PINNING_WEIGHTS, PINNED = (1e2, 1e3, 1e4, 1e5, 1e6), 1e-5
 _KEPT_PROGRAMMES = 12  # enough for the meshes of a solve or two, which the next problem of a sweep uses again
 _IPOPT_OPTIONS = {
     "print_time": False,
@@ -128,13 +131,13 @@ class _Builder:
         self.d, self.slack = sym("d", len(problem.decisions)), sym("slack")
         self.z = [sym("z", 1, len(points.of_kink(kink))) for kink in kinks]
 
-        self.clock, self.h = sym("t", len(points.times), 2), sym("h", len(mesh.widths))
+        self.clock, self.h = sym("t", len(points.times), len(written.given)), sym("h", len(mesh.widths))
         self.given, self.constants = symbols([*problem.system.constants, *written.smoother.scales])
         sized = (self.states, problem.controls, problem.decisions, problem.terms.constraints, kinks)
         self.sizes = Sizes(*(sym("size", len(things)) for things in sized))
         self.constants |= {name: self.d[k] * self.sizes.decisions[k] for k, name in enumerate(problem.decisions)}
 
-        self.names = [*self.states, *problem.system.inputs, TIME.name, PHASE.name, *(k.variable.name for k in kinks)]
+        self.names = [*self.states, *problem.system.inputs, *written.given, *(k.variable.name for k in kinks)]
         self.table = self._table(readers)
 
     def programme(self) -> Programme:

@@ -12,7 +12,7 @@ from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.deterministic.slsqp import SmoothProgramme
 from stochepi.deterministic.starts import scattered_plans
 from stochepi.deterministic.trajectory import AFTER, BEFORE
-from stochepi.errors import StochepiError
+from stochepi.errors import ModelError, StochepiError
 from stochepi.expressions.tree import evaluate, values_of
 from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
@@ -22,6 +22,7 @@ _STEPS_PER_CELL, _WATCHES_PER_CELL = 32, 8
 _WATCHES_NEAR_WORST = 41  # more of them around the guess's worst violation, where the next one is likely to be
 # SLSQP's work grows with the cube of the unknowns, so meshes stay coarse unless the controls ignore them.
 _MOST_CELLS, _MOST_CELLS_WITHOUT_UNKNOWNS = 64, 256
+_MOST_GROUPED_CONTROLS = 6  # each adds two runs per cell to every slope, so that many would take hours
 _SCATTERED_STARTS, _STARTS_PER_DECISION = 2, 4  # a time that can move has many local optima
 
 
@@ -33,6 +34,12 @@ class Shooting(PlanSolver):
 
     def __init__(self, problem: OpenLoopProblem) -> None:
         self.problem = problem
+        if problem.equations.is_large and len(problem.controls) > _MOST_GROUPED_CONTROLS:
+            moving = " and ".join(name for name in problem.decisions if name in problem.schedule.names)
+            raise ModelError(
+                f"decisions: {moving} moves an event, a switch, a delay or an input, and then a plan takes at most "
+                f"{_MOST_GROUPED_CONTROLS} controls, not {len(problem.controls)}. Solve for each value in turn."
+            )
         ignores_mesh = problem.objective.intervals or not problem.controls
         self.most_cells = _MOST_CELLS_WITHOUT_UNKNOWNS if ignores_mesh else _MOST_CELLS
 

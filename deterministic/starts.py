@@ -7,6 +7,8 @@ import numpy as np
 
 from stochepi.deterministic.open_loop import Candidate, OpenLoopProblem
 from stochepi.errors import StochepiError
+from stochepi.expressions.tree import names_in
+from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
 
 _PLANS_PER_START = 12
@@ -31,12 +33,42 @@ def rival_plans(problem: OpenLoopProblem) -> list[Candidate]:
     """A plan for each of those ways to meet an outbreak, the best first."""
     if not problem.controls:
         return problem.constant_plans
-    low, high = problem.search_bounds
+    low, high = _shared_out(problem)
     groups = [[problem.constant(low + level * (high - low)) for level in levels] for levels in _LEVELS]
-    values, decisions = np.column_stack([high, high, problem.idle, problem.idle]), dict(groups[0][0].decisions).values()
+    if np.array_equal(low, high):
+        return _best(problem, groups[0], 1) or problem.constant_plans
+    idle = np.clip(problem.idle, low, high)
+    values, decisions = np.column_stack([high, high, idle, idle]), dict(groups[0][0].decisions).values()
     groups.append([problem.plan(np.array([0, end, end, 1]) * problem.horizon, values, decisions) for end in _SPELLS])
     best = [plan for group in groups for plan in _best(problem, group, 1)]
     return sorted(best, key=problem.rank) or problem.constant_plans
+
+
+def _shared_out(problem: OpenLoopProblem) -> tuple[Array, Array]:
+    """The range of the controls, with those that share a supply held to even parts of it.
+
+    If they cost nothing, there is no rival to using it all, and their range is that one value.
+    """
+    (low, high), shared = problem.search_bounds, problem.shared
+    if not (shared and problem.is_allocation):
+        return low, high
+    least, most = low.copy(), low.copy()
+    most[shared] = high[shared]
+    ends = [_best(problem, [problem.constant(values)], 1) for values in (least, most)]
+    if not all(ends):
+        return low, high
+    share, names = 1.0, {problem.controls[k] for k in shared}
+    for constraint, excess in zip(problem.terms.constraints, problem.assessor.terms.excesses, strict=True):
+        if constraint.along_path and constraint.excess.names & names:
+            under, over = (plan.trajectory.values(excess, plan.trajectory.times) for (plan,) in ends)
+            under, over = under.mean(), over.max()
+            if under < 0 < over:
+                share = min(share, under / (under - over))
+    high[shared] = low[shared] + share * (high - low)[shared]
+    charged = names_in([*problem.terms.integrands, problem.terms.terminal])
+    free = [k for k in shared if problem.controls[k] not in charged]
+    low[free] = high[free]
+    return low, high
 
 
 def scattered_plans(problem: OpenLoopProblem, count: int) -> list[Candidate]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
+from stochepi.deterministic.algebra import Timetable
 from stochepi.deterministic.corners import Pinner
 from stochepi.deterministic.formulation import Formulation, Formulations
 from stochepi.deterministic.open_loop import MovingBound
@@ -15,6 +16,8 @@ from stochepi.deterministic.radau import Points
 from stochepi.deterministic.rounded_corners import Smoother
 from stochepi.expressions.tree import Expr, substitute, var
 from stochepi.numerics.arrays import Array
+
+_PHASE_SHIFT = 1e-9  # of the horizon: takes a point past rounding, to its own side of a switch
 
 
 class Sizes(NamedTuple):
@@ -51,7 +54,11 @@ class Transcription:
         self.smoother = Smoother(
             frozenset(changing if formulation.smooth else ()), lambda tree: problem.size_of(substitute(tree, meanings))
         )
-        smooth = self.smoother.smooth
+        self._timetable = Timetable()
+
+        def smooth(tree: Expr) -> Expr:
+            return self._timetable.without_tables(self.smoother.smooth(tree))
+
         self.integrals = [i.of(smooth(tree)) for i, tree in zip(epigraph.integrals, integrands, strict=True)]
         self.excesses, self.terminal = list(map(smooth, epigraph.excesses)), smooth(epigraph.terminal)
         self.bounds = [MovingBound(control, smooth(excess)) for control, excess in problem.moving_bounds]
@@ -89,6 +96,7 @@ class Transcription:
             tuple(self._trees),
             tuple(self.events),
             tuple(self.logarithmic),
+            tuple(self.given),
             (*problem.system.constants, *self.smoother.scales),
             problem.system.lags,
             problem.objective.constraints,
@@ -101,6 +109,16 @@ class Transcription:
         """Those of the costs and the limits."""
         trees = [*(integral.operand for integral in self.integrals), *self.excesses, self.terminal]
         return [*trees, *(bound.excess for bound in self.bounds), *(x for kink in self.kinks for x in kink.excesses)]
+
+    @property
+    def given(self) -> list[str]:
+        """The names in its trees that follow time alone."""
+        return self._timetable.names
+
+    def given_at(self, points: Points) -> Array:
+        """Their values, over (name, point)."""
+        phases = points.times + points.sides * _PHASE_SHIFT * self.problem.horizon
+        return self._timetable.values(self.problem.system.constants, points.times, phases)
 
     def forms(self, points: Points) -> Forms:
         """How each state is held at some points, going by where the constant plans have left zero."""

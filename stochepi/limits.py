@@ -27,3 +27,5 @@ GRID_NODE_STEPS = 300 * GRID_NODES  # nodes times time steps, with a horizon
 POLICY_BYTES = 256_000_000
 INTERVALS = 2_000
 PLAN_CELLS = 10_000
+PLAN_UNKNOWNS = 500  # states and controls together; the work on a cell grows with the cube of this
+PLAN_BYTES = 3_000_000_000
