@@ -6,10 +6,10 @@ conserved. Explicit drift and noise come after them, and are cut off at zero.
 
 from collections.abc import Callable, Mapping
 
-from stochepi.expressions.tree import COMPARISONS, TABLES, ZERO, Expr, apply, at_least, at_most, fold, var
+from stochepi.expressions.tree import COMPARISONS, TABLES, ZERO, Expr, apply, at_least, at_most, fold, total, var
 from stochepi.montecarlo.process import STEP, Process, wiener
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
-from stochepi.system.equations import Flow, demographic_deviation, moved
+from stochepi.system.equations import Equations, Flow, demographic_deviation, moved
 
 Shock = Callable[[Expr, int], Expr]  # what a coefficient g of Wiener process k adds during a step
 _NEVER_NEGATIVE = ("exp", "abs", "sqrt", *COMPARISONS)
@@ -30,7 +30,7 @@ def euler_move(process: Process, shock: Shock) -> Move:
     """A step with Euler's drift and limits, and with any form of the noise."""
     equations, close = process.system.equations, process.system.close
     x = {name: var(name) for name in process.states}
-    limited = ZERO
+    held_back: dict[int, Expr] = {}
     signs: dict[Expr, bool] = {}
     for k, flow in enumerate(equations.flows):
         wanted = close(flow.rate) * STEP
@@ -38,9 +38,9 @@ def euler_move(process: Process, shock: Shock) -> Move:
             wanted += shock(demographic_deviation(close(flow.rate)), k)
         if wanted is not ZERO:
             can_reverse = equations.demographic or not _never_negative(process, flow.rate, signs)
-            changed, held_back = _transfer(process, x, flow, wanted, can_reverse=can_reverse)
+            changed, held_back[k] = _transfer(process, x, flow, wanted, can_reverse=can_reverse)
             x |= changed
-            limited += held_back
+    limited = total(held_back[k] for k in _group_by_group(equations) if k in held_back)
 
     for name, drift in equations.drift.items():
         if name in x:
@@ -62,6 +62,16 @@ def euler_move(process: Process, shock: Shock) -> Move:
         if name in explicit and name not in equations.signed:
             cut += states[name] - x[name]
     return Move(states, limited, cut)
+
+
+def _group_by_group(equations: Equations) -> list[int]:
+    """The flows' numbers, those of each group together. A sum in this order lets a step finish a group at a time."""
+    way: dict[str, float] = {}  # how far through its name's entries each state lies
+    for family in equations.families.values():
+        if family.entry((0,) * len(family.groups)) in equations.states:
+            way |= {entry: k / family.size for k, entry in enumerate(family.entries)}
+    flows = equations.flows
+    return sorted(range(len(flows)), key=lambda k: max((way.get(name, 0) for name in flows[k].change), default=0))
 
 
 def _transfer(

@@ -23,7 +23,7 @@ def calling(kernel: Piece) -> str:
 def for_rows(shape: Shape) -> str:
     """The piece that runs one statement over the columns. Its entry is the places of its result and its operands."""
     kinds = _kinds(shape)
-    forms = {ROW: "read(a{0}, i)", NORMAL: "1.0 * z[a{0} + i]", SHARED: "p[a{0}]"}
+    forms = {ROW: "read(a{0}, i)", NORMAL: "1.0 * read(z, a{0} + i)", SHARED: "p[a{0}]"}
     lines = _lines(shape, {name: forms[kind].format(name) for name, kind in kinds.items()})
     places = []
     for name, kind in kinds.items():
