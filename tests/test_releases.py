@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 import pytest
 import xarray as xr
-from stored import release_1
+from stored import release_1, samples_3
 from stored.release_1 import HERE as STORED
 from support import FEW_PEOPLE, python
 
 import stochepi as se
+from stochepi.verbs.attributes import attributes
 
 
 def test_every_released_name_argument_and_flag_is_still_there():
@@ -58,6 +59,19 @@ def test_solutions_of_format_two_open(format):
     assert feedback.problem == release_1.PROBLEM
     assert feedback.value(S=90, I=10) == pytest.approx(feedback.cost) == pytest.approx(231.7382)
     assert se.evaluate(plan.problem, plan.policy).mean == pytest.approx(plan.cost)
+
+
+def test_a_solution_of_format_three_opens_with_its_groups_inputs_and_dates():
+    best = se.open_solution(STORED / "feedback-3.nc")
+    assert best.problem == samples_3.FEEDBACK and best.attrs["format_version"] == 3
+    assert best.data.date[0] == np.datetime64("1665-06-20") and best.data.age.long_name == "Age"
+    assert best.value(x=[1, 0.5]) == pytest.approx(best.cost) == pytest.approx(11 / 16, rel=0.05)
+    controls = best.policy(t="1665-06-20", x=[1, 0.5])["v"].to_series().to_dict()
+    assert controls == pytest.approx({"0-19": -0.5, "=20/'+'": -0.375}, rel=0.1)
+
+
+def test_a_model_with_nothing_new_is_saved_in_a_format_that_earlier_releases_open():
+    assert attributes(release_1.PROBLEM)["format_version"] == 2
 
 
 def test_a_checkpoint_of_format_two_gives_its_paths(tmp_path):

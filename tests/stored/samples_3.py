@@ -1,4 +1,4 @@
-"""The solutions of format 3 in this folder, and the problems that they solve. They are never written again."""
+"""The solution of format 3 in this folder, and the problem that it solves. It is never written again."""
 
 from pathlib import Path
 
@@ -16,9 +16,14 @@ MODEL = se.Model(
     initial_time=2,
     labels={"x": "Distance", "age": "Age"},
 )
-PLAN = se.Problem(MODEL, "sum(v[a]**2 for a)", "sum(sum(w[a, b] for b)*x[a]**2 for a)", horizon="1665-06-21")
-FEEDBACK = PLAN.replace(domain={"x[a]": (-1, 1.5)}, reflect=["x"])
+FEEDBACK = se.Problem(
+    MODEL,
+    cost="sum(v[a]**2 for a)",
+    terminal_cost="sum(sum(w[a, b] for b)*x[a]**2 for a)",
+    horizon="1665-06-21",
+    domain={"x[a]": (-1, 1.5)},
+    reflect=["x"],
+)
 
 if __name__ == "__main__":
-    se.solve(PLAN).save(Path(__file__).parent / "plan-3.nc")
     se.solve(FEEDBACK, method="hjb", grid=9).save(Path(__file__).parent / "feedback-3.nc")
