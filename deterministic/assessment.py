@@ -8,6 +8,7 @@ import numpy as np
 
 from stochepi.deterministic.cost_terms import COST_SO_FAR, cost_terms
 from stochepi.deterministic.integration import Integrator
+from stochepi.deterministic.thinning import Wanted
 from stochepi.deterministic.trajectory import Trajectory, scalar
 from stochepi.errors import ModelError, SolveError
 from stochepi.expressions.tree import Point, apply
@@ -60,13 +61,18 @@ class Assessor:
         self.reported = self.terms.system.reported
         self.integrator = Integrator(self.terms.system, self.terms.integrals, objective.edges)
 
-    def assess(self, table: Policy | None = None) -> Assessment:
-        """Integrates to the horizon or the exit; with neither, until the discount leaves nothing."""
-        trajectory = self._integrate(table)
+    def assess(self, table: Policy | None = None, *, forgetful: bool = False) -> Assessment:
+        """Integrates to the horizon or the exit; with neither, until the discount leaves nothing.
+
+        A `forgetful` run cannot outgrow memory, but its trajectory may be exact only at the ends of its steps.
+        """
+        pairs = zip(self.terms.constraints, self.terms.excesses, strict=True)
+        sizes = [(each, apply("abs", excess) if each.equality else excess) for each, excess in pairs]
+        wanted = Wanted(np.zeros(0), peaks=[size for constraint, size in sizes if constraint.along_path])
+        trajectory = self._integrate(table, wanted if forgetful else None)
         last = trajectory.at(trajectory.end)
         violations = []
-        for constraint, excess in zip(self.terms.constraints, self.terms.excesses, strict=True):
-            size = apply("abs", excess) if constraint.equality else excess
+        for constraint, size in sizes:
             amount, time = trajectory.peak(size) if constraint.along_path else (scalar(size, last), None)
             violations.append(Violation(constraint, amount, time))
         cost = self.total_cost(trajectory, last)
@@ -81,15 +87,15 @@ class Assessor:
         """The cost as written, from the values at the end."""
         return scalar(COST_SO_FAR + (self.terms.exit if trajectory.exited else self.terms.terminal), last)
 
-    def _integrate(self, table: Policy | None) -> Trajectory:
+    def _integrate(self, table: Policy | None, wanted: Wanted | None) -> Trajectory:
         objective, decisions = self.objective, dict(table.decisions if table else ())
         if objective.horizon or objective.discount:
             end = objective.horizon or _DISCOUNT_TIMES / objective.discount
-            return self.integrator.run(end, decisions, table=table)
+            return self.integrator.run(end, decisions, table=table, wanted=wanted)
         span = _TIME_SCALE / (fastest_rate(self.terms.system) or 1.0)
         schedule, constants = self.integrator.schedule, {**self.integrator.system.constants, **decisions}
         last = schedule.reach(constants, _LONGEST_WAIT * span)
-        trajectory = self.integrator.run(last, decisions, table=table, span=min(span, last))
+        trajectory = self.integrator.run(last, decisions, table=table, span=min(span, last), wanted=wanted)
         if not trajectory.exited:
             schedule.check_covered(constants, _LONGEST_WAIT * span)
             when = self.terms.system.equations.clock.shown(trajectory.end, 3)

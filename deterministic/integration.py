@@ -1,7 +1,8 @@
 """Integrating a model without noise, with its delays, events, switches and edges, to about 1e-8 of each state."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -35,7 +36,8 @@ from stochepi.deterministic.switches import (
     still_joined,
     with_modes,
 )
-from stochepi.deterministic.trajectory import Trajectory
+from stochepi.deterministic.thinning import Wanted, thin
+from stochepi.deterministic.trajectory import Past, Trajectory
 from stochepi.expressions.path_statistics import Integral
 from stochepi.expressions.readers import nodes_reading
 from stochepi.expressions.tree import (
@@ -76,6 +78,9 @@ _SHORTEST_STEP = 1e-18  # of the run
 # until it first passes this share of the smallest initial value, it cannot force the steps under this share of the
 # run. Those are still short enough to follow a tiny import that goes on to grow.
 _FIRST_SIZE, _SHORT_STEP = 1e-12, 1e-5
+# In a large model that share is this. An outbreak has reached the hundredth town down a road like the hundredth power
+# of t, long before one person there has it, and steps that suit the towns behind also suit those ahead.
+_SHORT_STEP_OF_LARGE = 1e-2
 _MOST_STEPS = 5_000_000
 # Of the longest step, where rates read a floor of the state. With round numbers every stage could land on a whole
 # number, and the stairs would pass for a straight line.
@@ -153,42 +158,54 @@ class Integrator:
         grid: Array | None = None,
         span: float | None = None,
         most_steps: int = _MOST_STEPS,
+        wanted: Wanted | None = None,
     ) -> Trajectory:
         """The trajectory with some constants changed and another open-loop `table`.
 
         With a `grid` it takes RK4 steps along it, which makes the result smooth in the constants.
         `span` is the run's time scale, where `end` is only a limit on waiting for an exit.
+        A run that is told what is `wanted` may forget the rest, and so cannot outgrow memory.
         """
         span, constants = span or end, {**self.system.constants, **(changes or {})}
         may_part = any(constants[name] != self.system.constants[name] for name in self.joining & constants.keys())
         if may_part and not still_joined(self.switches, constants):
             system = dataclasses.replace(self.system, constants=FrozenDict({k: float(x) for k, x in constants.items()}))
             parted = Integrator(system, self.integrals, self.edges)
-            return parted.run(end, table=table, grid=grid, span=span, most_steps=most_steps)
+            return parted.run(end, table=table, grid=grid, span=span, most_steps=most_steps, wanted=wanted)
         ode = self._ode(constants, table or self.system.table, end, span, grid)
         longest = span / (_LEAST_TIMED_STEPS if self.timed else _LEAST_STEPS)
         longest *= _UNEVEN if self.has_stairs else 1
         delays = ode.inputs.lag_delays
+        start, first_size = self._start(constants)
+        is_large = self.system.equations.is_large
         control = StepControl(
             tableau=rk.DORMAND_PRINCE if grid is None else rk.CLASSICAL,
             tolerance=TOLERANCE,
             # A delay must reach back to a finished step.
             longest=float(min(longest if grid is None else np.diff(ode.stops).max(), *delays[delays > 0], end)),
             shortest=_SHORTEST_STEP * span,
-            short=_SHORT_STEP * span,
+            short=(_SHORT_STEP_OF_LARGE if is_large else _SHORT_STEP) * span,
+            least_slope=first_size / span if is_large else 0.0,
         )
-        work = self._workspace(constants, control)
+        work = self._workspace(constants, control, start, first_size)
         switching = switching_for(self.slopes, work, self.orders) if self.switches else None
         run = Run(ode, control, work, empty_record(len(ode.stops), self.size, switching))
         course = Course(self.system, run, switching, self._triggering(work, span), self.still)
-        status = run_to_end(course, span, max(most_steps, 4 * len(ode.stops)), self.can_jump)
+        past = Past()
+
+        def so_far(exited: bool) -> Trajectory:
+            return Trajectory(
+                self.system, self.shown_rows, constants, course.run, self.switches, switching, exited, self.codes, past
+            )
+
+        forget = functools.partial(_forget, course, so_far, wanted) if wanted else None
+        status = run_to_end(course, span, max(most_steps, 4 * len(ode.stops)), self.can_jump, forget)
         run = course.run
         if course.triggering:
             check_cascade(course.triggering.cascade, self.triggers)
         if status == rk.NOT_FINITE:
             raise self.system.blame(constants | dict(zip(self.rows, run.work.w[:, 0], strict=True)), run.work.p[0])
-        exited = status == rk.EXITED
-        return Trajectory(self.system, self.shown_rows, constants, run, self.switches, switching, exited, self.codes)
+        return so_far(status == rk.EXITED)
 
     def _triggering(self, work: Workspace, span: float) -> Triggering | None:
         if not self.look:
@@ -214,11 +231,14 @@ class Integrator:
             inputs=pack_inputs(self.system, self.rows, constants, table),
         )
 
-    def _workspace(self, constants: Point, control: StepControl) -> Workspace:
+    def _start(self, constants: Point) -> tuple[Array, float]:
+        """The unknowns at time 0, and the size that one which is leaving zero has to pass."""
         initial = self.system.initial_state(constants)
         y = np.zeros(self.size)
         y[: len(initial)] = list(initial.values())
-        first_size = max(_FIRST_SIZE * min((abs(x) for x in y.tolist() if x), default=1.0), SMALLEST)
+        return y, max(_FIRST_SIZE * min((abs(x) for x in y.tolist() if x), default=1.0), SMALLEST)
+
+    def _workspace(self, constants: Point, control: StepControl, y: Array, first_size: float) -> Workspace:
         return Workspace(
             y=y,
             least_size=np.where(y == 0, first_size, SMALLEST),
@@ -238,6 +258,19 @@ class Integrator:
             low, high = (HOLD_LOW, HOLD_HIGH) if edge.reflects else (EXIT_LOW, EXIT_HIGH)
             bounds[self.rows[edge.state] - FIRST_STATE, high if edge.high else low] = evaluate(edge.position, constants)
         return bounds
+
+
+def _forget(course: Course, so_far: Callable[[bool], Trajectory], wanted: Wanted) -> None:
+    """Thins the steps of a paused run, once the statistics have taken them in."""
+    work, switching, path = course.run.work, course.switching, so_far(False)
+    scratch = [work.w, work.noise, *((switching.state, switching.shares) if switching else ())]
+    saved = [array.copy() for array in scratch]  # reading a trajectory writes in these
+    path.past.peaks |= {tree: path.peak(tree) for tree in wanted.peaks}
+    path.past.first_times |= {tree: path.first_time(tree) for tree in wanted.first_times}
+    for array, values in zip(scratch, saved, strict=True):
+        array[:] = values
+    thin(course.run, wanted.times)
+    path.past.steps = course.steps
 
 
 def _switches_of(system: System, slopes: Sequence[Expr]) -> list[Switch]:

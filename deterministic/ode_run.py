@@ -40,6 +40,7 @@ class StepControl(NamedTuple):
     longest: float
     shortest: float  # at time 0; later the rounding of the time sets it
     short: float  # on steps up to this long, an unknown that is leaving zero may have an absolute error
+    least_slope: float  # one that leaves zero faster than this has a relative error from the start
 
 
 class Workspace(NamedTuple):

@@ -125,7 +125,7 @@ def _try_step(run: Run, switching: Switching | None, t: float, h: float, first_s
         c[3, i] = c[1, i] - h * k[last, i] - c[2, i]
         c[4, i] = h * _combined(tableau, last + 2, k, last + 1, i)
         # What leaves zero in a straight line can be followed from the start.
-        if abs(y[i]) > work.least_size[i] or (y[i] == 0 and k[0, i] != 0):
+        if abs(y[i]) > work.least_size[i] or (y[i] == 0 and abs(k[0, i]) > run.control.least_slope):
             work.least_size[i] = SMALLEST
         size = max(abs(y[i]), abs(y[i] + c[1, i])) + (work.least_size[i] if h <= run.control.short else SMALLEST)
         allowed = run.control.tolerance * size + h * (work.noise[ROUNDING, i] + work.noise[MIXING, i])

@@ -3,16 +3,24 @@
 Its steps leave the same polynomials as explicit ones, so delays, switches, exits and output work as they do there.
 """
 
+import functools
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from stochepi.deterministic import runge_kutta as rk
 from stochepi.deterministic.course import Course
 from stochepi.deterministic.crossings import evaluate_at
 from stochepi.deterministic.ode_run import COEFFICIENTS, HOLD_LOW, NEXT, NEXT_STOP, SMALLEST, STEPS
+from stochepi.deterministic.sparse_jacobian import Pattern, fastest_decay, local_pattern
 from stochepi.io.interrupts import check_cancelled
 from stochepi.native.inputs import FIRST_STATE
 from stochepi.numerics.arrays import Array
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+_DENSE_UNKNOWNS = 300  # with more, a dense Jacobian's factors take longer than all the rest of a step
 # Radau's estimate of its error is of third order and its steps of fifth, so this gives errors of about 1e-9.
 _TOLERANCE = 1e-8
 _NUDGE = 1e-5  # of an unknown, for the differences of the Jacobian
@@ -30,11 +38,20 @@ class Stiffness:
 
     def __init__(self, course: Course) -> None:
         self.course = course
+        self.is_dense = len(course.run.work.y) <= _DENSE_UNKNOWNS
 
+    @np.errstate(all="ignore")
     def holds_back(self, step: float) -> bool:
         """Whether explicit steps of this length are held back by a decay that has long settled."""
-        jacobian = self._jacobian(self.course.time, self.course.run.work.y)
-        return bool(-np.linalg.eigvals(jacobian).real.min() * step > _STIFF_STEP)
+        t, y = self.course.time, self.course.run.work.y
+        if self.is_dense:
+            return bool(-np.linalg.eigvals(self._jacobian(t, y)).real.min() * step > _STIFF_STEP)
+        # In shares of each unknown, which leaves the eigenvalues as they are. Those still leaving zero are left out.
+        here, nudges = self._slopes(t, y), np.where(abs(y) > self.course.run.work.least_size, _NUDGE * y, 0)
+        start = np.random.default_rng(0).normal(size=len(y)) * (nudges != 0)
+        return (
+            fastest_decay(lambda shares: self._change(t, y, here, nudges * shares) / nudges, start) * step > _STIFF_STEP
+        )
 
     @np.errstate(all="ignore")
     def take_steps(self, first_step: float, pause: int) -> int:
@@ -56,7 +73,7 @@ class Stiffness:
             max_step=run.control.longest,
             rtol=_TOLERANCE,
             atol=np.maximum(_TOLERANCE * work.least_size + work.widths[NEXT] * work.noise.sum(axis=0), SMALLEST),
-            jac=self._jacobian,
+            jac=self._jacobian if self.is_dense else self._sparse_jacobian,
         )
         status = rk.PAUSED
         while status == rk.PAUSED and solver.status == "running" and (step := work.counts[STEPS]) < pause:
@@ -82,13 +99,35 @@ class Stiffness:
         return run.work.w[FIRST_STATE + len(y) : FIRST_STATE + 2 * len(y), 0].copy()
 
     def _jacobian(self, t: float, y: Array) -> Array:
-        """By central differences; but by the smaller of the two sides where they disagree, as across a jump."""
         jacobian, here = np.zeros((len(y), len(y))), self._slopes(t, y)
         for j in np.flatnonzero(abs(y) > SMALLEST):
             nudge = np.zeros(len(y))
             nudge[j] = _NUDGE * y[j]
-            forward, backward = self._slopes(t, y + nudge) - here, here - self._slopes(t, y - nudge)
-            smaller = np.where(abs(forward) < abs(backward), forward, backward)
-            agree = abs(forward - backward) < abs(smaller)
-            jacobian[:, j] = np.where(agree, (forward + backward) / 2, smaller) / nudge[j]
+            jacobian[:, j] = self._change(t, y, here, nudge) / nudge[j]
         return np.nan_to_num(jacobian, posinf=0, neginf=0)
+
+    def _sparse_jacobian(self, t: float, y: Array) -> "csc_array":
+        from scipy.sparse import csc_array
+
+        pattern, here = self._pattern, self._slopes(t, y)
+        # Towns that an outbreak is about to reach need their columns too, and can be nudged only upwards.
+        least, values = self.course.run.work.least_size, np.zeros(len(pattern.rows))
+        nudges, is_tiny = _NUDGE * np.maximum(abs(y), least), (abs(y) < least)[pattern.columns]
+        for colour in range(pattern.colours.max() + 1):
+            entries = pattern.colours[pattern.columns] == colour
+            rows, nudge = pattern.rows[entries], nudges * (pattern.colours == colour)
+            upwards, change = self._slopes(t, y + nudge) - here, self._change(t, y, here, nudge)
+            values[entries] = np.where(is_tiny[entries], upwards[rows], change[rows]) / nudges[pattern.columns[entries]]
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+        return csc_array((values, (pattern.rows.astype(np.intc), pattern.columns.astype(np.intc))), (len(y), len(y)))
+
+    @functools.cached_property
+    def _pattern(self) -> Pattern:
+        return local_pattern(self.course.system, len(self.course.run.work.y))
+
+    def _change(self, t: float, y: Array, here: Array, nudge: Array) -> Array:
+        """By central differences; but by the smaller of the two sides where they disagree, as across a jump."""
+        forward, backward = self._slopes(t, y + nudge) - here, here - self._slopes(t, y - nudge)
+        smaller = np.where(abs(forward) < abs(backward), forward, backward)
+        agree = abs(forward - backward) < abs(smaller)
+        return np.where(agree, (forward + backward) / 2, smaller)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,15 @@ _ZOOM_POINTS, _PEAK_ROUNDS, _FIRST_TIME_ROUNDS = 101, 3, 5
 _TIMES_PER_CALL, _VALUES_PER_CALL = 50_000, 10_000_000
 
 
+@dataclass
+class Past:
+    """The first steps of a run, if they have been thinned, and the statistics that they had."""
+
+    steps: int = 0
+    peaks: dict[Expr, tuple[float, float]] = field(default_factory=dict)
+    first_times: dict[Expr, float] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Trajectory:
     """The states, integrals and inputs of one run."""
@@ -45,6 +54,7 @@ class Trajectory:
     switching: Switching | None
     exited: bool
     codes: Sequence[Code]  # kept alive, since `run` holds their addresses
+    past: Past
 
     @property
     def steps(self) -> int:
@@ -114,16 +124,23 @@ class Trajectory:
                     results[k] = _mean_over_sides(tree, {name: point[name] for name in tree.names}, sliding)
         return results
 
-    def scan(self, pieces: int = _SCAN_PIECES) -> tuple[Array, Array]:
-        """Times and sides that cover every step closely, both of its ends included."""
-        inside = self.times[:-1, None] + np.diff(self.times)[:, None] * np.linspace(0, 1, pieces + 1)
-        sides = np.tile([AFTER] * pieces + [BEFORE], self.steps)
+    def scan(self, pieces: int = _SCAN_PIECES, first: int = 0) -> tuple[Array, Array]:
+        """Times and sides that cover every step from the `first` closely, both of its ends included."""
+        times = self.times[first:]
+        inside = times[:-1, None] + np.diff(times)[:, None] * np.linspace(0, 1, pieces + 1)
+        sides = np.tile([AFTER] * pieces + [BEFORE], self.steps - first)
         return np.append(inside, self.end), np.append(sides, AFTER)
+
+    @functools.cached_property
+    def _close_scan(self) -> tuple[Array, Array]:
+        return self.scan(first=self.past.steps)
 
     def peak(self, tree: Expr) -> tuple[float, float]:
         """The greatest value of a closed expression, and its time."""
-        times, sides = self.scan()
-        best, when = -math.inf, 0.0
+        times, sides = self._close_scan
+        best, when = self.past.peaks[tree] if self.past.steps else (-math.inf, 0.0)
+        if math.isnan(best):
+            return best, when
         for _ in range(_PEAK_ROUNDS):
             values = self.values(tree, times, sides)
             k = int(np.argmax(values))
@@ -136,7 +153,9 @@ class Trajectory:
 
     def first_time(self, tree: Expr) -> float:
         """When a closed condition first holds; NaN if never."""
-        times, sides = self.scan()
+        if self.past.steps and not math.isnan(self.past.first_times[tree]):
+            return self.past.first_times[tree]
+        times, sides = self._close_scan
         holds = self.values(tree, times, sides) != 0
         if not holds.any():
             return math.nan

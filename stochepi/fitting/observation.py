@@ -13,6 +13,7 @@ from stochepi import checks
 from stochepi.data.dates import Moment, elapsed, extent, spell
 from stochepi.data.periods import last_moment
 from stochepi.deterministic.integration import Integrator
+from stochepi.deterministic.thinning import Wanted
 from stochepi.errors import DataError, warn
 from stochepi.expressions.path_statistics import Incidence, Integral, split_statistics
 from stochepi.expressions.tree import evaluate_all, names_in
@@ -124,7 +125,7 @@ class Observations:
 
     def predict(self, changes: Mapping[str, float]) -> Array:
         """The model's values over (series, time), with some constants changed."""
-        path = self.integrator.run(self.span, changes, most_steps=_MOST_STEPS).at(self.days)
+        path = self.integrator.run(self.span, changes, most_steps=_MOST_STEPS, wanted=Wanted(self.days)).at(self.days)
         predicted = np.empty(self.values.shape)
         for part, reads, ends, beginnings in zip(self.parts, self.reads, self.ends, self.beginnings, strict=True):
             point = {}

@@ -1,6 +1,6 @@
 """`sensitivity`: how the optimum answers a change in what it rests on."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,16 @@ from stochepi.model.model_keywords import name_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.verbs.arguments import need_problem
 from stochepi.verbs.attributes import attributes
+from stochepi.verbs.evaluation import evaluate
 from stochepi.verbs.gathering import Variables, first_entry, over_groups
 from stochepi.verbs.methods import METHODS
+from stochepi.verbs.scheme_choice import ODE
 from stochepi.verbs.solution import Solution, is_feedback
 from stochepi.verbs.solving import solve
 from stochepi.verbs.varied import varied_of
 
 _DIMENSIONS = ("parameter", "change")
+Measure = Callable[[Problem], dict[str, float]]  # the quantities of a changed problem
 
 
 @interruptible
@@ -44,6 +47,7 @@ def sensitivity(
     the problem saves the first solve.
 
     A grouped name has all its entries scaled together, and "beta['40+']" is one. Grouped controls keep their groups.
+    With `when` events, which no method optimises, it takes the cost of a problem that has no noise and no choices.
     """
     solved = problem if isinstance(problem, Solution) else None
     problem = need_problem(problem.problem if isinstance(problem, Solution) else problem, "sensitivity")
@@ -59,18 +63,20 @@ def sensitivity(
             )
     if not len(steps) or not listed or (steps == 0).any():
         raise ModelError("sensitivity: give some names, and relative changes other than zero, such as [-0.1, 0.1].")
-    best = solved or solve(problem, method=method, grid=grid, tol=tol)
-    # On a grid, the same one for every change, so that its error cancels in the differences.
-    grid, tol = (best.attrs["grid"], None) if is_feedback(best) else (grid, tol)
-    guess = best.policy if METHODS[best.method].takes_guess else None
-    base = _quantities(best)
+    measure: Measure
+    if equations_of(model).triggers and not (model.controls or problem.decisions or model.has_noise or method):
+        method, families, measure = ODE, [Family("cost")], _plain_cost
+        base = measure(problem)
+    else:
+        best = solved or solve(problem, method=method, grid=grid, tol=tol)
+        method, families, measure = best.method, _families(best), _solving_again(best, grid, tol)
+        base = _quantities(best)
     values = np.full((len(base), len(listed), len(steps)), np.nan)
     with progress("Solving", values[0].size, "problems") as advance:
         for i, j in np.ndindex(*values[0].shape):
             changed = problem.replace(**{listed[i]: known[i] * (1 + steps[j])})
             try:
-                again = solve(changed, method=best.method, grid=grid, tol=tol, guess=guess)
-                values[:, i, j] = list(_quantities(again).values())
+                values[:, i, j] = list(measure(changed).values())
             except InfeasibleError as error:
                 warn(f"{listed[i]} changed by {steps[j]:+.0%}: {error}")
             advance(1)
@@ -79,7 +85,7 @@ def sensitivity(
     elasticities = np.where((before == 0) & (after == 0), 0.0, (ratios - 1) / steps[:, None]) + 0.0
     columns = {entry: k for k, entry in enumerate(base)}
     variables: Variables = {}
-    for family in _families(best):
+    for family in families:
         own = [columns[entry] for entry in family.entries]
         for name, table in ((family.name, elasticities), (f"{family.name}_value", after)):
             block = table[..., own].reshape(*table.shape[:2], *family.shape)
@@ -88,8 +94,19 @@ def sensitivity(
         variables[f"{family.name}_value"].attrs = attrs
         variables[family.name].attrs = {key: f"Elasticity of {text}" for key, text in attrs.items()}
     variables["feasible"] = xr.Variable(_DIMENSIONS, ~np.isnan(values[0]))
-    attrs = attributes(problem, method=best.method, optimum=base)
+    attrs = attributes(problem, method=method, optimum=base)
     return xr.Dataset(variables, {"parameter": listed, "change": steps}, attrs)
+
+
+def _plain_cost(problem: Problem) -> dict[str, float]:
+    return {"cost": evaluate(problem).mean}
+
+
+def _solving_again(best: Solution, grid: int | None, tol: float | None) -> Measure:
+    # On a grid, the same one for every change, so that its error cancels in the differences.
+    grid, tol = (best.attrs["grid"], None) if is_feedback(best) else (grid, tol)
+    guess = best.policy if METHODS[best.method].takes_guess else None
+    return lambda problem: _quantities(solve(problem, method=best.method, grid=grid, tol=tol, guess=guess))
 
 
 def _value(model: Model, part: Family) -> Any:

@@ -338,7 +338,7 @@ def _paired_means(run: _Run, options: _Options, saved: Checkpoint | None) -> Nam
 def _without_noise(problem: Problem, policy: PolicyLike, seed: int) -> Evaluation:
     objective = objective_of(problem)
     assessor = Assessor(system_of(problem.model, policy), objective)
-    assessment = assessor.assess()
+    assessment = assessor.assess(forgetful=True)
     for message in [*reservations(assessor.integrator.system, assessment.trajectory), *breaches(assessment)]:
         warn(message)
     return Evaluation(

@@ -6,9 +6,10 @@ import numpy as np
 
 from stochepi.deterministic.integration import Integrator
 from stochepi.deterministic.reservations import reservations, reversible_flows
+from stochepi.deterministic.thinning import Wanted
 from stochepi.deterministic.trajectory import Trajectory
 from stochepi.errors import warn
-from stochepi.expressions.path_statistics import Integral, split_statistics
+from stochepi.expressions.path_statistics import FirstTime, Integral, Peak, split_statistics
 from stochepi.expressions.tree import Expr, values_of
 from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.histogram import Histograms, add_series
@@ -41,11 +42,16 @@ class OdePaths:
         integrator = Integrator(self.system, [s for s in self.statistics if isinstance(s, Integral)])
         drawn = self.sampler.draw(self.seed, first, count)
         reversible = reversible_flows(integrator.system, {**integrator.system.constants, **drawn})
+        wanted = Wanted(
+            self.times,
+            peaks=[statistic.operand for statistic in self.statistics if isinstance(statistic, Peak)],
+            first_times=[statistic.operand for statistic in self.statistics if isinstance(statistic, FirstTime)],
+        )
         records = np.empty((len(self.times), len(self.reported), count))
         finals = np.empty((len(self.finals), count))
         for i in range(count if drawn else 1):
             check_cancelled()
-            trajectory = integrator.run(self.end, {name: values[i] for name, values in drawn.items()})
+            trajectory = integrator.run(self.end, {name: values[i] for name, values in drawn.items()}, wanted=wanted)
             if not self.warned:
                 for message in reservations(integrator.system, trajectory, reversible):
                     self.warned = True

@@ -165,3 +165,9 @@ def test_an_equality_that_holds_for_an_instant_is_refused():
 def test_solve_refuses_triggers_and_says_what_works(method):
     with pytest.raises(se.ModelError, match=r"`when` events.*compare\(\)"):
         se.solve(se.Problem(LOCKDOWN, cost="closed", horizon=10), method=method)
+
+
+def test_the_elasticity_of_a_cost_follows_a_threshold():
+    problem = se.Problem(LOCKDOWN, cost="closed", horizon=300)
+    exact = (se.evaluate(problem.replace(on=330)).mean / se.evaluate(problem).mean - 1) / 0.1
+    assert se.sensitivity(problem, ["on"], [0.1]).cost.item() == pytest.approx(exact)
