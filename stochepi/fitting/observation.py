@@ -3,6 +3,7 @@
 A series is one entry of an observed name: a plain column, or a grouped one at one of its labels.
 """
 
+import copy
 import itertools
 from collections.abc import Mapping
 
@@ -122,6 +123,15 @@ class Observations:
     def gap(self) -> float:
         """The usual time between reports."""
         return float(np.median(np.diff(self.days))) if len(self.days) > 1 else self.span
+
+    def early(self, count: int) -> "Observations":
+        """Those at the first `count` times, for which a shorter run will do."""
+        early = copy.copy(self)
+        early.times, early.ends, early.beginnings = self.times[:count], self.ends[:, :count], self.beginnings[:, :count]
+        early.values, early.used, early.known = self.values[:, :count], self.used[:, :count], self.known[:, :count]
+        early.days = self.days[: early.ends.max() + 1]
+        early.span = float(early.days[-1])
+        return early
 
     def predict(self, changes: Mapping[str, float]) -> Array:
         """The model's values over (series, time), with some constants changed."""

@@ -10,10 +10,12 @@ from stochepi.errors import SolveError
 from stochepi.fitting.agreement import ENOUGH, Found, judged
 from stochepi.fitting.descent import End, descend, gains, guided, least, settled
 from stochepi.fitting.misfit import Misfit, Residuals
+from stochepi.fitting.stages import staged
 from stochepi.numerics.arrays import Array
 
 _POINTS_PER_START = 16  # a point costs one run and a descent a hundred, so starts are picked from many
 _MOST_ROUNDS = 8  # of `starts` descents each, while they disagree
+_STAGED_ROUNDS = 3  # the rounds that begin with a staged descent, which costs as much as some thirty others
 _LEVEL = 1e-5  # costs within this share of each other are the same
 _TOO_EARLY = 1.0  # in the logarithm: a running total so far ahead of the data may be a wave that is already over
 # A time is tried at so many places across its range, and so many gaps between reports from the best.
@@ -55,7 +57,8 @@ def search(misfit: Misfit, starts: int, seed: int) -> Found:
 def _rounds(misfit: Misfit, starts: int, seed: int) -> Iterator[list[End]]:
     """The ends of `starts` descents at a time: from the model's own values, and from the best of many points.
 
-    Two in three first follow a guide, which leads out of places where the loss itself is flat.
+    Two in three first follow a guide, which leads out of places where the loss itself is flat. With `when` events,
+    some take in the reports by stages.
     """
     free = misfit.free
     own = End(free.declared, misfit.mean(free.declared), converged=False)
@@ -65,7 +68,10 @@ def _rounds(misfit: Misfit, starts: int, seed: int) -> Iterator[list[End]]:
         return
     halton, points = scipy.stats.qmc.Halton(len(own.x), rng=seed), [own]
     guides = itertools.cycle([misfit.total_ratios, misfit.log_ratios, None])
-    for _ in range(_MOST_ROUNDS):
+    random = np.random.default_rng(seed)
+    for turn in range(_MOST_ROUNDS):
+        if misfit.seen.system.equations.triggers and turn < _STAGED_ROUNDS:
+            ends += [end for end in [staged(misfit, own.x, random)] if misfit.cost(end.mean) < np.inf]
         for x in free.points(halton.random(_POINTS_PER_START * starts)):
             points.append(End(x, misfit.mean(x), converged=False))
         points = [point for point in points if misfit.cost(point.mean) < np.inf]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.integrate
 import xarray as xr
 
 import stochepi as se
@@ -67,3 +68,37 @@ def test_an_input_and_a_weekly_rhythm_are_fitted():
     assert se.fit(model, data, **asked).parameters == pytest.approx({"share": 0.8, "dip": 0.3}, rel=1e-6)
     with pytest.raises(se.ModelError, match="supply"):
         se.fit(model.replace(supply=supply[:30]), data, **asked)
+
+
+def under_lockdowns(days, beta, cut, on, off):
+    """The ill, when a lockdown begins above one level and ends below another."""
+    t, x, closed, ill = 0.0, [9990.0, 10.0], False, []
+    while t < days[-1]:
+
+        def slopes(_, x, rate=beta * (1 - cut * closed)):
+            return [-rate * x[0] * x[1] / 1e4, rate * x[0] * x[1] / 1e4 - 0.2 * x[1]]
+
+        def level(_, x, threshold=off if closed else on):
+            return x[1] - threshold
+
+        level.terminal, level.direction = True, -1 if closed else 1
+        run = scipy.integrate.solve_ivp(slopes, (t, days[-1]), x, events=level, dense_output=True, rtol=1e-11)
+        ill += [run.sol(day)[1] for day in days[(days > t) & (days <= run.t[-1])]]
+        t, x, closed = run.t[-1], run.y[:, -1], not closed
+    return np.array(ill)
+
+
+LOCKDOWN = se.Model(
+    {"S": 9990, "I": 10, "closed": 0},
+    {"beta": 0.5, "cut": 0.8, "on": 400, "off": 100},
+    flows=["S -> I: beta*(1 - cut*closed)*S*I/1e4", "I ->: 0.2*I"],
+    events=[{"when": "I > on", "set": {"closed": 1}}, {"when": "I < off", "set": {"closed": 0}}],
+)
+
+
+@pytest.mark.slow
+def test_thresholds_and_a_rate_under_triggers_are_found():
+    data = pd.DataFrame({"day": DAYS, "ill": under_lockdowns(DAYS, 0.5, 0.9, 560, 320)})
+    free = {"on": (0, 1e4), "off": (0, 1e4), "cut": (0, 1)}
+    result = se.fit(LOCKDOWN.replace(on=5000, off=50, cut=0.3), data, observe={"ill": "I"}, free=free, starts=2)
+    assert result.parameters == pytest.approx({"on": 560, "off": 320, "cut": 0.9}, rel=1e-5)
