@@ -34,7 +34,7 @@ def read_grouped(data: Table, groups: Groups, measured: Collection[str]) -> xr.D
     if not groups:
         return read_series(data)
     layout = sole_layout(read_sheets(data, None, None), Request())
-    by, where = [], dict[str, Wanted]()
+    by, where = list[str](), dict[str, Wanted]()
     for group, labels in groups.items():
         if (column := _column_of_labels(layout, group, labels, [*measured, *groups, *by])) is not None:
             by.append(layout.names[column])
@@ -146,7 +146,7 @@ def aligned(column: xr.DataArray, wanted: Groups, all_groups: Collection[str], p
     places = [_places(column, paired[group], group, labels, place) for group, labels in wanted.items()]
     values = np.full((column.sizes["time"], *map(len, wanted.values())), np.nan)
     ordered = column.isel(dict.fromkeys(spare, 0)).transpose("time", *(paired[group] for group in wanted))
-    values[:, *np.ix_(*places)] = ordered.values
+    values[np.ix_(np.arange(len(values)), *places)] = ordered.values
     return values
 
 

@@ -65,7 +65,7 @@ def _by_label(model: Model, family: Family, bounds: Mapping[Any, Any], place: st
 
 def _ends(model: Model, family: Family | None, end: Any, place: str) -> list[float]:
     """One bound for all entries, or one for each of a whole family's."""
-    if family is None or not (isinstance(end, list | tuple | Mapping) or getattr(end, "ndim", 0)):
+    if family is None or not (isinstance(end, list | tuple | Mapping) or np.ndim(end) > 0):
         return [_bound(model, end, place)]
     return [_bound(model, value, place) for value in aligned(family, end, place).flat]
 

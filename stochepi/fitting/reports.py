@@ -33,7 +33,7 @@ def reports_of(series: xr.Dataset, values: Array, period: str, *, counts: bool, 
     if counts:
         widths[own] = _widths(times[own], period, interval)
     absent = absent_times(times[own], period) if counts or times.dtype.kind == "M" else times[:0]
-    return Reports(values, own, period_ends(times, period), widths, absent)
+    return Reports(values, np.asarray(own), period_ends(times, period), widths, absent)
 
 
 def _widths(times: Array, period: str, interval: float | None) -> Array:

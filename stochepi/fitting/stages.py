@@ -78,4 +78,4 @@ def _next_count(misfit: Misfit, x: Array, count: int) -> int:
     usual = np.sqrt(np.mean(lately**2)) if len(lately) else np.inf
     departures = times[(times >= count) & (ratios > max(_DEPARTURE * usual, _LEAST_DEPARTURE))]
     wanted = departures.min(initial=len(misfit.seen.times)) + _BEYOND
-    return math.ceil(np.clip(wanted, _LEAST_GROWTH * count, _MOST_GROWTH * count))
+    return math.ceil(float(np.clip(wanted, _LEAST_GROWTH * count, _MOST_GROWTH * count)))
