@@ -17,12 +17,12 @@ from stochepi.verbs.solution import Solution
 
 Result = xr.Dataset | xr.DataArray | Solution
 
-_NO_GROUPS = ("time", "date", "path", "statistic")
+_NO_GROUPS = ("time", "path", "statistic")
 
 
 def groups_of(values: xr.DataArray) -> list[str]:
     """The dimensions that are groups. Their labels are texts or whole numbers, while swept values are floats."""
-    return [str(name) for name in values.dims if name not in _NO_GROUPS and values[name].dtype.kind != "f"]
+    return [str(name) for name in values.dims if name not in _NO_GROUPS and values[name].dtype.kind not in "fM"]
 
 
 def pick(result: Result, name: str | None, place: str, timed: bool, grouped: bool = False) -> xr.DataArray:
@@ -108,7 +108,7 @@ def name_of(values: xr.DataArray) -> str:
 
 def chosen(values: xr.DataArray) -> str:
     """The labels to which `values` has been narrowed, as in "age: 40+"."""
-    single = [x for name, x in values.coords.items() if not x.dims and name not in _NO_GROUPS and x.dtype.kind != "f"]
+    single = [x for name, x in values.coords.items() if not x.dims and name not in _NO_GROUPS and x.dtype.kind not in "fM"]
     return ", ".join(f"{name_of(x)}: {x.item()}" for x in single)
 
 

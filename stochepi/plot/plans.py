@@ -123,5 +123,5 @@ def _draw_limit(
     key = GroupKey("", labels, in_order(labels))
     draw_lines(ax, times, small - large, key)
     ax.axhline(0, linestyle=":", color=RED)
-    key.explain(ax)
+    key.explain_lines(ax)
     label(ax, time_name, "smaller side less larger", text)

@@ -16,6 +16,16 @@ from stochepi.plot.overview import overview
 AGES = [f"{k}-{k + 4}" for k in range(0, 90, 5)]
 ODD = ["_first", "$1 to $2", r"$\unknown$", "it's", *(f"{'very ' * 20}long, {end}" for end in ("north", "south"))]
 DATES = pd.date_range("2021-02-19", periods=41).values
+DOSES = se.Model(
+    groups={"age": ["young", "old"]},
+    start="2021-01-01",
+    states={"S[age]": 100},
+    parameters={"risk[age]": [1, 3]},
+    controls={"v[age]": (0, 10)},
+    inputs={"supply": pd.Series([1, 2, 2], [0, 55, 70])},
+    flows=["S[a] ->: v[a]"],
+    labels={"S": "Unprotected", "v": "Doses a day"},
+).from_time(49)
 
 
 @pytest.fixture(autouse=True)
@@ -87,6 +97,31 @@ def test_small_multiples_share_a_scale_and_say_what_they_leave_out():
     assert len({ax.get_ylim() for ax in panels}) == 1 and "one in 2 of the 30" in panels[0].figure.get_suptitle()
 
 
+def test_two_groups_make_a_table_of_panels():
+    result = runs(AGES[:3]).I.mean("path") * xr.DataArray([1, 10], {"region": ["north", "south"]})
+    panels = se.plot.small_multiples(result)
+    assert panels[0].get_gridspec().ncols == 2 and panels[3].get_title("left") == "5-9, south"
+    np.testing.assert_allclose(panels[3].lines[0].get_ydata(), result.sel(age="5-9", region="south"))
+
+
+def test_a_sweep_has_a_line_for_each_group():
+    result = runs(AGES).top * xr.DataArray([1, 2, 4], {"beta": [0.1, 0.2, 0.3]})
+    result["beta"].attrs["long_name"] = "Spread"
+    ax = se.plot.sweep(result)
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], result.mean("path"))
+    assert ax.get_xlabel() == "Spread"
+
+
+def test_a_fit_adds_up_only_the_groups_that_have_data():
+    fitted = runs(AGES).I.mean("path")
+    data = xr.Dataset({"ill": (fitted + 1).where(fitted.age != "0-4"), "ill_fitted": fitted})
+    result = se.Fit({}, {}, 0, (), {}, DOSES, data.assign_attrs(observe='{"ill": "I[a]"}'), None)
+    points, line = se.plot.fit(result).lines
+    np.testing.assert_allclose([line.get_ydata(), points.get_ydata() - 17], [fitted[:, 1:].sum("age")] * 2)
+    np.testing.assert_allclose(se.plot.fit(result, "ill['5-9']").lines[1].get_ydata(), fitted[:, 1])
+    np.testing.assert_allclose(se.plot.small_multiples(result)[2].lines[1].get_ydata(), data.ill[:, 2])
+
+
 def test_labels_are_shown_as_typed():
     result = runs(ODD)
     typed = ["_first", r"\$1 to \$2", r"\$\unknown\$", "it's"]  # matplotlib drops these backslashes before a $
@@ -110,3 +145,15 @@ def test_what_cannot_be_drawn_is_refused_with_a_way_out():
     ]:
         with pytest.raises(se.ModelError, match=words):
             draw()
+
+
+def test_a_plan_gives_the_whole_supply_to_those_at_most_risk():
+    limits = ["sum(v) <= supply", "S[a] <= 150"]
+    solution = se.solve(se.Problem(DOSES, cost="sum(risk[a]*S[a] for a)", horizon=60, constraints=limits))
+    doses, state, _, limit = se.plot.plan(solution)
+    assert heights(doses, "2021-02-19") == pytest.approx([0, 1], abs=1e-3) and doses.get_ylabel() == "Doses a day"
+    assert doses.lines[0].get_ydata()[[0, -1]] == pytest.approx([1, 2])
+    assert [line.get_ydata()[-1] for line in state.lines] == pytest.approx([200 - 6 - 2 * 5, 200], rel=1e-4)
+    assert [line.get_ydata()[-1] for line in limit.lines[:2]] == pytest.approx([-50, -66], rel=1e-3)
+    simulated = se.plot.allocation(se.simulate(DOSES, 60, policy=solution.policy), supply="2*supply")
+    assert simulated.lines[0].get_ydata()[[0, -1]] == pytest.approx([2, 4])

@@ -53,6 +53,16 @@ def test_policies_over_time_and_in_one_and_three_states():
     assert curve.get_xticks()[:6].tolist() == [0, 1, 2, 5, 10, 20]
 
 
+def test_maps_take_long_names_and_dates():
+    problem = se.load("sir-saturated")
+    model = se.Model(**problem.model.to_dict(), start="2021-01-01", labels={"I": "Ill"})
+    solution = se.solve(problem.replace(model=model), grid=33)
+    assert labels(se.plot.policy_over_time(solution)) == ("date", "Ill")
+    ax = se.plot.policy_map(solution, t="2021-01-11")
+    assert ax.get_title("left") == "Optimal Y at t = 10 (2021-01-11)"
+    np.testing.assert_array_equal(*(a.collections[0].get_array() for a in (ax, se.plot.policy_map(solution, t=10))))
+
+
 def test_a_plan_shows_controls_states_and_constraints(logistic):
     solution = se.solve(se.load("seir-hcd"))
     control, state, limit = se.plot.plan(solution, ["H"])
