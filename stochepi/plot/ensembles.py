@@ -9,7 +9,18 @@ from stochepi.montecarlo.histogram import QUANTILES
 from stochepi.plot.fans import draw_fan
 from stochepi.plot.group_keys import MOST_COLOURS, GroupKey, in_columns
 from stochepi.plot.group_plots import draw_lines, fans_by_group
-from stochepi.plot.picking import chosen, groups_of, name_of, one_statistic, only, over_time, pick, statistics, times_of
+from stochepi.plot.picking import (
+    Result,
+    chosen,
+    groups_of,
+    name_of,
+    one_statistic,
+    only,
+    over_time,
+    pick,
+    statistics,
+    times_of,
+)
 from stochepi.plot.style import BLUE, GREY, RED, joined, label, letters, one, wrapped
 
 _ERRORS_IN_95_PERCENT = 1.96
@@ -17,7 +28,7 @@ _POLICY_LETTERS = 32  # to a line of a policy's name, which leaves most of the f
 _THICKEST_BAR = 6.0  # points
 
 
-def fan_chart(result: xr.Dataset, variable: str | None = None, *, ax: Axes | None = None, color: str = BLUE) -> Axes:
+def fan_chart(result: Result, variable: str | None = None, *, ax: Axes | None = None, color: str = BLUE) -> Axes:
     """The median and mean of a variable over time, within the middle 50 % and 90 % of the paths.
 
     A variable with groups gets a median for each, and one entry such as "I['40+']" the whole fan.
@@ -58,7 +69,7 @@ def distribution(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | N
     values = only(pick(result, outcome, "distribution", timed=False), ["path", "statistic"], "distribution")
     ax, share = one(ax), float(np.min(values.attrs.get("defined_share", 1.0)))
     if groups_of(values):
-        return _rows_by_group(ax, statistics(values))
+        return _rows_by_group(ax, statistics(values), share < 1 or bool(values.isnull().any()))
     if not (share and values.dims and values.notnull().any()):
         raise ModelError(f"distribution: {values.name} has no values to draw. Give paths=, or run for longer.")
     if "path" in values.dims:
@@ -74,7 +85,7 @@ def distribution(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | N
     return label(ax, name_of(values), words, joined(*notes))
 
 
-def _rows_by_group(ax: Axes, values: xr.DataArray) -> Axes:
+def _rows_by_group(ax: Axes, values: xr.DataArray, has_gaps: bool) -> Axes:
     """Each group's median within the middle 50 % and 90 % of the paths; without noise, its one value."""
     key, middle = GroupKey.of(values), values
     rows, thickness = np.arange(len(key)), _THICKEST_BAR * max(min(1, MOST_COLOURS / len(key)), 0.1)
@@ -90,7 +101,7 @@ def _rows_by_group(ax: Axes, values: xr.DataArray) -> Axes:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
     key.mark(ax.yaxis)
     ax.set_ylim(sorted([-0.7, len(key) - 0.3], reverse=not key.ordered))  # type: ignore[arg-type]
-    return label(ax, joined(name_of(values), chosen(values)), key.title)
+    return label(ax, joined(name_of(values), chosen(values), "on the paths that define it" * has_gaps), key.title)
 
 
 def sweep(result: xr.Dataset, outcome: str | None = None, *, ax: Axes | None = None, statistic: str = "mean") -> Axes:

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
+from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, Locator
 
@@ -76,7 +77,7 @@ class GroupKey:
         handles = [Patch(color=tuple(colour)) for colour in self.colours]
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
         result = legend(ax, handles, self.labels, LABEL_LETTERS, handlelength=1.2, handleheight=0.3, **beside)
-        result.set_title(wrapped(self.title, LABEL_LETTERS), {"size": "small"})
+        result.set_title(wrapped(self.title, LABEL_LETTERS), FontProperties(size="small"))
 
     def mark(self, axis: Axis) -> None:
         """Writes as many labels as fit along an upright axis, on which entry k stands at k."""

@@ -156,7 +156,7 @@ def draw_lines(ax: Axes, x: Array, columns: Array, key: GroupKey, **style: str) 
         for column, colour in zip(columns.T, key.colours, strict=True):
             ax.plot(x, column, color=colour, linewidth=1.3, **style)  # type: ignore[arg-type]
         return
-    ax.xaxis.update_units(x)
+    ax.xaxis.update_units(x)  # type: ignore[no-untyped-call]
     points = np.stack(np.broadcast_arrays(ax.convert_xunits(x), columns.T), axis=-1)  # type: ignore[no-untyped-call]
     ax.add_collection(LineCollection(list(points), colors=key.colours, linewidths=0.6, linestyles=style.get("ls", "-")))
     ax.autoscale_view()

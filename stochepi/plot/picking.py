@@ -1,6 +1,7 @@
 """Picking from a result what a figure shows, and naming it."""
 
 import json
+import warnings
 from collections.abc import Sequence
 
 import xarray as xr
@@ -83,8 +84,10 @@ def statistics(values: xr.DataArray) -> xr.DataArray:
     """Those of an ensemble, from paths if need be."""
     if "path" not in values.dims:
         return values
-    # Skipping NaN is a hundred times slower.
-    quantiles = values.quantile(list(QUANTILES.values()), "path", skipna=bool(values.isnull().any()))
+    has_gaps = bool(values.isnull().any())  # skipping them is slow, even if there are none
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN")  # a group with no value on any path is left blank
+        quantiles = values.quantile(list(QUANTILES.values()), "path", skipna=has_gaps)
     quantiles = quantiles.rename(quantile="statistic").assign_coords(statistic=list(QUANTILES))
     mean = values.mean("path").expand_dims(statistic=["mean"])
     return xr.concat([mean, quantiles], "statistic").assign_attrs(values.attrs)
@@ -108,7 +111,9 @@ def name_of(values: xr.DataArray) -> str:
 
 def chosen(values: xr.DataArray) -> str:
     """The labels to which `values` has been narrowed, as in "age: 40+"."""
-    single = [x for name, x in values.coords.items() if not x.dims and name not in _NO_GROUPS and x.dtype.kind not in "fM"]
+    single = [
+        x for name, x in values.coords.items() if not x.dims and name not in _NO_GROUPS and x.dtype.kind not in "fM"
+    ]
     return ", ".join(f"{name_of(x)}: {x.item()}" for x in single)
 
 

@@ -53,6 +53,7 @@ def allocation(
     times, time_name = times_of(ax, values)
     ax.stackplot(times, bands.T, colors=key.colours, edgecolor="white", linewidth=0.3)
     top = total.max()
+    limit: tuple[Array, str] | None
     if supply is not None:
         limit = _given_supply(supply, model, result, values), "supply" if not isinstance(supply, str) else supply
     else:
@@ -149,7 +150,7 @@ def _name_bands(ax: Axes, times: Array, bands: Array, key: GroupKey) -> None:
     """Writes each label where its band has most room, if it fits: shades are hard to match with a key."""
     if len(times) < 2:
         return
-    given = np.asarray(ax.convert_xunits(times), float)  # type: ignore[no-untyped-call]
+    given: Array = np.asarray(ax.convert_xunits(times), np.float64)  # type: ignore[no-untyped-call]
     x = np.linspace(given[0], given[-1], _LABEL_POINTS)
     edges = [np.interp(x, given, edge) for edge in [0 * given, *bands.cumsum(axis=1).T]]
     needed = _LABEL_INCHES / inches(ax)[1] * ax.get_ylim()[1]
