@@ -33,6 +33,7 @@ from stochepi.numerics.arrays import Array
 
 PILOT_PATHS = 1024  # they place the bins; with no more paths than this, exact quantiles cost no more
 _VALUES_PER_STRAY = 64  # a window leaves out at most about one value in a hundred, and mostly far fewer
+_VALUES_AT_ONCE = 2**21  # of a source: paired means of more are taken in pieces, which changes no bit
 _UNSEEN = 4  # an event that no path has met may yet be due on 3.7 of as many paths, at 95 % confidence
 _ROUNDING = 1e-12  # costs that differ by less than this share of their size are equal
 _OWN, _DIFFERENCE = range(2)
@@ -198,8 +199,9 @@ class PairedMeans:
 
     def pieces(self, first: int, count: int) -> Iterator[Array]:
         """Some paths over (source, series, path), in one piece or several. The finals are all in the last."""
-        if len(self.sources[0].times) and is_wide(self.sources[0]):
-            yield from map(np.array, zip(*(pieces_of(source, first, count) for source in self.sources), strict=True))
+        source = self.sources[0]
+        if len(source.times) and (is_wide(source) or series_count(source) * count > _VALUES_AT_ONCE):
+            yield from map(np.array, zip(*(pieces_of(own, first, count) for own in self.sources), strict=True))
         else:
             yield np.array([series_of(source, first, count) for source in self.sources])
 

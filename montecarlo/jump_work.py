@@ -17,7 +17,7 @@ from stochepi.montecarlo.schemes.channels import forward_channels
 from stochepi.montecarlo.schemes.gillespie import is_steady
 from stochepi.montecarlo.schemes.interface import features_of
 from stochepi.montecarlo.step_bias import PILOT_CHUNK, PILOT_PATHS, PILOT_SEED
-from stochepi.montecarlo.step_size import spread_over
+from stochepi.montecarlo.step_size import MOST_SHRINKING, spread_over
 from stochepi.montecarlo.stopping import RUNNING, Payoff
 from stochepi.native.source import GROUP
 from stochepi.system.model_size import has_many_states
@@ -46,13 +46,16 @@ class Work:
 def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
     """The work over an experiment's scenarios without their outcomes, from a run of coarse leaps that counts jumps."""
     programs = spread_over(experiment.programs, CENSUS_SCENARIOS)
+    many_states = has_many_states(programs[0].system.equations)
+    if many_states and (least := _least_work(experiment, dt)) and not least.prefers_exact(dt / MOST_SHRINKING):
+        return least  # which spares building a second large program
     counting = dataclasses.replace(experiment, programs=[_counting_jumps(program) for program in programs])
     simulators = counting.simulators(dt, np.zeros(0), PILOT_SEED)
     if experiment.end is None:  # if paths never leave, a few show it soonest
         for simulator in simulators:
             simulator.run(0, GROUP)
     jobs = [PairedMeans([simulator]) for simulator in simulators]
-    paths = 2 * GROUP if has_many_states(programs[0].system.equations) else max(PILOT_PATHS // len(jobs), 2 * GROUP)
+    paths = 2 * GROUP if many_states else max(PILOT_PATHS // len(jobs), 2 * GROUP)
     answers = run_jobs(jobs, paths, PILOT_CHUNK, workers)
     exact, by_leaps = [], []
     for program, simulator, answer in zip(counting.programs, simulators, answers, strict=True):
@@ -62,6 +65,19 @@ def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
         knots = np.count_nonzero(experiment.breaks < duration) if experiment.knotted else 0  # each costs as a jump does
         exact.append(_exact_work(program, jumps=means[series_number(simulator, _JUMPS)] + knots))
     return Work(exact=float(np.mean(exact)), by_unit_leaps=float(np.mean(by_leaps)))
+
+
+def _least_work(experiment: Experiment, dt: float) -> Work | None:
+    """That if there were only the jumps which the net changes of the states need. None if paths may end early."""
+    process, end = experiment.programs[0].process, experiment.end
+    if not end or process.has_exits or not (channels := forward_channels(process)):
+        return None
+    counted = sorted(set(process.whole).intersection(process.states))
+    few = dataclasses.replace(experiment, programs=[own.recording(counted) for own in spread_over(experiment.programs)])
+    ends = (simulator.run(0, GROUP)[0] for simulator in few.simulators(dt, np.array([0, end]), PILOT_SEED))
+    changes = np.mean([abs(last - first).sum() / GROUP for first, last in ends])
+    jumps = float(changes) / max(sum(map(abs, channel.change.values())) for channel in channels)
+    return Work(exact=_exact_work(experiment.programs[0], jumps), by_unit_leaps=len(channels) * end)
 
 
 def _exact_work(program: Program, jumps: float) -> float:

@@ -228,6 +228,7 @@ class _Run:
     method: str
     dt: float | None
     extrapolated_from_dt: float | None = None
+    by_euler: Experiment | None = None  # the scenarios under that scheme, if they were built
 
 
 def _experiment(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options) -> Experiment:
@@ -239,6 +240,7 @@ def _experiment(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme
 
 def _plan_run(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options) -> _Run:
     experiment, dt = _experiment(problem, policies, scheme, options), options.dt
+    by_euler = experiment if scheme is EULER else None
     if not scheme.needs_dt:
         dt = None
     elif dt is None and scheme is LEAP:
@@ -249,11 +251,11 @@ def _plan_run(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, 
         exact = _experiment(problem, policies, EXACT_JUMPS, options)
         return _Run(exact.simulators(None, np.zeros(0), options.seed), scheme.name, ChosenStep(0))
     elif dt is None:  # all schemes of a diffusion take the same steps
-        pilot = experiment if scheme is EULER else _experiment(problem, policies, EULER, options)
-        dt = step_for_cost(pilot, options.paths, options.target_sem, options.workers)
+        by_euler = by_euler or _experiment(problem, policies, EULER, options)
+        dt = step_for_cost(by_euler, options.paths, options.target_sem, options.workers)
     else:
         warn_if_unstable(experiment, dt, options.seed)
-    return _Run(experiment.simulators(dt, np.zeros(0), options.seed), scheme.name, dt)
+    return _Run(experiment.simulators(dt, np.zeros(0), options.seed), scheme.name, dt, by_euler=by_euler)
 
 
 def _with_noise(
@@ -267,7 +269,7 @@ def _with_noise(
     if resumed:
         warn_of_resumed_diffusion(options.checkpoint)
     elif run.dt and equations.demographic and not scheme.counts_individuals:
-        warn_if_few_in(_experiment(problem, policies, EULER, options), run.dt)
+        warn_if_few_in(run.by_euler or _experiment(problem, policies, EULER, options), run.dt)
 
     evaluations, difference_sems = [], []
     finals, cost = run.sources[0].finals, series_number(run.sources[0], Payoff.COST)

@@ -10,7 +10,6 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from stochepi import checks
 from stochepi.errors import ModelError, warn
 from stochepi.expressions.tree import names_in
 from stochepi.model.model import equations_of
@@ -34,6 +33,7 @@ _LARGE = 1000  # the last few cases of a larger outbreak are under 1 % of it
 _PATHS, _OFTEN = 64, 0.1  # a smaller share of trial paths than this is no reason to warn
 _PATHS_OF_MANY = 32  # for a model with many states
 _COUNTLESS = 1e30  # more people than this are recorded as so many, which a short float can hold
+_MOST_NAMED = 6  # terms of a total, in a warning
 _TIMES = 60  # at which trial paths are seen: so many evenly spaced, and so many a fixed ratio apart
 _FILLING_LEAPS = 2  # a compartment that starts empty, and has filled after so many first leaps, was never small
 _MOST_LEAPS = 4096  # trial paths with no end are followed for so many first leaps
@@ -72,7 +72,10 @@ def _as_sum(equations: Equations, names: tuple[str, ...]) -> str:
     for family in equations.families.values():
         if 1 < family.size <= len(names) and all(entry in terms for entry in family.entries):
             terms |= dict.fromkeys(family.entries, f"sum({family.name})")
-    return checks.shorten(" + ".join(dict.fromkeys(terms.values())), checks.LIST_WIDTH)
+    shown = list(dict.fromkeys(terms.values()))
+    if equations.is_large and len(shown) > _MOST_NAMED:
+        shown = [*shown[: _MOST_NAMED - 2], "...", shown[-1]]
+    return " + ".join(shown)
 
 
 def _way_out(equations: Equations) -> str:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -170,35 +170,36 @@ class Request:
             return Run([ode_paths(*scenario) for scenario in self.scenarios()], ODE, None)
         stated = dt is not None
         if not stated and scheme is LEAP:
-            pilot = self._pilot(LEAP, spread_over(self._models, CENSUS_SCENARIOS))
-            first = self._experiment(LEAP, self.outcomes, self._models[:1]).systems[0]  # an outcome may have a delay
-            dt = leap_for_states(pilot, EXACT_JUMPS.takes.issuperset(features_of(first)), not self.former, workers)
+            models = spread_over(self._models, CENSUS_SCENARIOS)
+            first = self._experiment(LEAP, self.outcomes, models).systems[0]  # an outcome may have a delay
+            may_be_exact = EXACT_JUMPS.takes.issuperset(features_of(first))
+            dt = leap_for_states(self._pilot(LEAP, models), may_be_exact, not self.former, workers)
             if dt is None:
                 return Run(self.experiment(EXACT_JUMPS).simulators(None, self.times, seed), LEAP.name, ChosenStep(0))
         experiment = self.experiment(scheme)
         if not scheme.needs_dt:
             dt = None
         elif dt is None:  # all schemes of a diffusion take the same steps
-            pilot = self._pilot(EULER, self._models, ready=experiment)
-            dt = step_for_states(pilot, not self.former, workers)
+            dt = step_for_states(self._pilot(EULER, self._models), not self.former, workers)
         elif stated:
             warn_if_unstable(experiment, dt, seed)
         return Run(experiment.simulators(dt, self.times, seed), scheme.name, dt)
 
-    def _pilot(self, scheme: Scheme, models: Sequence[Model], ready: Experiment | None = None) -> Experiment:
-        """The experiment on which a step is chosen. One that is `ready` is used if it has that scheme."""
+    def _pilot(self, scheme: Scheme, models: Sequence[Model]) -> Experiment:
+        """The experiment on which a step is chosen."""
         if self.former:
             return self._experiment(scheme, {}, models)
-        if ready is None or ready.programs[0].scheme is not scheme:
-            ready = self._experiment(scheme, self.outcomes, models)
-        return dataclasses.replace(ready, sampler=self.sampler.shuffled)
+        return dataclasses.replace(self._experiment(scheme, self.outcomes, models), sampler=self.sampler.shuffled)
 
     def warn_if_few_people(self, run: Run) -> None:
         """Warns if the run was of a diffusion of people, and they were too few for that."""
         if run.dt and self.scheme and not self.scheme.counts_individuals and equations_of(self.model).demographic:
             statistics, _ = split_statistics(self.outcome_trees.values())
             timed = names_in(statistic.operand for statistic in statistics if isinstance(statistic, FirstTime))
-            warn_if_few_in(self._experiment(EULER, {}, spread_over(self._models)), run.dt, timed)
+            outcomes, models = (
+                (self.outcomes, self._models) if self.scheme is EULER else ({}, spread_over(self._models))
+            )
+            warn_if_few_in(self._experiment(EULER, outcomes, models), run.dt, timed)
 
     def scenarios(self) -> Iterator[tuple[System, dict[str, Expr]]]:
         """The system and the outcomes at each combination of swept values."""
@@ -209,6 +210,17 @@ class Request:
         return self._experiment(scheme, self.outcomes, self._models)
 
     def _experiment(self, scheme: Scheme, outcomes: Mapping[str, str], models: Sequence[Model]) -> Experiment:
+        key = scheme, tuple(outcomes), tuple(map(id, models))
+        if key not in self._experiments:
+            self._experiments[key] = self._built(scheme, outcomes, models)
+        return self._experiments[key]
+
+    @functools.cached_property
+    def _experiments(self) -> dict[Hashable, Experiment]:
+        """Those that were built, which takes seconds for a large model."""
+        return {}
+
+    def _built(self, scheme: Scheme, outcomes: Mapping[str, str], models: Sequence[Model]) -> Experiment:
         sampled, scenarios = self.sampler.ranges, list(self._scenarios(outcomes, models))
         watched = [] if self.former else flows_to_watch([system for system, _ in scenarios], scheme, sampled)
         programs = [build_program(system, scheme, trees, None, sampled, watched) for system, trees in scenarios]
