@@ -16,8 +16,6 @@ from stochepi.montecarlo.workers import in_order
 _LEAST_CHUNK, _LARGEST_CHUNK = 1024, 2**15  # a smaller chunk is mostly overhead, and a larger one is shared badly
 _WANTED_CHUNKS = 16  # so that the cores of one machine finish at about the same time
 _MOST_CHUNKS = 4096  # beyond this, chunks grow, since one process merges them all
-# A chunk that returns its paths whole holds at most so many values, if its paths stay within these bounds.
-_KEPT_VALUES, _LEAST_KEPT, _LARGEST_KEPT = 2**25, 32, 4096
 STOPPING_CHUNK = 4096  # for a run that stops once it is precise enough, and so overshoots by up to one chunk
 
 
@@ -47,12 +45,6 @@ def chunk_size(paths: int, most: int = _LARGEST_CHUNK) -> int:
     """Paths per chunk, a power of two: enough chunks to share out, and large enough that merging costs little."""
     wanted = max(_power_of_two_above(paths // _WANTED_CHUNKS), _LEAST_CHUNK)
     return min(wanted, max(most, _power_of_two_above(paths // _MOST_CHUNKS)))
-
-
-def kept_chunk_size(paths: int, series: int) -> int:
-    """Paths per chunk, for chunks that return them whole."""
-    fitting = _power_of_two_above(_KEPT_VALUES // series) // 2
-    return min(chunk_size(paths, _LARGEST_KEPT), max(fitting, _LEAST_KEPT))
 
 
 def run_jobs(

@@ -29,6 +29,7 @@ from stochepi.montecarlo.path_source import series_count, series_of
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.montecarlo.streaming import FLOAT_BYTES, bytes_under_way, is_wide, pieces_of, ranges_of
+from stochepi.montecarlo.workers import side_by_side
 from stochepi.numerics.arrays import Array
 
 PILOT_PATHS = 1024  # they place the bins; with no more paths than this, exact quantiles cost no more
@@ -75,6 +76,7 @@ class KeepPaths:
 
     source: PathSource
     paths: int
+    workers: int | None = 1  # threads that share a lone chunk of very many series
 
     def bytes_at_work(self, count: int) -> int:
         return bytes_under_way(self.source) + FLOAT_BYTES * series_count(self.source) * count
@@ -83,11 +85,16 @@ class KeepPaths:
         if not is_wide(self.source):
             return {"values": series_of(self.source, first, count)}
         values = np.empty((series_count(self.source), count))
-        for start, size in ranges_of(self.source, first, count):
+
+        def fill(start: int, size: int) -> Iterator[bool]:
             row = 0
             for piece in pieces_of(self.source, start, size):
                 values[row : row + len(piece), start - first : start - first + size] = piece
                 row += len(piece)
+            yield True
+
+        ranges = ranges_of(self.source, first, count)
+        list(side_by_side([fill(*some) for some in ranges], self.workers if count == self.paths else 1))
         return {"values": values}
 
     def merge(self, total: NamedArrays, part: NamedArrays, first: int) -> bool:

@@ -70,7 +70,7 @@ def summaries(
             return [_Repeated(source, paths) for source in sources]
         held = bytes_under_way(sources[0]) * len(ranges_of(sources[0], 0, min(paths, PILOT_PATHS)))
         if paths <= PILOT_PATHS and held <= limits.RESULT_BYTES:
-            return [_Streamed(source, workers) for source in sources]
+            return [_Streamed(source, workers if len(sources) == 1 else 1) for source in sources]
         return [Sketched(source, _bins_for(series_count(source)), targets) for source in sources]
     if paths <= PILOT_PATHS:
         return [SummariseFew(source, paths) for source in sources]

@@ -46,13 +46,15 @@ class _Drivers:
         return self.sets.setdefault(names, names)
 
     def _effects(self, node: Expr, operands: list[_Effects]) -> _Effects:
-        """How compartments act on an expression whose factors are positive."""
+        """How compartments act on an expression whose factors are positive, or plain numbers."""
         if node.name in self.compartments:
             return _Effects(raising=frozenset([node.names]))
         if not operands or node.op in COMPARISONS:
             return _Effects()
         if node.op in ("-", "/", "neg"):
             operands = [*operands[:-1], _Effects(*reversed(operands[-1]))]
+        elif node.op == "*" and any(arg.value < 0 for arg in node.args):
+            operands = [_Effects(*reversed(own)) for own in operands]
         elif node.op == "sum":
             terms = zip(node.args[0].numbers.tolist(), operands[1:], strict=True)
             operands = [own if weight > 0 else _Effects(*reversed(own)) for weight, own in terms]

@@ -103,8 +103,9 @@ def _trial_paths(experiment: Experiment, program: Program, dt: float) -> dict[st
     (simulator,) = dataclasses.replace(experiment, programs=[recording], end=end).simulators(dt, times, PILOT_SEED)
     count = _PATHS_OF_MANY if has_many_states(equations) else _PATHS
     records = np.empty((len(times), len(names), count), np.float32)  # which spares memory, and tells few from many
-    for record, piece in zip(records, simulator.stream(0, count, times_at_once=1), strict=False):
-        record[:] = np.minimum(piece, _COUNTLESS)
+    at_once = 1 if has_many_states(equations) else len(times)
+    for start, piece in zip(range(0, len(times), at_once), simulator.stream(0, count, at_once), strict=False):
+        records[start : start + at_once] = np.minimum(piece, _COUNTLESS).reshape(at_once, len(names), count)
     return dict(zip(names, records.transpose(1, 0, 2), strict=True))
 
 

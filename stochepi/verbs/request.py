@@ -196,9 +196,8 @@ class Request:
         if run.dt and self.scheme and not self.scheme.counts_individuals and equations_of(self.model).demographic:
             statistics, _ = split_statistics(self.outcome_trees.values())
             timed = names_in(statistic.operand for statistic in statistics if isinstance(statistic, FirstTime))
-            outcomes, models = (
-                (self.outcomes, self._models) if self.scheme is EULER else ({}, spread_over(self._models))
-            )
+            is_built = self.scheme is EULER
+            outcomes, models = (self.outcomes, self._models) if is_built else ({}, spread_over(self._models))
             warn_if_few_in(self._experiment(EULER, outcomes, models), run.dt, timed)
 
     def scenarios(self) -> Iterator[tuple[System, dict[str, Expr]]]:

@@ -15,10 +15,9 @@ from stochepi.io.progress import progress
 from stochepi.model.model import Model, equations_of
 from stochepi.model.parse_policy import PolicyLike
 from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
-from stochepi.montecarlo.chunks import STOPPING_CHUNK, chunk_size, kept_chunk_size, run_jobs
+from stochepi.montecarlo.chunks import STOPPING_CHUNK, chunk_size, run_jobs
 from stochepi.montecarlo.histogram import STATISTICS
 from stochepi.montecarlo.jobs import KeepPaths
-from stochepi.montecarlo.path_source import series_count
 from stochepi.montecarlo.schemes import EULER, SCHEMES
 from stochepi.montecarlo.step_bias import measure_bias
 from stochepi.montecarlo.summaries import refuse_too_many_series, summaries
@@ -42,6 +41,7 @@ from stochepi.verbs.targets import targets_of, warn_if_short_of
 from stochepi.verbs.varied import Sample
 
 _DEFAULT_PATHS = 10_000  # a mean is then right to 1 % of the spread
+_KEPT_CHUNK = 4096  # the most paths in a chunk that returns them whole, which bounds a worker's memory
 _ODE_CHUNK = 4096  # sampled ODEs are integrated one by one, so their chunks are kept small enough to share
 _NUMBERS_PER_SERIES = 16  # the statistics of a series, and room for their counts and errors
 
@@ -117,8 +117,8 @@ def simulate(
             identity = ["simulate", identity_of_paths(request, seed), run.dt, count]
             first_format = functools.partial(first_format_of_paths, request, run, _former(request, dt, seed), count)
             saved = Checkpoint(checkpoint, seed, run.method, identity, first_format)
-        jobs = [KeepPaths(source, count) for source in sources]
-        answers = run_jobs(jobs, count, kept_chunk_size(count, series_count(sources[0])), workers, saved)
+        jobs = [KeepPaths(source, count, workers if len(sources) == 1 else 1) for source in sources]
+        answers = run_jobs(jobs, count, chunk_size(count, _KEPT_CHUNK), workers, saved)
     _warn_of_diffusion(request, run, checkpoint if resumed else None)
 
     result = over_paths(request, sources[0], _stacked(answers, "values"), seed)
