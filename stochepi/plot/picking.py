@@ -22,8 +22,13 @@ _NO_GROUPS = ("time", "path", "statistic")
 
 
 def groups_of(values: xr.DataArray) -> list[str]:
-    """The dimensions that are groups. Their labels are texts or whole numbers, while swept values are floats."""
-    return [str(name) for name in values.dims if name not in _NO_GROUPS and values[name].dtype.kind not in "fM"]
+    """The dimensions that are groups."""
+    return [str(name) for name in values.dims if _is_group(values[name])]
+
+
+def _is_group(coordinate: xr.DataArray) -> bool:
+    """Labels are texts or whole numbers, while swept values are floats."""
+    return coordinate.name not in _NO_GROUPS and coordinate.dtype.kind not in "fM"
 
 
 def pick(result: Result, name: str | None, place: str, timed: bool, grouped: bool = False) -> xr.DataArray:
@@ -111,9 +116,7 @@ def name_of(values: xr.DataArray) -> str:
 
 def chosen(values: xr.DataArray) -> str:
     """The labels to which `values` has been narrowed, as in "age: 40+"."""
-    single = [
-        x for name, x in values.coords.items() if not x.dims and name not in _NO_GROUPS and x.dtype.kind not in "fM"
-    ]
+    single = [x for x in values.coords.values() if not x.dims and _is_group(x)]
     return ", ".join(f"{name_of(x)}: {x.item()}" for x in single)
 
 

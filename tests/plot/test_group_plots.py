@@ -155,5 +155,5 @@ def test_a_plan_gives_the_whole_supply_to_those_at_most_risk():
     assert doses.lines[0].get_ydata()[[0, -1]] == pytest.approx([1, 2])
     assert [line.get_ydata()[-1] for line in state.lines] == pytest.approx([200 - 6 - 2 * 5, 200], rel=1e-4)
     assert [line.get_ydata()[-1] for line in limit.lines[:2]] == pytest.approx([-50, -66], rel=1e-3)
-    simulated = se.plot.allocation(se.simulate(DOSES, 60, policy=solution.policy), supply="2*supply")
-    assert simulated.lines[0].get_ydata()[[0, -1]] == pytest.approx([2, 4])
+    given = se.plot.allocation(solution.data, supply="2*supply")
+    assert given.lines[0].get_ydata()[[0, -1]] == pytest.approx([2, 4])
