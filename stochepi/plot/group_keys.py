@@ -23,7 +23,7 @@ from stochepi.plot.style import COLOURS, legend, wrapped
 
 MOST_COLOURS = 20  # that a reader can match with a key
 LABEL_LETTERS = 22  # of a label in a key or beside an axis
-_TITLE_LETTERS = 14  # to a line above a key, which is narrow
+_TITLE_LETTERS = 11  # to a line above a key, which is narrow
 _PALEST = 0.88  # of viridis: its yellow end is lost on white paper
 _LINE_HEIGHT = 1.25  # of a label, in units of its font's size
 _ROUND_STEPS = (1, 2, 5)  # times a power of ten, between the labels that are shown
@@ -66,7 +66,7 @@ class GroupKey:
             ScalarMappable(Normalize(-0.5, len(self) - 0.5), ListedColormap(self.colours)), ax=ax, pad=0.02
         )
         self.mark(bar.ax.yaxis)
-        bar.ax.set_title(wrapped(self.title, _TITLE_LETTERS), loc="left", fontsize="small")
+        bar.ax.set_title(wrapped(self.title, _TITLE_LETTERS), fontsize="small")
         bar.ax.spines[:].set_visible(False)
 
     def explain_lines(self, ax: Axes) -> None:
