@@ -83,4 +83,7 @@ def _own_controls_stop(problem: OpenLoopProblem, k: int) -> bool:
     own = [
         name for name, idle in zip(problem.controls, problem.idle, strict=True) if idle == 0 and name not in elsewhere
     ]
+    if problem.is_allocation:  # doses that act after a delay stop as well, and rounding that off converges slowly
+        past = [lag.variable.name for lag in problem.system.lags if lag.name in own]
+        return substitute(problem.system.close(rates[k]), dict.fromkeys([*own, *past], 0.0)) is ZERO
     return substitute(rates[k], dict.fromkeys(own, 0.0)) is ZERO

@@ -23,6 +23,7 @@ EXAMPLES = {
     "seir_hcd_fit": "SIMULATED",
     "sirvd": "0.796570",
     "towns": "11.8 towns are reached",
+    "vaccine_sharing": "the best plan",
 }
 
 
