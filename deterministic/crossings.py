@@ -65,10 +65,11 @@ def outside(limits: Array, y: Array) -> bool:
 def _has_crossed(run: Run, switching: Switching | None, t: float, probe: int) -> bool:
     """Moves the state to time `t` of the present step, and says whether that is past an exit or a switch."""
     y, step, meets_wall = run.work.y, run.work.counts[STEPS], False
+    negligible = run.control.least_slope * run.dense.widths[step]
     for i in range(len(y)):
         value = piece(run.dense, step, i, t)
         y[i] = held(run.ode.limits, i, value)
-        meets_wall |= y[i] != value and y[i] != run.dense.pieces[step, 0, i]
+        meets_wall |= y[i] != value and abs(y[i] - run.dense.pieces[step, 0, i]) > negligible
     crossed = outside(run.ode.limits, y)
     if switching is not None:
         _evaluate(run, switching, t, y)

@@ -40,7 +40,7 @@ class StepControl(NamedTuple):
     longest: float
     shortest: float  # at time 0; later the rounding of the time sets it
     short: float  # on steps up to this long, an unknown that is leaving zero may have an absolute error
-    least_slope: float  # one that leaves zero faster than this has a relative error from the start
+    least_slope: float  # an unknown that leaves zero or meets a wall no faster than this is not followed closely
 
 
 class Workspace(NamedTuple):

@@ -75,7 +75,9 @@ class Stiffness:
             atol=np.maximum(_TOLERANCE * work.least_size + work.widths[NEXT] * work.noise.sum(axis=0), SMALLEST),
             jac=self._jacobian if self.is_dense else self._sparse_jacobian,
         )
-        status = rk.PAUSED
+        # In a large model, towns that an outbreak has yet to reach are zero only to the tolerance.
+        slack = work.least_size if course.system.equations.is_large else SMALLEST
+        status, lowest = rk.PAUSED, run.ode.limits[:, HOLD_LOW] - slack
         while status == rk.PAUSED and solver.status == "running" and (step := work.counts[STEPS]) < pause:
             check_cancelled()
             solver.step()
@@ -88,7 +90,7 @@ class Stiffness:
             dense.pieces[step, 0] = values[0]
             status = course.integrate(int(step) + 1, float(solver.t))
             is_cut = dense.times[step + 1] < solver.t or course.firings > firings
-            if is_cut or (solver.y < run.ode.limits[:, HOLD_LOW] - SMALLEST).any():
+            if is_cut or (solver.y < lowest).any():
                 break
         return status
 
