@@ -79,7 +79,7 @@ def _fire_triggers(shared: Shared, paths: Paths, p: Array, block: int, n: int, s
         rounds = _typed(0)
         while changes[i]:
             call(triggers.cascade.look, address_of(w) + w.itemsize * i, 0, address_of(p), 1)
-            if not fire_round(triggers, w, i, p, shared.seed, np.int64(paths.numbers[block * LANES + i]), rounds):
+            if not fire_round(triggers, w, i, p, shared.seed, paths.numbers[block * LANES + i], rounds):
                 break
             rounds += 1
             if has_inputs:

@@ -275,7 +275,7 @@ def jump_through(
             p[P_PHASE], stop = start + operation[INDEX] * paths.triggers.instant, -math.inf
         for column in range(paths.size):
             path = _Path(jumps, batch.shared.inputs, paths.blocks[column // LANES], column % LANES, p)
-            well, budget = _advance(path, watching, batch.shared.seed, np.int64(paths.numbers[column]), stop, budget)
+            well, budget = _advance(path, watching, batch.shared.seed, paths.numbers[column], stop, budget)
             if not well:
                 return done, column
             if budget <= 0:

@@ -96,7 +96,7 @@ class TriggerSet:
 
         for k, name in self.targets:
             join(var(name), k)
-        sources = {lag.variable: (var(lag.name),) for lag in system.lags}
+        sources: dict[Expr, tuple[Expr, ...]] = {lag.variable: (var(lag.name),) for lag in system.lags}
         sources |= {output: lookup.coordinates for lookup in system.lookups for output in lookup.outputs}
         for node in walk(*sources, *self.conditions, *self.new_values):
             for operand in sources.get(node, node.args):

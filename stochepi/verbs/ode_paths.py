@@ -66,8 +66,8 @@ class OdePaths:
 
     def _records(self, trajectory: Trajectory) -> Array:
         point, records = trajectory.at(self.times), np.empty((len(self.times), len(self.reported)))
-        for k, values in enumerate(trajectory.means(list(self.variables.values()), point)):
-            records[:, k] = values
+        for k, series in enumerate(trajectory.means(list(self.variables.values()), point)):
+            records[:, k] = series
         if not np.isfinite(records).all():
             bad = int(np.argmin(np.isfinite(records).all(axis=1)))
             values = {name: np.broadcast_to(value, self.times.shape)[bad] for name, value in point.items()}
