@@ -37,6 +37,7 @@ class Entrant:
     steps: int = _FIRST_STEPS  # allowed for an exit
     finished: bool = False  # whether all those paths came to their end
     never_exits: bool = False
+    ran_out: bool = False  # whether its paths have been followed as far as its inputs and knots are known
     rising: bool = False  # whether more time has been seen to add to its cost
 
 
@@ -73,6 +74,10 @@ class Race:
             if not (late := [entrant for entrant in late if best is None or _may_beat(entrant, best, paths)]):
                 return finishers
             for entrant in late:
+                if entrant.ran_out:
+                    system, entrant.never_exits = entrant.program.system, True
+                    system.schedule().check_covered(system.constants, entrant.steps * self.dt)
+                    continue
                 few = min(GROUP, paths)  # they show as well as many that there is no exit yet
                 entrant.steps, before = min(entrant.steps * _GROWTH, limits.OPEN_ENDED_STEPS), entrant.costs[:few]
                 self._run(entrant, few)
@@ -84,6 +89,9 @@ class Race:
         process = entrant.program.process
         assert process.objective is not None
         end = process.objective.span or entrant.steps * self.dt
+        if process.is_open_ended:
+            reach = process.system.schedule().reach(process.system.constants, end)
+            end, entrant.ran_out = reach, reach < end
         experiment = plan_experiment([entrant.program], end, Sampler(paths))
         (simulator,) = experiment.simulators(self.dt, np.zeros(0), self.seed)
         (answer,) = run_jobs([KeepPaths(simulator, paths)], paths, chunk_size(paths), None)
@@ -112,4 +120,8 @@ def _may_beat(late: Entrant, best: Entrant, paths: int) -> bool:
     # A reward for leaving that has no bound is taken to be no larger than the whole cost of any path of the best.
     reward = max(-least_exit_cost, 0.0) if math.isfinite(least_exit_cost) else abs(best.costs).max()
     gap, sem = _gap(late, best, paths)
-    return not late.rising or gap - reward <= _CLEARLY * sem
+    # With no more time to show that its cost rises, the sign of the running cost has to.
+    rising = late.rising
+    if late.ran_out:
+        rising |= interval_of(process.system.close(objective.cost) * objective.sign, process.ranges).low >= 0
+    return not rising or gap - reward <= _CLEARLY * sem
