@@ -72,10 +72,35 @@ PLACES = {
     "k": ("constraint", "I <= 50"),
     "x": ("decision", "5"),
     "y": ("rule", "0"),
+    "g": ("grouped flow", "X[i] -> X[j]: C[i, j]*X[i]"),
+    "j": ("grouped start", "N[age]/2"),
+    "q": ("key", "share[age]"),
+    "v": ("grouped observable", "X[age]/sum(X)"),
+    "i": ("condition", "I > doses"),
+}
+GROUPED_PARAMETERS = {"N[age]": [10, 20], "C[age, age]": [[0, 1], [2, 0]]}
+INPUTS = {
+    "doses": {"times": [0, 4, 8], "values": [1, 0, 3]},
+    "line[age]": {"times": [0, 3, 12], "values": [[1, 2], [0, 2], [5, 1]], "between": "linear"},
 }
 EXPRESSION_TOKENS = [
     *["+", "-", "*", "/", "**", "^", "<", "<=", ">", ">=", "==", "!=", "(", ")", ",", "`", ":", "->", "→", "−", "×"],
     *["exp(", "log(", "where(", "lag(", "min(", "integral(", "final(", "peak(", "tau", "inf", "1e308"],
+    *[
+        "mod(",
+        "floor(",
+        "ceil(",
+        "sum(",
+        " for ",
+        "[",
+        "]",
+        "'",
+        "[age]",
+        "[i + 1]",
+        "['40+']",
+        "'2021-01-03'",
+        "doses",
+    ],
 ]
 # Each of these can take the place of a name or a number, which itself goes where the _ is.
 TERMS = [
@@ -83,6 +108,9 @@ TERMS = [
     *["(_+t)", "(a-_)", "(_*_)", "(1/_)", "(_/0)", "(2**_)", "(_**0.5)", "(_<t)", "(I>=_)", "(_==a)", "(0<_<=1)"],
     *["exp(_)", "log(_)", "sqrt(_)", "sin(_)", "cos(_)", "tanh(_)", "abs(_)", "min(_,t)", "max(a,_,1)"],
     *["where(_,a,I)", "where(t<1,_,0)", "lag(_,tau)", "lag(I,_)", "lag(u,_)", "integral(_)", "final(_)"],
+    *["mod(_,7)", "mod(t,_)", "floor(_)", "ceil(t*_)", "doses", "lag(line[i],_)", "line['0-19']", "'2021-01-03'"],
+    *["X", "X[_]", "X[i+1]", "C[i,_]", "N['40+']", "sum(_)", "sum(_ for i)", "sum(X[j]*_ for j)", "age", "i", "j"],
+    "reproduction_number(_)",
 ]
 
 
@@ -103,14 +131,17 @@ def run_expressions(data: bytes, _: Path) -> None:
         if line[:1] in PLACES:
             text[PLACES[line[0]][0]] = line[2:]
     model = Model(
-        states={"S": 99, "I": text["start"]},
-        parameters={"a": text["parameter"], "b": text["derived"], "tau": 2},
+        groups={"age": ["0-19", "40+"]},
+        start="2021-01-01",
+        inputs=INPUTS,
+        states={"S": 99, "I": text["start"], "X[age]": text["grouped start"]},
+        parameters={"a": text["parameter"], "b": text["derived"], "tau": 2, **GROUPED_PARAMETERS},
         controls={"u": (text["low bound"], text["high bound"])},
-        flows=[text["flow"], f"I ->: {text['rate']}"],
+        flows=[text["flow"], f"I ->: {text['rate']}", text["grouped flow"]],
         drift={"S": text["drift"]},
         noise={"W": {"I": text["noise"]}},
-        observables={"o": text["observable"], "p": text["second observable"]},
-        events=[{"at": text["event time"], "set": {"I": text["event"]}}],
+        observables={"o": text["observable"], "p": text["second observable"], text["key"]: text["grouped observable"]},
+        events=[{"at": text["event time"], "set": {"I": text["event"]}}, {"when": text["condition"], "set": {"S": 1}}],
         history={"I": text["history"]},
     )
     Problem(
@@ -123,7 +154,8 @@ def run_expressions(data: bytes, _: Path) -> None:
         decisions={"tau": (0, text["decision"])},
     )
     # This is what every verb does with its `policy`, before the seconds that it takes to compile.
-    system_of(model, {"u": text["rule"]}).schedule()
+    system = system_of(model, {"u": text["rule"]})
+    system.schedule().times(system.constants, 10)
 
 
 def expression_seeds() -> Iterator[bytes]:
@@ -131,6 +163,7 @@ def expression_seeds() -> Iterator[bytes]:
         yield f"{letter} {text}".encode()
     yield b"y 0.5*(lag(o, tau) > 10)\nu 1 - lag(I, 1)/100\nh exp(t)\nr where(t < tau, a, b)*lag(u*I, 2)"
     yield b"k 0 <= integral(u*lag(I, 1)) <= final(max(S, o, 1))\nf 2 S + I -> 3 I: abs(sin(t))\np `o`^2"
+    yield b"g X[i] -> X[i + 1]: line[i]*(mod(t, 7) < 5)\nv sum(C[age, j]*X[j] for j)\nr lag(doses, 1)*floor(t/3)"
     for name in entries():
         problem = load(name)
         model = problem.model
@@ -169,7 +202,33 @@ decisions = { tau = [1, 5] }
 maximize = false
 intervals = 4
 """
+GROUPED_SCENARIO = """\
+[model]
+groups = { age = ["0-19", "40+"], town = 2 }
+start = 2021-01-01
+initial_time = 1
+labels = { I = "Ill" }
+states = { "I[age]" = [1, 2], "x[age, town]" = 0, "I['40+']" = 3 }
+flows = ["I[a] ->: sum(C[a, b]*I[b] for b)*doses + line[a]", "x[a, i] -> x[a, j]: M[i, j]*wide[a]"]
+events = [{ when = "sum(I) > 5", set = { "I[a]" = "N[a]" } }]
+[model.parameters]
+"N[age]" = { file = "people.csv", column = "people" }
+"C[age, age]" = { file = "contacts.csv", decimal = "." }
+"M[town, town]" = { sparse = [[0, 1, 0.5]] }
+[model.inputs]
+doses = { times = [2021-01-01, 2021-01-08], values = [1, 2], until = inf }
+"line[age]" = { times = [0, 5], values = [[1, 2], [3, 4]], between = "linear" }
+"wide[age]" = { file = "doses.csv", column = ["0-19", "40+"], time = "date" }
+"""
+# The files that it names.
+SCENARIO_FILES = {
+    "people.csv": "age,people\n40+,20\n0-19,10\n",
+    "contacts.csv": ",0-19,40+\n0-19,1,2\n40+,3,4\n",
+    "doses.csv": "date,0-19,40+\n2021-01-01,1,2\n2021-01-02,3,4\n",
+}
 SCENARIO_TOKENS = [
+    *re.findall(r"\w+ = ", GROUPED_SCENARIO),
+    *["by = ", "where = ", "sheet = ", "repeats = ", "missing = ", '"2021-01"', "12:00:00", "T00:00:00Z"],
     *EXPRESSION_TOKENS,
     *re.findall(r"^\w+ = |^\[\w+\]", SMALL_SCENARIO, re.MULTILINE),
     *["[]", "{}", '""', '"""', "'''", "[[model.events]]", "[model.states]", "true", "nan", "0xff", "2020-01-01"],
@@ -178,7 +237,12 @@ SCENARIO_TOKENS = [
 
 
 def run_scenarios(data: bytes, file: Path) -> None:
+    if b"file" in data and re.search(rb"file\W*=\s*[\"'][^\"']*[/\\~]", data):
+        return  # a path out of the folder
     file.write_bytes(data)
+    for name, text in SCENARIO_FILES.items():
+        if not (beside := file.with_name(name)).exists():
+            beside.write_text(text)
     problem = load(file)
     try:
         again = loads(dumps(problem))
@@ -190,6 +254,7 @@ def run_scenarios(data: bytes, file: Path) -> None:
 def scenario_seeds() -> Iterator[bytes]:
     yield from (path.read_bytes() for path in entries().values())
     yield SMALL_SCENARIO.encode()
+    yield GROUPED_SCENARIO.encode()
     yield b'[model]\nstates = { S = 1 }\nnoise = { "W" = { "S" = "S" } }'
     for encoding in ("utf-8-sig", "utf-16", "cp1252"):
         yield '```toml\r\n[model] # Modèle\r\nstates.S = 1\r\nflows = "S ->: S"\r\n```'.encode(encoding)
