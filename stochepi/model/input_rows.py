@@ -1,5 +1,6 @@
 """An input's times and values as arrays, whatever they were given as."""
 
+import contextlib
 import datetime
 import re
 from numbers import Real
@@ -12,6 +13,7 @@ from stochepi.errors import ModelError
 from stochepi.numerics.arrays import Array
 
 DAY = np.timedelta64(1, "D")
+_ISO_DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _EVEN = 1e-6  # gaps that differ by less than this share are one, with rounding
 
 
@@ -52,19 +54,28 @@ def moments(times: Any, place: str) -> Array:
         array = times
     else:
         listed = checks.items(getattr(times, "values", times) if hasattr(times, "dims") else times, f"{place}: times")
-        if all(type(time) is float for time in listed):
-            return moments(np.array(listed, float), place)
-        cells = [_moment(time, place) for time in listed]
-        dated = {isinstance(cell, datetime.datetime) for cell in cells}
-        if len(dated) > 1:
-            raise ModelError(f"{place}: its times mix dates and numbers. Give them all one way.")
-        array = np.array(cells, "datetime64[s]" if True in dated else float)
+        array = _listed_moments(listed, place)
     kind = array.dtype.kind
     array = array.astype("datetime64[s]") if kind == "M" else array / DAY if kind == "m" else array.astype(float)
     if not np.isfinite(array).all():
         row = int(np.argmin(np.isfinite(array))) + 1
         raise ModelError(f"{place}: the time of row {row} is missing or infinite. Give it one, or leave it out.")
     return np.asarray(array)
+
+
+def _listed_moments(times: list[Any], place: str) -> Array:
+    # What a model's keywords hold is read whole, since every `replace` reads it again.
+    kinds = set(map(type, times))
+    with contextlib.suppress(ValueError, OverflowError):
+        if kinds <= {int, float}:
+            return np.array(times, float)
+        if kinds == {str} and all(map(_ISO_DAY.fullmatch, times)):
+            return np.array(times, "datetime64[D]")
+    cells = [_moment(time, place) for time in times]
+    dated = {isinstance(cell, datetime.datetime) for cell in cells}
+    if len(dated) > 1:
+        raise ModelError(f"{place}: its times mix dates and numbers. Give them all one way.")
+    return np.array(cells, "datetime64[s]" if True in dated else float)
 
 
 def _moment(time: Any, place: str) -> float | datetime.datetime:

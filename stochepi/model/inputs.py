@@ -40,8 +40,10 @@ def input_keywords(family: Family, value: Any, clock: Clock, place: str) -> dict
     keywords = {"times": written(rows.times), "values": rows.values.tolist(), "between": between}
     if "until" in source:
         keywords["until"] = _until(source["until"], rows.times, clock, place)
-    elif between == "held" and rows.ends is not None and not np.array_equal(rows.ends[-1:], next_time(rows.times)):
-        keywords["until"] = written(rows.ends[-1:])[0]
+    elif between == "held" and rows.ends is not None:
+        following = next_time(rows.times)
+        if following is None or following[0] != rows.ends[-1]:  # the times alone do not tell when the last period ends
+            keywords["until"] = written(rows.ends[-1:])[0]
     return keywords
 
 

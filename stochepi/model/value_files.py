@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stochepi import checks, limits
-from stochepi.data.cells import Cell, find, quoted, written
+from stochepi.data.cells import Cell, find, folded, quoted, written
 from stochepi.data.numbers import MARKS, readings
 from stochepi.data.sheet import Sheet
 from stochepi.data.sources import read_sheets
@@ -52,6 +52,7 @@ def _table(sheet: Sheet) -> list[Row]:
     if not wide:
         raise DataError(f"{sheet.place}: it has no rows of data. Check that the export finished.")
     rows = [row for row in rows[wide[0] : wide[-1] + 1] if filled[row[0]]]
+    rows[1:] = [row for row in rows[1:] if any(map(readings, row[1])) or row[1][0] != ""]  # without one of units
     used = sorted({j for _, cells in rows for j, cell in enumerate(cells) if cell != ""})
     return [(k, [cells[j] if j < len(cells) else "" for j in used]) for k, cells in rows]
 
@@ -95,8 +96,8 @@ def _long(sheet: Sheet, rows: list[Row], labels: Labels, column: str | None) -> 
     others, keys = [j for j in range(len(names)) if j != chosen], []
     if len(others) < count:
         raise DataError(f"{sheet.place}: it has no column of labels for each group. Add them beside the numbers.")
-    for own in map(set, labels):
-        keys.append(max(others, key=lambda j: len(own & {written(cells[j]) for _, cells in body})))
+    for own in labels:
+        keys.append(max(others, key=lambda j: len(set(map(folded, own)) & {folded(cells[j]) for _, cells in body})))
         others.remove(keys[-1])
     order = _positions([(k, tuple(cells[j] for j in keys)) for k, cells in body], labels, sheet)
     return [(body[i][0], body[i][1][chosen]) for i in order]
@@ -104,13 +105,15 @@ def _long(sheet: Sheet, rows: list[Row], labels: Labels, column: str | None) -> 
 
 def _positions(found: list[tuple[int, tuple[Cell, ...]]], labels: Labels, sheet: Sheet) -> list[int]:
     """Where each entry of some groups is among the cells that were `found`, each with its row."""
-    numbered = [{label: k for k, label in enumerate(own)} for own in labels]
+    numbered = [_numbered(own) for own in labels]
     positions = np.full([len(own) for own in labels], -1)
     for position, (row, cells) in enumerate(found):
-        for cell, own in zip(cells, numbered, strict=True):
-            if written(cell) not in own:
-                raise DataError(f"{sheet.where(row)}: unknown label {quoted(cell)}. {checks.hint(written(cell), own)}")
-        entry = tuple(own[written(cell)] for cell, own in zip(cells, numbered, strict=True))
+        entry = tuple(
+            own.get(written(cell), own.get(folded(cell), -1)) for cell, own in zip(cells, numbered, strict=True)
+        )
+        if -1 in entry:
+            cell, own = cells[entry.index(-1)], labels[entry.index(-1)]
+            raise DataError(f"{sheet.where(row)}: unknown label {quoted(cell)}. {checks.hint(written(cell), own)}")
         if positions[entry] >= 0:
             raise DataError(f"{sheet.where(row)}: {', '.join(map(quoted, cells))} is given twice. Give each once.")
         positions[entry] = position
@@ -118,6 +121,12 @@ def _positions(found: list[tuple[int, tuple[Cell, ...]]], labels: Labels, sheet:
         missing = ", ".join(repr(own[k]) for own, k in zip(labels, absent, strict=True))
         raise DataError(f"{sheet.place}: nothing is given for {missing}. Give every label.")
     return list(positions.ravel().tolist())
+
+
+def _numbered(labels: list[str]) -> dict[str, int]:
+    """The position of each label, and of its spelling in any letter case if that tells them all apart."""
+    loose = {folded(label): k for k, label in enumerate(labels)}
+    return (loose if len(loose) == len(labels) else {}) | {label: k for k, label in enumerate(labels)}
 
 
 def _numbers(sheet: Sheet, cells: list[tuple[int, Cell]], decimal: str | None) -> list[float]:

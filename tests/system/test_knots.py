@@ -93,3 +93,25 @@ def test_a_record_at_a_knot_shows_the_new_value(method):
 
 def test_an_input_that_nothing_reads_may_end():
     assert not len(breakpoints("1", 100))
+
+
+@pytest.mark.parametrize("noise", [None, "demographic"])
+def test_a_run_with_no_horizon_needs_an_input_only_until_it_exits(noise):
+    def duration(supply):
+        problem = se.Problem(
+            ARRIVALS.with_noise(noise).replace(supply=supply), cost=1, domain={"N": (0, 200)}, reflect=["N.low"]
+        )
+        return se.evaluate(problem, None, paths=500, seed=1, dt=0.01 if noise else None).mean
+
+    assert duration({"times": [0, 1], "values": [0, 400]}) == pytest.approx(1.5, abs=0.02)
+    with pytest.raises(se.ModelError, match="input 'supply': it ends at t = 2,"):
+        duration({"times": [0, 1], "values": [0, 4]})
+
+
+def test_the_automatic_step_sees_a_wave_that_an_input_sets_off_late():
+    contact = {"times": [0, 31, 100], "values": [0, 3, 3]}
+    flows, start = ["S -> I: contact*S*I/1e6"], {"S": 990_000, "I": 10_000}
+    model = se.Model(start, flows=flows, inputs={"contact": contact}, noise="diffusion")
+    result = se.ensemble(model, 100, paths=100, seed=1)
+    logistic = 1e6 / (1 + 99 * np.exp(-3 * np.maximum(result.time.values - 31, 0)))
+    assert stat(result.I, "mean") == pytest.approx(logistic, abs=1e4)
