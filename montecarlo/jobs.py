@@ -24,8 +24,7 @@ from stochepi.montecarlo.histogram import (
     quantiles,
     tally_strays,
 )
-from stochepi.montecarlo.path_source import PathSource as PathSource
-from stochepi.montecarlo.path_source import series_count, series_of
+from stochepi.montecarlo.path_source import PathSource, series_count, series_of
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.montecarlo.streaming import FLOAT_BYTES, bytes_under_way, is_wide, pieces_of, ranges_of

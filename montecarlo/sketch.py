@@ -52,12 +52,12 @@ def _root(x: float) -> float:
 @inline
 def _exponent(x: float) -> int:
     """The floor of log2 of a magnitude."""
-    return (reinterpret(abs(x)) >> _MANTISSA) - _BIAS
+    return int(reinterpret(abs(x)) >> _MANTISSA) - _BIAS
 
 
 @inline
 def _power(exponent: int) -> float:
-    return reinterpret((exponent + _BIAS) << _MANTISSA)
+    return float(reinterpret((exponent + _BIAS) << _MANTISSA))
 
 
 @inline

@@ -15,7 +15,7 @@ import numpy as np
 
 from stochepi.errors import ModelError, warn
 from stochepi.expressions.clock import Clock
-from stochepi.expressions.tree import evaluate_all
+from stochepi.expressions.tree import Point, evaluate_all
 from stochepi.expressions.variables import PHASE, TIME
 from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.program import Program, build_program
@@ -168,7 +168,7 @@ def _outer_spectra(program: Program, rows: Mapping[str, Array], running: Array) 
     moments = np.flatnonzero(running.any(axis=1))
     moments = moments[np.unique(np.linspace(0, len(moments) - 1, _SPARSE_POINTS).round().astype(int))]
     paths = [(own := np.flatnonzero(running[moment]))[k % len(own)] for k, moment in enumerate(moments)]
-    point = {**system.constants, **{name: row[moments, paths] for name, row in rows.items()}}
+    point: Point = {**system.constants, **{name: row[moments, paths] for name, row in rows.items()}}
     nudges, times = _nudges(program, rows)[:, moments, paths], rows[TIME.name][moments, 0]
     drifts = [([1.0], [system.close(system.equations.velocity[name])]) for name in states]
     slopes = slopes_of(drifts, point, dict(zip(states, nudges, strict=True)), together=True)

@@ -127,8 +127,8 @@ def _beyond_chance(details: _Details) -> _Details:
 def _group(gap: Array, noise: Array, aim: Array, slack: float, rough: bool, place: str) -> _Details:
     """Details whose aim is zero or unknown pass."""
     with np.errstate(all="ignore"):
-        ratios = [np.nan_to_num(abs(x) / aim, posinf=0).ravel() for x in (gap, noise)]
-    return _Details(*ratios, np.full(aim.size, slack), np.full(aim.size, rough), np.full(aim.size, place, object))
+        gap, noise = (np.nan_to_num(abs(x) / aim, posinf=0).ravel() for x in (gap, noise))
+    return _Details(gap, noise, np.full(aim.size, slack), np.full(aim.size, rough), np.full(aim.size, place, object))
 
 
 def _of_states(program: Program, times: int, result: StepBias) -> Iterator[_Details]:
