@@ -21,6 +21,9 @@ from stochepi.native.statements import COPY, Shape, Statement, statements_of
 from stochepi.native.tables import packed
 from stochepi.numerics.arrays import Array
 
+_LEAD = 6  # runs between asking for a row and reading it, which is time enough for main memory
+_CACHED_ROWS = 1024  # a block with more has left the nearer caches by the time that a step returns to a row
+
 
 class Places(NamedTuple):
     """Where each name's value starts in `w`, in `z` or in `p`, and how long a row is."""
@@ -130,12 +133,19 @@ class _Table:
         self._begin(source, rows=rows, joins=not rows)
         self._extend(entry)
 
+    def load_early(self, place: int) -> None:
+        """Has one of the last few runs start to load a row."""
+        for link in self.links[-_LEAD:]:
+            if self.runs[link - 1] and not self.runs[link - 2]:
+                self.runs[link - 2] = place
+                return
+
     def _begin(self, source: str, *, rows: bool, joins: bool) -> None:
         key = (source, rows)
         self.calls[key] += 1
         if key != self.open:
-            self.links.append(len(self.runs) + 1)
-            self.runs += (rows, self.pieces.setdefault(source, len(self.pieces)), 1)
+            self.links.append(len(self.runs) + 2)
+            self.runs += (0, rows, self.pieces.setdefault(source, len(self.pieces)), 1)
             self.open = key if joins else None
 
     def _extend(self, entry: list[int]) -> None:
@@ -180,7 +190,13 @@ class _Rows:
         table, place = self.table, self.table.place
         last_read = {operand: k for k, statement in enumerate(statements) for operand in statement.operands}
         ending: dict[int, list[Expr]] = {}  # results in spare rows, by the statement after which they leave them
+        unread = {leaf for leaf in table.leaves if leaf.name and leaf.name not in self.places.shared}
+        is_wide = len(unread) > _CACHED_ROWS
         for k, statement in enumerate(statements):
+            for operand in statement.operands if is_wide else ():
+                if operand in unread:
+                    unread.remove(operand)
+                    table.load_early(place[operand])
             result, leaving = statement.result, ending.pop(k, ())
             self.free += [place[node] for node in leaving if node not in targets]
             needed_until = last_read.get(var(targets[result]), k) if result in targets else last_read[result]

@@ -1,8 +1,12 @@
 """The hand-written pieces of looped code: its driver, and the operations that take many operands or an array.
 
 A table holds where the literal numbers go in `p`, their count and their bits; where its runs start and end; the arrays
-of sums and inputs; and then the runs. A run is 1 if it works on rows and else 0, the address of a piece, and the
-piece's own table: its length, and an entry for each statement. A value's place is as `row` takes it.
+of sums and inputs; and then the runs. A value's place is as `row` takes it. A run is:
+
+- a row that will soon be read, to load into the cache: its place in `w`, its start in `z`, or 0 for none;
+- 1 if it works on rows, and else 0;
+- the address of a piece;
+- the piece's own table: its length, and an entry for each statement.
 
 The entry of a routine is the place of its result, where its array starts in the run's table, the number of its
 operands, and their places. Every operand is a row, or if `n` is 0 a single number. A result may take the place of an
@@ -12,6 +16,7 @@ operand, so a routine reads a column before it writes it.
 from collections.abc import Callable
 from typing import NamedTuple
 
+from stochepi.native.code import FLOATS_PER_LINE
 from stochepi.native.instructions import (
     GROUP,
     VECTOR,
@@ -22,6 +27,7 @@ from stochepi.native.instructions import (
     copy_vector,
     fma,
     on_stack,
+    prefetch,
     reinterpret,
     row,
     zero_vector,
@@ -44,8 +50,15 @@ def run_pieces(w: Pointer, z: Pointer, p: Pointer, n: int, table: Pointer) -> No
         p[first + k] = reinterpret(table[2 + k])
     at, end = table[2 + literals], table[3 + literals]
     while at < end:
-        call(address_of(table) + 8 * (at + 1), address_of(w), address_of(z), address_of(p), n * table[at])
-        at += 2 + table[at + 2]
+        ahead, groups = table[at], n * table[at + 1]
+        if ahead < 0:
+            for i in range(0, groups * GROUP, FLOATS_PER_LINE):
+                prefetch(w, ~ahead + i)
+        elif ahead > 0:
+            for i in range(0, groups * GROUP, 2 * FLOATS_PER_LINE):
+                prefetch(z, ahead + i)
+        call(address_of(table) + 8 * (at + 2), address_of(w), address_of(z), address_of(p), groups)
+        at += 3 + table[at + 3]
 
 
 @inner
@@ -79,6 +92,8 @@ def _one_sum(w: Pointer, p: Pointer, table: Pointer, k: int, places: int, column
         weight, terms = reinterpret(table[weights + j]), row(w, p, table[places + j])
         add_scaled(a, weight, terms, column)
         add_scaled(b, weight, terms, column + VECTOR)
+        for line in range(GROUP // FLOATS_PER_LINE):  # scattered terms come from far away, so ask for the next group
+            prefetch(terms, column + GROUP + line * FLOATS_PER_LINE)
     copy_vector(row(w, p, table[k + RESULT]), column, a)
     copy_vector(row(w, p, table[k + RESULT]), column + VECTOR, b)
 
