@@ -64,7 +64,8 @@ class Process:
         moving.update(edge.state for edge in (self.objective.edges if self.objective else ()))
         switches = {name for trigger in equations.triggers for name in trigger.assignments} - moving
         values = {name: [equations.states[name].initial] for name in switches}
-        for assignments in (event.assignments for event in (*equations.events, *equations.triggers)):
+        timed = [event.assignments for event in equations.events]
+        for assignments in timed + [trigger.assignments for trigger in equations.triggers]:
             for name in assignments.keys() & switches:
                 values[name].append(assignments[name])
         found: dict[str, Interval] = {}

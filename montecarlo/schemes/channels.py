@@ -111,7 +111,8 @@ def negative_rates(process: Process) -> dict[Reversal, Expr]:
 def _entered(process: Process, signs: Collection[Expr], most_nodes: float) -> dict[Expr, Expr]:
     """Whether jumps could have made each of `signs` negative, for those of which that can be told."""
     equations, channels = process.system.equations, forward_channels(process)
-    set_by_events = {name for event in (*equations.events, *equations.triggers) for name in event.assignments}
+    set_by_events = {name for event in equations.events for name in event.assignments}
+    set_by_events |= {name for trigger in equations.triggers for name in trigger.assignments}
     moved_by_jumps_alone = {*equations.counted, *process.system.constants} - set_by_events - set(process.sampled)
     initial = {name: state.initial for name, state in equations.states.items()}
     changing: dict[str, list[int]] = {}

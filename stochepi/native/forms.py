@@ -64,7 +64,7 @@ def lines_of(
     trees: Sequence[Expr], varies: Varies, shared: Container[str], fetch: Callable[[Expr, Mapping[Expr, str]], str]
 ) -> Lines:
     """One line for each node. `fetch` gives the source of names and tables, from the variables so far."""
-    nodes = list(walk(*trees))
+    nodes = [node for node in walk(*trees) if node.op != "numbers"]  # arrays are data, and leave no trace in source
     uses = collections.Counter(trees)
     for node in nodes:
         uses.update(node.args)
