@@ -114,7 +114,7 @@ class _Search:
     def __init__(self, programme: Programme, x: Array, size: float, first_gap: float, last_gap: float) -> None:
         self.programme, self.x, self.values = programme, x, programme.values(x)
         self.loose = loose = ~programme.equal
-        self.unit = size / max(np.count_nonzero(loose), 1)  # the barrier that would hold all of the cost
+        self.unit = size / max(int(loose.sum()), 1)  # the barrier that would hold all of the cost
         self.size, self.last_gap = size, last_gap
         self.barrier, self.shift = first_gap * self.unit, 0.0
         limits = self.values.limits

@@ -36,6 +36,7 @@ class PlanSolver(Protocol):
 
     def aim_at(self, tol: float) -> None:
         """Tells it how exact the answer is to be, in case it can stop sooner for that."""
+        return
 
     def starts(self) -> list[Candidate]:
         """The plans to start from."""
