@@ -26,13 +26,12 @@ from stochepi.expressions.subscripts import (
     Indices,
     Route,
     Subscripted,
-    change_along,
     merged,
     read_indices,
     read_route,
     subscripted,
 )
-from stochepi.expressions.templates import Formula, Names, Template, check_size
+from stochepi.expressions.templates import Formula, Names, RouteRate, Template, check_size
 from stochepi.expressions.tokens import Tokens, is_word, unquoted
 from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, num, walk
 from stochepi.expressions.variables import TIME
@@ -251,7 +250,8 @@ class Parser:
         if self.in_statistic:
             self.fail(f"{self.in_statistic}() cannot hold another function of the whole path.")
         self.in_statistic = name
-        operand = self.moved() if self.names.route_rate and self.tokens.has_route() else self.comparison()
+        route_rate = self.names.route_rate
+        operand = self.moved(route_rate) if route_rate and self.tokens.has_route() else self.comparison()
         if self.tokens.next == ",":
             self.fail(f"{name}() takes 1 argument(s), not more.")
         self.tokens.expect(")")
@@ -259,24 +259,29 @@ class Parser:
         tree = self.combine(name, operand)
         return self.combine("+", tree, self.names.clock.offset) if name == "first_time" else tree
 
-    def moved(self) -> Expr:
-        """The rate along a route. A name without indices stands for all its entries together."""
-        route, route_rate, place = (
-            self.route(self.names.families, whole_names=True),
-            self.names.route_rate,
-            self.tokens.place,
-        )
-        indices = merged((state.indices for _, state in route), place)
-        rates = {}
-        for binding in self.names.bindings(indices, place):
-            if route_rate and (rate := route_rate(change_along(route, binding))) is not None:
+    def moved(self, route_rate: RouteRate) -> Expr:
+        """The rate along a route. A name without indices stands for any of its entries."""
+        route = self.route(self.names.families, whole_names=True)
+        indices, rates = self.written_indices(state for _, state in route), {}
+        for binding in self.names.bindings(indices, self.tokens.place):
+            rate = route_rate([(count, self.named_by(state, binding)) for count, state in route])
+            if rate is not None:
                 rates[tuple(binding.values())] = rate
         if not rates:
             sides = [" + ".join(state.family.name for count, state in route if count * sign > 0) for sign in (-1, 1)]
             self.fail(f"the model has no flow {' -> '.join(sides).strip()}. Name one, or write its rate.")
-        each = self.template.hole(indices, lambda at: rates.get(tuple(at[index] for index in indices), ZERO))
-        every: Indices = {index: group for index, group in indices.items() if index.startswith(_EVERY)}
-        return self.template.total(each, every) if every else each
+        return self.template.hole(indices, lambda at: rates.get(tuple(at[index] for index in indices), ZERO))
+
+    def written_indices(self, states: Iterable[Subscripted]) -> Indices:
+        indices = merged((state.indices for state in states), self.tokens.place)
+        return {name: group for name, group in indices.items() if not name.startswith(_EVERY)}
+
+    def named_by(self, state: Subscripted, binding: Binding) -> tuple[str, ...]:
+        """The entry that some indices name, or none if it is outside its group; or all, if none were written."""
+        if any(name.startswith(_EVERY) for name in state.indices):
+            return state.family.entries
+        positions = state.positions(binding)
+        return () if positions is None else (state.family.entry(positions),)
 
     def reproduction_number(self) -> Expr:
         """The rest of `reproduction_number(E, I)`."""
@@ -292,17 +297,10 @@ class Parser:
             infected.append(self.entries(self.names.families[name], read_indices(self.tokens)))
         self.tokens.expect(")")
 
-        def fill(bound: Binding) -> Expr:
-            entries = []
-            for state in infected:
-                every = {index: group for index, group in state.indices.items() if index.startswith(_EVERY)}
-                for own in self.names.bindings(every, place):
-                    if (positions := state.positions({**bound, **own})) is not None:
-                        entries.append(state.family.entry(positions))
-            return reproduction(entries, place)
+        def fill(binding: Binding) -> Expr:
+            return reproduction([entry for state in infected for entry in self.named_by(state, binding)], place)
 
-        indices = merged((state.indices for state in infected), place)
-        return self.template.hole({name: group for name, group in indices.items() if name[0] != _EVERY}, fill)
+        return self.template.hole(self.written_indices(infected), fill)
 
     def lag(self, operand: Expr, delay: Expr) -> Expr:
         template, names = self.template, self.names

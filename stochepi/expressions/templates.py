@@ -21,6 +21,9 @@ from stochepi.expressions.variables import TIME, internal, label_of
 from stochepi.frozen import FrozenDict
 
 Matrix = Mapping[Positions, float | Expr]  # the entries that are not zero, of a parameter with several groups
+# For each state of a written route: what the route adds to it, and the entries that it may be.
+RouteEnds = Sequence[tuple[int, tuple[str, ...]]]
+RouteRate = Callable[[RouteEnds], Expr | None]
 
 # These stand in a tree until a factor of zero or a `where` removes them. If none does, the expression is refused.
 _OUT_OF_GROUP, _NOT_FINITE = internal("beyond"), internal("infinite")
@@ -38,7 +41,7 @@ class Names:
     clock: Clock = field(default_factory=Clock)
     # What needs the flows is supplied only where it may be used: the rate along a route, or None if no flow takes
     # it; and the reproduction number of some states, for a place.
-    route_rate: Callable[[Mapping[str, int]], Expr | None] | None = None
+    route_rate: RouteRate | None = None
     reproduction: Callable[[Sequence[str], str], Expr] | None = None
 
     @functools.cached_property

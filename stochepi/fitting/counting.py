@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 
 from stochepi.errors import ModelError
 from stochepi.expressions.groups import Family
+from stochepi.expressions.templates import RouteEnds
 from stochepi.expressions.tree import Expr, apply, fold, rebuild, total, var, weighted_sum
 from stochepi.expressions.variables import internal
 from stochepi.system.equations import Equations, vanishes_with
@@ -23,19 +24,16 @@ class Counting:
 
     def __init__(self, equations: Equations) -> None:
         self.equations, self.flows, self.states = equations, equations.flows, frozenset(equations.states)
-        self.along = defaultdict(list)  # the flows along each route
-        for k, flow in enumerate(self.flows):
-            self.along[frozenset(flow.change.items())].append(k)
 
     def parse(self, indices: Sequence[str], text: str, place: str) -> tuple[Family, list[Expr]]:
         """The groups that the indices run over, and the expression's tree for each entry."""
         # While the text is read a name stands for each route, so that its rate is not taken for a written one.
         real_rates: dict[Expr, Expr] = {}
 
-        def route_rate(change: Mapping[str, int]) -> Expr | None:
-            if not (flows := self.along.get(frozenset(change.items()))):
+        def route_rate(ends: RouteEnds) -> Expr | None:
+            if not (flows := self._along(ends)):
                 return None
-            route = internal(f"route{flows[0]}")
+            route = internal(f"route{len(real_rates)}")
             real_rates[route] = total(self._real_rate(k) for k in flows)
             return route
 
@@ -49,6 +47,23 @@ class Counting:
         counted: dict[Expr, Expr] = {}
         written_out = dict(real_rates)
         return family, [fold(fold(tree, count_moves, counted), rebuild, written_out) for tree in trees.values()]
+
+    def _along(self, ends: RouteEnds) -> list[int]:
+        """The flows along a written route."""
+        net = Counter[tuple[str, ...]]()
+        for count, entries in ends:
+            net[entries] += count
+        # As in a flow, `S + I -> 2 I` adds one to I. But `S -> S` is a move between two entries of S.
+        changes = [(count, entries) for entries, count in net.items() if count] or ends
+        wanted = [{(entry, count) for entry in entries} for count, entries in changes]
+        fewest = min((entries for _, entries in changes), key=len, default=())
+        candidates = sorted({k for entry in fewest for k in self.equations.flows_of.get(entry, ())})
+        return [
+            k
+            for k in candidates
+            if len(change := self.flows[k].change.items()) == len(wanted)
+            and not any(own.isdisjoint(change) for own in wanted)
+        ]
 
     def _real_rate(self, k: int) -> Expr:
         """The written rate, if that stops by itself when a source is empty, or else the limited one."""

@@ -16,6 +16,15 @@ def rate_from(flows, observed, doses, states=None, **parameters):
     return result.parameters["r"]
 
 
+@pytest.mark.parametrize(("observed", "flows"), [("S -> V", 4), ("S[0] -> V", 2), ("S[0] -> V[1]", 1), ("S -> S", 1)])
+def test_a_name_without_indices_counts_the_moves_of_all_its_entries(observed, flows):
+    routes = ["S[a] -> V[b]: r", "S[a] -> S[a + 1]: r"]
+    model = se.Model({"S[g]": 1e6, "V[g]": 0}, {"r": 5}, flows=routes, groups={"g": 2})
+    data = pd.DataFrame({"day": DAYS, "n": 120})
+    result = se.fit(model, data, observe={"n": f"incidence({observed})"}, free={"r": (0, 100)}, starts=1)
+    assert result.parameters["r"] == pytest.approx(12 / flows)
+
+
 @pytest.mark.parametrize("observed", ["incidence(S -> V)", "incidence(S → V)", "incidence(r)"])
 def test_nobody_moves_out_of_an_empty_compartment(observed):
     assert rate_from(["S -> V: r"], observed, [300, 300, 300, 100, 0, 0]) == pytest.approx(30, rel=1e-6)
