@@ -33,8 +33,8 @@ from stochepi.montecarlo.batch import Batch, aligned_zeros
 from stochepi.montecarlo.binomial import POISSON_TRIALS
 from stochepi.montecarlo.process import STEP, Process
 from stochepi.montecarlo.schemes.channels import Channel, all_channels, negative_rates
-from stochepi.montecarlo.schemes.counts import DRAW_NANOSECONDS, WORDS_PER_CALL
 from stochepi.montecarlo.schemes.interface import Feature, Stepper
+from stochepi.montecarlo.schemes.leap_counts import DRAW_NANOSECONDS, WORDS_PER_CALL
 from stochepi.montecarlo.schemes.leap_kernel import Leaps, run_leaps
 from stochepi.montecarlo.schemes.looped_draws import drawn, new_draw_space
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme

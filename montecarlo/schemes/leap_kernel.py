@@ -13,7 +13,7 @@ import numpy as np
 from stochepi.montecarlo.batch import BURST, Batch, Paths
 from stochepi.montecarlo.binomial import POISSON_TRIALS
 from stochepi.montecarlo.path_kernel import begin_step, gather_marked, pass_operation
-from stochepi.montecarlo.schemes.counts import WORDS_PER_CALL, couple, fill_counts, fill_words
+from stochepi.montecarlo.schemes.leap_counts import WORDS_PER_CALL, couple, fill_counts, fill_words
 from stochepi.montecarlo.schemes.looped_draws import begin_draws
 from stochepi.montecarlo.timeline import COUNT, INDEX, KIND, STEPS
 from stochepi.native.instructions import Pointer, address_of, call, floor, pointer, select

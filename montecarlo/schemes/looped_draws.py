@@ -14,7 +14,7 @@ from numpy import float32, int32, int64, uint32
 from stochepi.expressions.tree import Expr, array_leaf
 from stochepi.montecarlo.batch import aligned_zeros
 from stochepi.montecarlo.binomial import WORK_ROWS
-from stochepi.montecarlo.schemes.counts import DRAW_NANOSECONDS, WORDS_PER_CALL, couple, fill_counts, fill_words
+from stochepi.montecarlo.schemes.leap_counts import DRAW_NANOSECONDS, WORDS_PER_CALL, couple, fill_counts, fill_words
 from stochepi.native.forms import copied
 from stochepi.native.instructions import Pointer, address_of, pointer_at, reinterpret, row
 from stochepi.native.jit import inner, part

@@ -13,7 +13,8 @@ from stochepi.data.notes import ABSENT
 from stochepi.data.periods import PERIOD, period_of
 from stochepi.data.series import is_series, read_series
 from stochepi.errors import DataError, ModelError, warn
-from stochepi.expressions.parser import Scope, Source, mentioned
+from stochepi.expressions.scope import Scope
+from stochepi.expressions.tokens import Source, mentioned
 from stochepi.expressions.tree import evaluate, var
 from stochepi.expressions.variables import TIME
 from stochepi.numerics.arrays import Array, Numbers

@@ -6,8 +6,8 @@ import xarray as xr
 
 from stochepi.data.by_label import aligned, groups_in
 from stochepi.data.counts import column_values, columns_in, labelled_column
-from stochepi.expressions.parser import Source, mentioned
-from stochepi.fitting.subscripts import subscripted
+from stochepi.expressions.tokens import Source, mentioned
+from stochepi.fitting.data_keys import subscripted
 from stochepi.model.model import Model, equations_of
 from stochepi.numerics.arrays import Array
 

@@ -16,10 +16,10 @@ from stochepi.data.periods import shared_period
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError
 from stochepi.expressions.groups import Family
-from stochepi.expressions.parser import mentioned
+from stochepi.expressions.tokens import mentioned
 from stochepi.expressions.tree import Expr
 from stochepi.fitting.counting import Counting
-from stochepi.fitting.subscripts import Subscripted, subscripted
+from stochepi.fitting.data_keys import Subscripted, subscripted
 from stochepi.fitting.time_zero import on_calendar
 from stochepi.model.model import Model, equations_of
 from stochepi.numerics.arrays import Array

@@ -16,8 +16,8 @@ from stochepi.data.dates import Moment, elapsed, extent, moment, spell
 from stochepi.data.periods import last_moment, period_ends, period_of
 from stochepi.data.series import read_series
 from stochepi.errors import DataError, ModelError, warn
-from stochepi.expressions.parser import mentioned
 from stochepi.expressions.polynomials import polynomial
+from stochepi.expressions.tokens import mentioned
 from stochepi.expressions.tree import ZERO, Expr, evaluate, names_in, substitute
 from stochepi.expressions.variables import at_time
 from stochepi.fitting.compartments import compartments

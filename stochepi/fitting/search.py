@@ -10,7 +10,7 @@ from stochepi.errors import SolveError
 from stochepi.fitting.agreement import ENOUGH, Found, judged
 from stochepi.fitting.descent import End, descend, gains, guided, least, settled
 from stochepi.fitting.misfit import Misfit, Residuals
-from stochepi.fitting.stages import staged
+from stochepi.fitting.staged_descent import staged
 from stochepi.numerics.arrays import Array
 
 _POINTS_PER_START = 16  # a point costs one run and a descent a hundred, so starts are picked from many

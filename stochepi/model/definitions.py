@@ -7,15 +7,16 @@ from typing import Any
 
 from stochepi.errors import ModelError
 from stochepi.expressions.clock import ORIGIN
-from stochepi.expressions.grammar import REPRODUCTION
 from stochepi.expressions.groups import Positions
-from stochepi.expressions.parser import Assignment, Scope, Written, mentioned
+from stochepi.expressions.parser import REPRODUCTION
+from stochepi.expressions.scope import Assignment, Scope, Written
 from stochepi.expressions.templates import Matrix
+from stochepi.expressions.tokens import mentioned
 from stochepi.expressions.tree import ZERO, Expr, substitute, var
 from stochepi.expressions.variables import TIME
 from stochepi.frozen import FrozenDict
-from stochepi.model.inputs import input_trees
 from stochepi.model.model_keywords import ModelKeywords, name_of, names_in_keys
+from stochepi.model.parse_inputs import input_trees
 from stochepi.system.equations import Table, start_variable
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.expressions.groups import Family, family_over
-from stochepi.expressions.parser import Scope, Written
+from stochepi.expressions.scope import Scope, Written
 from stochepi.model.values import as_written
 
 Keywords = Mapping[str, Any]  # nested dicts and lists of texts and numbers, as in a scenario file

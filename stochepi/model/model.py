@@ -10,11 +10,12 @@ from typing import Any
 from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.expressions.groups import Family, Label
-from stochepi.expressions.parser import Source, Written
-from stochepi.model.inputs import replacement
+from stochepi.expressions.scope import Written
+from stochepi.expressions.tokens import Source
 from stochepi.model.keywords import Declaration, Keywords
 from stochepi.model.labelled_values import LabelledValues
 from stochepi.model.model_keywords import model_keywords, name_of, names_in_keys
+from stochepi.model.parse_inputs import replacement
 from stochepi.model.parse_model import parse_equations, with_constants
 from stochepi.system.equations import Equations, start_variable
 

@@ -8,11 +8,12 @@ from stochepi import checks, limits
 from stochepi.errors import ModelError
 from stochepi.expressions.clock import Clock, as_date, iso_text
 from stochepi.expressions.groups import Family, Label
-from stochepi.expressions.parser import Scope, Source, Written, declared_family
+from stochepi.expressions.scope import Scope, Written, declared_family
 from stochepi.expressions.subscripts import split_key
+from stochepi.expressions.tokens import Source
 from stochepi.frozen import FrozenDict
-from stochepi.model.inputs import input_keywords
 from stochepi.model.keywords import ranges, sources, texts
+from stochepi.model.parse_inputs import input_keywords
 from stochepi.model.values import group_labels, source_of
 
 DECLARING = ("states", "parameters", "controls", "inputs", "observables")  # the keywords whose keys are new names

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.grammar import Parser
 from stochepi.expressions.lags import lags_in
-from stochepi.expressions.parser import Assignment, Scope, Written
+from stochepi.expressions.parser import Parser
+from stochepi.expressions.scope import Assignment, Scope, Written
 from stochepi.expressions.subscripts import Binding, Indices, change_along, located, merged, split_key
 from stochepi.expressions.templates import Formula, Matrix
 from stochepi.expressions.tree import ZERO, Expr, evaluate_all, names_in, walk

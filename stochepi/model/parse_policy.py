@@ -6,7 +6,7 @@ from typing import Any
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Assignment
+from stochepi.expressions.scope import Assignment
 from stochepi.expressions.tree import Expr, names_in
 from stochepi.model.keywords import sources
 from stochepi.model.model import Model, equations_of

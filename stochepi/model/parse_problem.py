@@ -6,9 +6,10 @@ from typing import TypedDict
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Scope, Source, Written
 from stochepi.expressions.path_statistics import split_statistics
+from stochepi.expressions.scope import Scope, Written
 from stochepi.expressions.subscripts import located
+from stochepi.expressions.tokens import Source
 from stochepi.expressions.tree import COMPARISONS, Expr
 from stochepi.frozen import FrozenDict
 from stochepi.model.model import Model, equations_of

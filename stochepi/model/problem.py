@@ -7,7 +7,8 @@ from typing import Any
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
-from stochepi.expressions.parser import Source, Written
+from stochepi.expressions.scope import Written
+from stochepi.expressions.tokens import Source
 from stochepi.model.keywords import Declaration, ranges, texts
 from stochepi.model.model import Model, equations_of
 from stochepi.model.model_keywords import name_of

@@ -13,7 +13,8 @@ from stochepi import checks, limits
 from stochepi.errors import ModelError
 from stochepi.expressions.clock import as_date, iso_text
 from stochepi.expressions.groups import Family, Label
-from stochepi.expressions.parser import SPARSE, Source, Written
+from stochepi.expressions.scope import SPARSE, Written
+from stochepi.expressions.tokens import Source
 from stochepi.numerics.arrays import Array
 
 # A matrix is written by its entries if it has more cells than a reader takes in, and if that is the shorter form.

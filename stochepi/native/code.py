@@ -15,7 +15,7 @@ import numpy as np
 from numba.core.ccallback import CFunc
 
 from stochepi.io.interrupts import in_background
-from stochepi.native import instructions, tables
+from stochepi.native import instructions, time_tables
 from stochepi.native.cache import KernelCache
 from stochepi.native.instructions import address_of, call
 from stochepi.native.jit import digest_of, kernel
@@ -30,7 +30,7 @@ _VOCABULARY = {  # all that generated source may name
     "math": math,
     **{word: getattr(instructions, word) for word in ("select", "sqrt", "floor", "fma", "row", "read", "write")},
     "stochepi": sys.modules["stochepi"],  # for our own kernels, by their full names
-    **{word: getattr(tables, word) for word in ("held", "interpolated")},
+    **{word: getattr(time_tables, word) for word in ("held", "interpolated")},
 }
 _LIBRARY_NANOSECONDS = 40  # for a call such as math.pow; any other line takes under one
 _LOCK = threading.Lock()
@@ -106,7 +106,7 @@ def compile_function(source: str) -> CFunc:
 def _digests(source: str) -> str:
     """Those of all the modules that decide what some source compiles to."""
     called = re.findall(r"(stochepi[.\w]+)\.\w+\(", source)
-    return "".join(map(digest_of, [__name__, tables.__name__, *called]))
+    return "".join(map(digest_of, [__name__, time_tables.__name__, *called]))
 
 
 def _compiled(source: str) -> CFunc:

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi.expressions.tree import Expr, var
-from stochepi.native import pieces
+from stochepi.native import shape_source
 from stochepi.native.code import FLOATS_PER_LINE, Code, source_nanoseconds
 from stochepi.native.forms import Varies, copied, regrouped
 from stochepi.native.instructions import GROUP
 from stochepi.native.ordering import depth_first, in_long_runs
 from stochepi.native.routines import ROUTINES, move_numbers, run_pieces
 from stochepi.native.statements import COPY, Shape, Statement, statements_of
-from stochepi.native.tables import packed
+from stochepi.native.time_tables import packed
 from stochepi.numerics.arrays import Array
 
 _LEAD = 6  # runs between asking for a row and reading it, which is time enough for main memory
@@ -107,7 +107,7 @@ class _Table:
 
     def move(self, to: int, source: int) -> None:
         """Adds a copy of a single number."""
-        self._begin(pieces.calling(move_numbers), rows=False, joins=True)
+        self._begin(shape_source.calling(move_numbers), rows=False, joins=True)
         self._extend([to, source])
 
     def add(self, statement: Statement, result: int, *, rows: bool) -> None:
@@ -115,7 +115,7 @@ class _Table:
         operands, shape = [self.place[operand] for operand in statement.operands], statement.shape
         if isinstance(shape, str):
             routine = ROUTINES[shape]
-            self._begin(pieces.calling(routine.kernel), rows=rows, joins=True)
+            self._begin(shape_source.calling(routine.kernel), rows=rows, joins=True)
             array = self.array_starts[_arrays_of(statement)] - (self.runs_start + self.links[-1] + 1)
             self.routine_nanoseconds[rows] += routine.nanoseconds * len(operands) ** routine.power
             if shape == "sum":
@@ -129,7 +129,9 @@ class _Table:
     def add_entry(self, shape: Shape, entry: list[int], *, rows: bool) -> None:
         """Adds the places of a result and its operands."""
         if (source := self.sources.get((id(shape), rows))) is None:
-            source = self.sources[id(shape), rows] = (pieces.for_rows if rows else pieces.for_numbers)(shape)
+            source = self.sources[id(shape), rows] = (shape_source.for_rows if rows else shape_source.for_numbers)(
+                shape
+            )
         self._begin(source, rows=rows, joins=not rows)
         self._extend(entry)
 
@@ -159,7 +161,7 @@ class _Table:
             work[rows] += count * source_nanoseconds(source)
         head = [[self.first, len(self.literals)], self.literals, [self.runs_start, self.runs_start + len(self.runs)]]
         return Code(
-            source=pieces.calling(run_pieces),
+            source=shape_source.calling(run_pieces),
             table=np.concatenate([*head, *self.arrays, np.array(self.runs, np.int64)]),
             room=self.end - self.first,
             pieces=tuple(self.pieces),

@@ -34,7 +34,7 @@ from stochepi.native.instructions import (
 )
 from stochepi.native.jit import inner, part
 from stochepi.native.radius import CELLS, spectral_radius
-from stochepi.native.tables import held, interpolated
+from stochepi.native.time_tables import held, interpolated
 
 Piece = Callable[[Pointer, Pointer, Pointer, int, Pointer], None]
 

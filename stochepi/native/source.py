@@ -15,7 +15,7 @@ from stochepi.frozen import FrozenDict
 from stochepi.native import instructions, loops
 from stochepi.native.code import Code, function_of
 from stochepi.native.forms import Varies, lines_of, regrouped
-from stochepi.native.tables import packed
+from stochepi.native.time_tables import packed
 from stochepi.numerics.arrays import Array
 
 LANES = 256  # columns in a block: long enough to spread the cost of a call, short enough for the level-1 cache

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from stochepi import checks
-from stochepi.expressions.parser import Written
+from stochepi.expressions.scope import Written
 from stochepi.expressions.subscripts import Index, read_route
 from stochepi.expressions.tokens import Tokens, mentioned
 from stochepi.model.model import Model, equations_of

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.expressions.lags import lags_in
-from stochepi.expressions.parser import Source
+from stochepi.expressions.tokens import Source
 from stochepi.expressions.tree import Expr, evaluate, names_in
 from stochepi.expressions.variables import TIME, label_of
 from stochepi.model.model import Model, equations_of

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from stochepi.expressions.clock import Clock
 from stochepi.expressions.groups import Family
-from stochepi.expressions.parser import Scope
+from stochepi.expressions.scope import Scope
 from stochepi.expressions.tree import (
     ONE,
     ZERO,

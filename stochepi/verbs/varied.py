@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stochepi import checks, limits
 from stochepi.errors import ModelError
 from stochepi.expressions.groups import Family
-from stochepi.expressions.parser import Scope
+from stochepi.expressions.scope import Scope
 from stochepi.model.model import Model, equations_of
 from stochepi.montecarlo.sampling import Distribution, inverse_cdf, sample_source
 from stochepi.numerics.arrays import Array

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stochepi.expressions.intervals import Interval, interval_of
-from stochepi.expressions.parser import Scope
+from stochepi.expressions.scope import Scope
 from stochepi.expressions.tree import evaluate, var
 
 RANGES = {"x": Interval(0, 3), "y": Interval(-2, 1), "u": Interval(0, 0.8)}
