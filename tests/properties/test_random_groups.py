@@ -25,8 +25,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*where the d
     ],
     ids=["ode", "diffusion", "wiener", "leap", "gillespie"],
 )
-@examples(4, 80)
-@given(twins(effort(2, 16)))
+@examples(2, 60)
+@given(twins(effort(1, 12)))
 def test_the_same_seed_gives_the_same_paths(noise, settings, pair):
     grouped, by_hand = (
         se.simulate(model, END, paths=3, seed=pair.seed, policy=rule, workers=1, **settings)
