@@ -58,6 +58,7 @@ from stochepi.expressions.tree import (
 )
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.frozen import FrozenDict
+from stochepi.io.garbage import collector_paused
 from stochepi.native.cascade import check_cascade, packed, started
 from stochepi.native.code import address, shared_numbers
 from stochepi.native.inputs import FIRST_STATE, INPUT_ROWS, pack_inputs
@@ -91,6 +92,7 @@ _FIRINGS_PER_CALL = 1024  # of the kernel. With delays it is one, since each fir
 class Integrator:
     """A system compiled with some integrals, whose operands are closed."""
 
+    @collector_paused()
     def __init__(self, system: System, integrals: Sequence[Integral] = (), edges: Sequence[Edge] = ()) -> None:
         equations = system.equations
         velocity = equations.limited_velocity

@@ -10,6 +10,7 @@ from stochepi.expressions.path_statistics import Extreme, Integral, PathStatisti
 from stochepi.expressions.tree import ZERO, Expr, apply, fold, rebuild, var
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.frozen import FrozenDict
+from stochepi.io.garbage import collector_paused
 from stochepi.montecarlo.looks import Looks, build_looks, conditions_of
 from stochepi.montecarlo.negative_rates import Onset, onset_finals, watching
 from stochepi.montecarlo.process import CUT, LIMITED, STEP, Process, normal
@@ -82,6 +83,7 @@ class Program:
         return dataclasses.replace(self, process=process, reported={name: self.frame.rows[name] for name in names})
 
 
+@collector_paused()
 def build_program(
     system: System,
     scheme: Scheme,

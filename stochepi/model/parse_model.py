@@ -14,12 +14,14 @@ from stochepi.expressions.subscripts import Binding, Indices, change_along, loca
 from stochepi.expressions.templates import Formula, Matrix
 from stochepi.expressions.tree import ZERO, Expr, evaluate_all, names_in, walk
 from stochepi.frozen import FrozenDict
+from stochepi.io.garbage import collector_paused
 from stochepi.model.definitions import Definitions
 from stochepi.model.model_keywords import EventKeywords, ModelKeywords, names_in_keys
 from stochepi.system.equations import Bounds, Equations, Event, Flow, Places, State, Trigger
 from stochepi.system.next_generation import reproduction_tree
 
 
+@collector_paused()
 def parse_equations(keywords: ModelKeywords, declared: Scope, text: str) -> tuple[Equations, dict[str, float]]:
     """The equations of the model that prints as `text`, and the value of each parameter's entry that has a name."""
     definitions, noise = Definitions(keywords, declared), keywords["noise"]
