@@ -105,7 +105,7 @@ def _share_of_cells(problem: OpenLoopProblem, plan: Candidate, times: Array) -> 
 
 def _spread(knots: Array, per_cell: Array, times: Array) -> Array:
     """Amounts between some knots, as amounts between other times."""
-    return np.diff(np.interp(times, knots, np.append(0, np.cumsum(per_cell))))
+    return np.asarray(np.diff(np.interp(times, knots, np.append(0, np.cumsum(per_cell)))))
 
 
 def _needs_of_cells(problem: OpenLoopProblem, plan: Candidate, knots: Array) -> Iterator[Array]:

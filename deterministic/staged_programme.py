@@ -133,10 +133,10 @@ class StagedProgramme(Programme):
         of_cost, of_lagrangian, of_limits = np.zeros(inputs.shape), np.zeros(inputs.shape), []
         changes, hessian = (part.reshape(len(inputs), -1) for part in (slopes.changes, slopes.hessian))
         changes[:] = hessian[:] = 0
-        prices, stiffness = np.split(prices, self.cuts), np.split(stiffness, self.cuts)
+        by_placing = np.split(prices, self.cuts), np.split(stiffness, self.cuts)
         for k, placed in enumerate(self.placed):
             points = placed.points
-            per_row = [part[k].reshape(len(points), -1) for part in (prices, stiffness)]
+            per_row = [part[k].reshape(len(points), -1) for part in by_placing]
             found = placed.slopes(inputs[points], of_changes[points, : n * placed.moves], *per_row)
             of_cost[points] += found[0]
             of_lagrangian[points] += found[1]
@@ -181,8 +181,8 @@ class StagedProgramme(Programme):
 
     def solve(self, gradient: Array, defects: Array) -> tuple[Array, Array]:
         (count, slots), rows = self.stages.slots.shape, 3 * self.stages.counts.states
-        shapes = [len(gradient), (count, rows), (count, rows), (count, slots), (2, slots), (2, len(self.column))]
-        step = riccati.Step(*map(np.zeros, shapes))
+        shapes = [gradient.shape, (count, rows), (count, rows), (count, slots), (2, slots), (2, len(self.column))]
+        step = riccati.Step(*(np.zeros(shape) for shape in shapes))
         riccati.substitute(self.layout, self.slopes, self.factors, gradient, defects.reshape(count, rows), step)
         return step.unknowns, step.multipliers.ravel()
 
