@@ -10,7 +10,7 @@ from stochepi.native.instructions import GROUP
 from stochepi.native.routines import Piece
 from stochepi.native.statements import NORMAL, ROW, SHARED, Shape
 
-_KEPT_SOURCES = 1024  # far more than a session meets, and each is a few hundred bytes
+_KEPT_SOURCES = 1024  # far more than one process meets, and each is a few hundred bytes
 
 
 @functools.cache

@@ -128,7 +128,7 @@ def test_paths_do_not_depend_on_how_often_kernels_return(method, monkeypatch):
     def paths():
         return se.simulate(SIR, 30, dt=0.05, paths=300, seed=1, method=method, times=[0, 7.01, 30])
 
-    calls = at_call(monkeypatch, *((gillespie, "jump_until") if method == "gillespie" else SLICE), list)
+    calls = at_call(monkeypatch, *((gillespie, "jump_through") if method == "gillespie" else SLICE), list)
     expected, usual = paths(), len(calls)
     monkeypatch.setattr(simulator, "_SLICE_NANOSECONDS", 200_000)
     monkeypatch.setattr(gillespie, "_CALL_NANOSECONDS", 5000)
@@ -138,7 +138,7 @@ def test_paths_do_not_depend_on_how_often_kernels_return(method, monkeypatch):
 def test_an_ode_does_not_depend_on_how_often_kernels_return(monkeypatch):
     steps, samples = (at_call(monkeypatch, runge_kutta, name, list) for name in ("integrate", "sample"))
     expected, usual = se.simulate(WAVES, 100), (len(steps), len(samples))
-    monkeypatch.setattr(pacing, "_STEPS_PER_CALL", runge_kutta.STEPS_PER_MEASUREMENT)
+    monkeypatch.setattr(pacing, "_MEASUREMENTS_PER_CALL", 1)
     monkeypatch.setattr(trajectory, "_TIMES_PER_CALL", 7)
     assert se.simulate(WAVES, 100).x.identical(expected.x)
     assert len(steps) > 5 * usual[0] and len(samples) > 5 * usual[1]
