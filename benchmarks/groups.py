@@ -18,6 +18,7 @@ from benchmarks.harness import THREADS, in_new_process, in_turns, report
 
 NOISES = {"ode": None, "euler": "diffusion", "leap": "demographic"}
 PEERS = {"euler": group_peers.by_euler, "leap": group_peers.by_leaps}
+PATHS = {"euler": 8192, "leap": 1280}  # the peer takes about 20 s for each
 NEIGHBOURS = 10
 
 
@@ -88,10 +89,11 @@ def compiling():
             report(f"first run of SEIR by {method}: 85 ages / 3 ages", many / few, "x", most=1.5, detail=detail)
 
 
-def beside_numba(paths=8192):
+def beside_numba(methods=PEERS):
     contacts = contacts_by_age(85)
-    for method, peer in PEERS.items():
-        model, theirs = seir(contacts, method), partial(on_threads, peer, paths, contacts, start_of(85))
+    for method in methods:
+        paths = PATHS[method]
+        model, theirs = seir(contacts, method), partial(on_threads, PEERS[method], paths, contacts, start_of(85))
         result, sums = ours(model, method, paths), theirs()
         for k, name in enumerate("SEIR"):
             mean, sem, std = (result[name].isel(time=50).sel(statistic=s).values for s in ("mean", "sem", "std"))
