@@ -133,10 +133,10 @@ class StagedProgramme(Programme):
         of_cost, of_lagrangian, of_limits = np.zeros(inputs.shape), np.zeros(inputs.shape), []
         changes, hessian = (part.reshape(len(inputs), -1) for part in (slopes.changes, slopes.hessian))
         changes[:] = hessian[:] = 0
-        by_placing = np.split(prices, self.cuts), np.split(stiffness, self.cuts)
+        price_parts, stiffness_parts = np.split(prices, self.cuts), np.split(stiffness, self.cuts)
         for k, placed in enumerate(self.placed):
             points = placed.points
-            per_row = [part[k].reshape(len(points), -1) for part in by_placing]
+            per_row = [part[k].reshape(len(points), -1) for part in (price_parts, stiffness_parts)]
             found = placed.slopes(inputs[points], of_changes[points, : n * placed.moves], *per_row)
             of_cost[points] += found[0]
             of_lagrangian[points] += found[1]
@@ -155,10 +155,12 @@ class StagedProgramme(Programme):
         of_lagrangian[:, :n] += pulls
         bending = np.zeros(inputs.shape)
         bending[:, :n] = pulls * self.undone.swapaxes(1, 2).reshape(-1, n)
-        slopes.diagonal[:] = self.spreader @ bending.ravel() + np.bincount(self.bounded, stiffness[-1], len(x))
+        slopes.diagonal[:] = self.spreader @ bending.ravel() + np.bincount(self.bounded, stiffness_parts[-1], len(x))
         slopes.diagonal[-1] = 1
         riccati.condense(self.layout, slopes, self.factors, self.column)
-        lagrangian = self.spreader @ of_lagrangian.ravel() + np.bincount(self.bounded, self.sides * prices[-1], len(x))
+        lagrangian = self.spreader @ of_lagrangian.ravel() + np.bincount(
+            self.bounded, self.sides * price_parts[-1], len(x)
+        )
         lagrangian[:n] = 0  # what the first jump starts from is no unknown
         return Gradients(self.spreader @ of_cost.ravel(), lagrangian)
 
