@@ -20,6 +20,16 @@ def seconds(work, repeats=3, warm=True):
     return min(timings)
 
 
+def cpu_seconds(work, repeats=3):
+    """The least of some timings. The first may compile."""
+    timings = []
+    for _ in range(repeats):
+        began = time.process_time()
+        work()
+        timings.append(time.process_time() - began)
+    return min(timings)
+
+
 def in_turns(ours, theirs, repeats=4):
     """The best timing of each, taken in turns so that both meet the same load on the machine."""
     timings = [(seconds(ours, 1, warm=False), seconds(theirs, 1, warm=False)) for _ in range(repeats)]

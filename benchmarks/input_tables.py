@@ -1,13 +1,12 @@
 """Ten years of daily values in each engine, beside the same model with a constant in their place."""
 
-import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import stochepi as se
-from benchmarks.harness import report
+from benchmarks.harness import cpu_seconds, report
 
 DAYS, PATHS, DT = 3650, 2048, 0.25
 NOISE = 0.2 * np.random.default_rng(1).standard_normal(DAYS + 1)
@@ -39,16 +38,6 @@ def sis_control(contact):
         start="2015-01-01",
     )
     return se.Problem(model, cost="I + u**2", horizon=DAYS, domain={"I": (0, 1)}, reflect=["I.low", "I.high"])
-
-
-def cpu_seconds(work, repeats=3):
-    """The least of some timings. The first may compile."""
-    timings = []
-    for _ in range(repeats):
-        began = time.process_time()
-        work()
-        timings.append(time.process_time() - began)
-    return min(timings)
 
 
 def ensemble(people, noise, **options):

@@ -1,12 +1,10 @@
 """Sharing doses among 18 ages so that the fewest die, beside a hand-written CasADi script. All values are invented."""
 
-import time
-
 import casadi
 import numpy as np
 
 import stochepi as se
-from benchmarks.harness import report
+from benchmarks.harness import cpu_seconds, report
 
 AGES = np.arange(2.5, 90, 5)
 PEOPLE = np.round(4e6 / (1 + np.exp((AGES - 78) / 7)))
@@ -70,12 +68,6 @@ def by_hand(cells):
     return float(result["f"]) * unit if solver.stats()["success"] else np.nan
 
 
-def cpu_seconds(work):
-    began = time.process_time()
-    work()
-    return time.process_time() - began
-
-
 def run():
     cost = ours()
     # Fewer cells can come as near by chance, where the step's error cancels that of the coarse doses.
@@ -84,7 +76,7 @@ def run():
             break
     report("18-age vaccine plan: difference from a CasADi script", apart, most=AGREEMENT, detail=f"on {cells} cells")
     works = (lambda: by_hand(cells), ours, lambda: ours(tol=AGREEMENT))
-    them, *us = np.min([[cpu_seconds(work) for work in works] for _ in range(3)], axis=0)
+    them, *us = np.min([[cpu_seconds(work, 1) for work in works] for _ in range(3)], axis=0)
     for label, own in zip(("at the default tol of 1e-4", "at its tol of 1e-3"), us, strict=True):
         detail = f"ours {own:.2f} s of CPU, theirs {them:.2f} s"
         report(f"that script / ours {label}", them / own, "x", least=1, detail=detail)

@@ -8,6 +8,7 @@ import numpy as np
 from stochepi.expressions.groups import Family
 from stochepi.expressions.tree import Expr
 from stochepi.system.equations import Equations
+from stochepi.system.labelled_arrays import as_labelled
 
 
 class LabelledValues(Mapping[str, Any]):
@@ -22,9 +23,7 @@ class LabelledValues(Mapping[str, Any]):
         if name not in self._names:
             raise KeyError(name)
         family = self._equations.families[name]
-        import xarray as xr
-
-        return xr.DataArray(self._array(family), family.coords, family.dims, name)
+        return as_labelled(family, self._array(family))
 
     def __contains__(self, name: object) -> bool:
         return name in self._names or name in self._numbers
