@@ -1,7 +1,9 @@
 """Checks of the arguments that several verbs take."""
 
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from stochepi import checks, limits
 from stochepi.errors import ModelError
@@ -25,6 +27,9 @@ class SolveOptions:
     tol: float | None
     guess: Policy | None
     workers: int | None
+    seed: int | None = None
+    sample: Mapping[str, Any] | None = None
+    rule: Mapping[str, Any] | None = None  # the argument `policy`
 
 
 class ChosenStep(float):

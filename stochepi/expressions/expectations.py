@@ -1,0 +1,17 @@
+"""`mean(...)` and `probability(...)`: functions of all the paths together. A probability is a condition's mean."""
+
+from collections.abc import Iterable
+
+from stochepi.expressions.tree import Expr, replace_nodes, walk
+from stochepi.expressions.variables import internal
+
+EXPECTATIONS = ("mean", "probability")
+
+
+def split_expectations(trees: Iterable[Expr]) -> tuple[dict[str, Expr], list[Expr]]:
+    """The outcomes whose means some trees read, each under a name of ours; and the trees in terms of those names."""
+    roots = list(trees)
+    found = [node for node in walk(*roots) if node.op in EXPECTATIONS]
+    variables = {node: internal(f"mean{k}") for k, node in enumerate(found)}
+    outcomes = {variable.name: node.args[0] for node, variable in variables.items()}
+    return outcomes, [replace_nodes(root, variables) for root in roots]
