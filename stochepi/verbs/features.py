@@ -13,18 +13,10 @@ from stochepi.system.system import open_loop
 
 @dataclass(frozen=True)
 class Feature:
-    """How to find a feature in a problem, and the words that refuse it.
-
-    In the words, {others} are the methods to use instead; {without_noise} says that they need the noise removed,
-    if they do; and {found} is what `find` returned.
-    """
+    """How to find a feature in a problem, and the words that refuse it, in which {found} is what `find` returned."""
 
     find: Callable[[Problem], bool | str]
     refusal: str
-
-
-def _refused_as(name: str) -> str:
-    return f"cannot take {name}. Use method={{others}}{{without_noise}}."
 
 
 def _has_delays(problem: Problem) -> bool:
@@ -50,30 +42,19 @@ def _states_beyond_a_grid(problem: Problem) -> str:
     return f"{len(states):,}: {listed}" if len(states) > MOST_STATES else ""
 
 
-NOISE = Feature(
-    lambda problem: problem.model.has_noise,
-    "cannot take noise. Use method={others}, or solve with model.with_noise(None).",
-)
-NO_HORIZON = Feature(
-    lambda problem: objective_of(problem).horizon is None, "needs a horizon. Add one, or use method={others}."
-)
-CONSTRAINTS = Feature(lambda problem: bool(problem.constraints), _refused_as("constraints"))
-DELAYS = Feature(_has_delays, _refused_as("delays"))
-EVENTS = Feature(lambda problem: bool(equations_of(problem.model).events), _refused_as("events"))
+NOISE = Feature(lambda problem: problem.model.has_noise, "cannot take noise")
+NO_HORIZON = Feature(lambda problem: objective_of(problem).horizon is None, "needs a horizon")
+CONSTRAINTS = Feature(lambda problem: bool(problem.constraints), "cannot take constraints")
+DELAYS = Feature(_has_delays, "cannot take delays")
+EVENTS = Feature(lambda problem: bool(equations_of(problem.model).events), "cannot take events")
 TRIGGERS = Feature(
     lambda problem: next((trigger.place for trigger in equations_of(problem.model).triggers), ""),
-    "cannot take `when` events such as {found}, and nor can any other. Rank rules with compare(), "
-    "or use best_constant(). To choose a threshold, make it a parameter, and evaluate() problem.replace(...) at each "
-    "value, or sweep it in ensemble().",
+    "cannot take `when` events such as {found}",
 )
-DECISIONS = Feature(lambda problem: bool(problem.decisions), _refused_as("decisions"))
-INTERVALS = Feature(lambda problem: bool(problem.intervals), _refused_as("intervals"))
-MOVING_BOUNDS = Feature(_has_moving_bounds, _refused_as("moving bounds"))
-MANY_STATES = Feature(
-    _states_beyond_a_grid,
-    "takes up to three states, and this cost depends on {found}. "
-    "Use method={others} on model.with_noise(None), or rank rules of your own with compare().",
-)
+DECISIONS = Feature(lambda problem: bool(problem.decisions), "cannot take decisions")
+INTERVALS = Feature(lambda problem: bool(problem.intervals), "cannot take intervals")
+MOVING_BOUNDS = Feature(_has_moving_bounds, "cannot take moving bounds")
+MANY_STATES = Feature(_states_beyond_a_grid, "takes up to three states, and this cost depends on {found}")
 
 # Those that decide what kind of problem it is come first.
 FEATURES = (TRIGGERS, NOISE, NO_HORIZON, CONSTRAINTS, DELAYS, EVENTS, DECISIONS, INTERVALS, MOVING_BOUNDS, MANY_STATES)

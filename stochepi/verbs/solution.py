@@ -117,7 +117,7 @@ class Solution:
         if not self.policy.axes:
             raise SolveError(
                 f'value: method="{self.method}" gives a plan from one state only. '
-                f"Use .cost, or method={methods_giving(Gives.FEEDBACK)}."
+                f"Use .cost, or method={methods_giving(Gives.VALUE)}."
             )
         moment, point = table_point(self.policy, t, state, "value")
         clock = equations_of(self.problem.model).clock

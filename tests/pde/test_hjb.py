@@ -185,7 +185,7 @@ def test_a_process_that_never_exits_has_no_value(keywords):
     [
         (se.load("seir-hcd"), {"method": "hjb"}, 'constraints. Use method="direct"'),
         (se.load("sirvd-average"), {"method": "hjb"}, "up to three states"),
-        (se.Problem(WANDERING, cost="lag(x, 1)", horizon=2), {}, 'delays. Use method="direct"'),
+        (se.Problem(WANDERING, cost="lag(x, 1)", horizon=2), {"method": "hjb"}, 'delays. Use method="network"'),
         (se.load("sir-logistic"), {"grid": 10**5}, "over the limit"),
         (se.load("sir-logistic").replace(cost="log(50 - I)"), {}, "cost: became NaN"),
     ],

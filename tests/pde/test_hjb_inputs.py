@@ -76,4 +76,4 @@ def test_the_entries_of_two_names_can_be_too_many_for_a_grid():
     flows = ["S[a] -> I[a]: S[a]*sum(I)/1e4", "I[a] -> S[a]: I[a]/2"]
     model = se.Model({"S[a]": 99, "I[a]": 1}, groups={"a": 100}, flows=flows, noise="demographic")
     with pytest.raises(se.ModelError, match=r"up to three states, and this cost depends on 200: S\[0\]"):
-        se.solve(se.Problem(model, cost="sum(I)", horizon=10))
+        se.solve(se.Problem(model, cost="sum(I)", horizon=10), method="hjb")

@@ -26,7 +26,15 @@ WITH = {
     features.MANY_STATES: se.load("sirvd-average"),
 }
 # In the order of WITH, as docs/methods.md gives them.
-TAKEN = {"hjb": "xx..x..x.", "direct": "..xxxxxxx", "pontryagin": "........x", "penalty": "..x....xx"}
+TAKEN = {
+    "hjb": "xx..x..x.",
+    "direct": "..xxxxxxx",
+    "pontryagin": "........x",
+    "penalty": "..x....xx",
+    "network": "xxxxxx.xx",
+    "rule": "xxxxxxxxx",
+}
+DRAWS = {"beta": [0.4, 0.6]}
 
 
 @pytest.mark.parametrize("method", TAKEN)
@@ -46,11 +54,42 @@ def test_the_default_is_a_plan_unless_there_is_noise_or_no_horizon():
     assert defaults == ["hjb"] * 2 + ["direct"] * 7
 
 
+def test_a_network_is_the_default_where_a_grid_cannot_take_the_noise_and_with_a_sample():
+    noisy = [problem.replace(model=problem.model.with_noise("demographic")) for problem in WITH.values()]
+    del noisy[6]  # intervals
+    defaults = [choose_method(problem, None, None).name for problem in noisy]
+    assert defaults == ["hjb", "hjb", "network", "network", "hjb", "network", "hjb", "network"]
+    assert choose_method(VACCINATION, None, None, sample=DRAWS).name == "network"
+    assert choose_method(WITH[features.INTERVALS], None, None, sample=DRAWS).name == "direct"
+    assert choose_method(VACCINATION, None, None, sample={}).name == "direct"
+
+
+def test_a_rule_is_tuned_if_one_is_given_or_if_only_thresholds_are_left_to_choose():
+    assert choose_method(NOISY, None, None, rule={"Y": 1}).name == "rule"
+    lockdown = se.load("hospital-lockdown")
+    assert choose_method(lockdown.replace(decisions={"beta": (0, 1)}), None, None).name == "rule"
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings", "words"),
+    [
+        (NOISY.replace(cost="lag(I, 1)"), {"method": "hjb"}, r'delays\. Use method="network"\.$'),
+        (WITH[features.NOISE].replace(intervals=2), {}, r'intervals\..*policy=\{"u".*"direct" on the model without'),
+        (NOISY, {"method": "hjb", "sample": DRAWS}, r'^sample: method="hjb" cannot.*method="network"'),
+        (NOISY, {"method": "network", "grid": 9}, r'^grid: method="network" needs none.*method="hjb"'),
+        (NOISY, {"method": "hjb", "policy": {"Y": 1}}, "Leave out `method` or `policy`"),
+        (NOISY, {"sample": [1, 2]}, "^sample: expected a dict"),
+        (NOISY, {"seed": -1}, "^seed"),
+    ],
+)
+def test_a_refusal_shows_the_way_out(problem, settings, words):
+    with pytest.raises(se.ModelError, match=words):
+        se.solve(problem, **settings)
+
+
 def test_a_new_row_changes_the_default_and_the_advice(monkeypatch):
-    delayed = NOISY.replace(cost="lag(I, 1)")
-    with pytest.raises(se.ModelError, match=r'delays\. Use method="direct" on the model without noise'):
-        se.solve(delayed)
+    stepped = WITH[features.NOISE].replace(intervals=2)
     monkeypatch.setitem(METHODS, "new", dataclasses.replace(METHODS["hjb"], name="new", takes=features.FEATURES))
-    assert [choose_method(problem, None, None).name for problem in (NOISY, delayed)] == ["hjb", "new"]
-    with pytest.raises(se.ModelError, match=r'delays\. Use method="new"\.$'):
-        se.solve(delayed, method="hjb")
+    assert [choose_method(problem, None, None).name for problem in (NOISY, stepped)] == ["hjb", "new"]
+    with pytest.raises(se.ModelError, match=r'intervals\. Use method="new"\.$'):
+        se.solve(stepped, method="hjb")

@@ -163,7 +163,7 @@ def test_an_equality_that_holds_for_an_instant_is_refused():
 
 @pytest.mark.parametrize("method", [None, "hjb", "direct", "pontryagin", "penalty"])
 def test_solve_refuses_triggers_and_says_what_works(method):
-    with pytest.raises(se.ModelError, match=r"`when` events.*compare\(\)"):
+    with pytest.raises(se.ModelError, match=r"`when` events.*policy=.*compare\(\)"):
         se.solve(se.Problem(LOCKDOWN, cost="closed", horizon=10), method=method)
 
 
