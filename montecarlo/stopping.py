@@ -44,12 +44,16 @@ def including_costs(system: System, objective: Objective) -> System:
 def stopped(process: Process, objective: Objective, states: Mapping[str, Expr]) -> dict[str, Expr]:
     """The assignments of a step to `states` that also reflects, pays and exits."""
     held, exit_number = _at_edges(process, objective, states)
-    rate = objective.discount
-    discounted_step = (ONE - apply("exp", STEP * -rate)) / rate if rate else STEP
-    cost = COST + process.system.close(objective.cost) * (objective.discount_factor * discounted_step)
+    cost = COST + process.system.close(objective.cost) * discounted_step(objective)
     if not objective.exits:
         return held | {COST.name: cost}
     return while_running(held | {COST.name: cost, EXIT.name: exit_number, END.name: TIME + STEP})
+
+
+def discounted_step(objective: Objective) -> Expr:
+    """What a running cost of 1 during a step counts for at time 0."""
+    rate = objective.discount
+    return objective.discount_factor * ((ONE - apply("exp", STEP * -rate)) / rate if rate else STEP)
 
 
 def stopped_at_once(process: Process, objective: Objective, states: Mapping[str, Expr]) -> dict[str, Expr]:
@@ -89,14 +93,20 @@ def payoff_not_finite() -> ModelError:
     )
 
 
-def _at_edges(process: Process, objective: Objective, states: Mapping[str, Expr]) -> tuple[dict[str, Expr], Expr]:
-    """New `states` after any reflection, held at an edge that they left by; and the number of that edge, or 0."""
+def reflected(process: Process, objective: Objective, states: Mapping[str, Expr]) -> dict[str, Expr]:
+    """New `states`, turned back at the edges that reflect."""
     moved = dict(states)
     for edge in objective.edges:
         if edge.reflects:
             x, inside = moved[edge.state], minimum if edge.high else maximum
             back = _whole(edge.position, up=not edge.high) if edge.state in process.whole else edge.position * 2 - x
             moved[edge.state] = process.floored(edge.state, inside(x, back))
+    return moved
+
+
+def _at_edges(process: Process, objective: Objective, states: Mapping[str, Expr]) -> tuple[dict[str, Expr], Expr]:
+    """New `states` after any reflection, held at an edge that they left by; and the number of that edge, or 0."""
+    moved = reflected(process, objective, states)
     exit_number, held = ZERO, dict(moved)
     for k, edge in enumerate(objective.exits, 1):
         if edge.state in process.whole:

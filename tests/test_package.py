@@ -12,7 +12,7 @@ from packaging.requirements import Requirement
 import stochepi as se
 
 ROOT = Path(__file__).parent.parent
-ENGINES = ("montecarlo", "pde", "deterministic")
+ENGINES = ("montecarlo", "pde", "deterministic", "network")
 
 
 def test_no_two_modules_share_a_name():

@@ -29,7 +29,7 @@ def network_output(k: int) -> Expr:
     return internal(f"network{k}")
 
 
-def squashed(equations: Equations, limits: Sequence[Constraint], scales: Sequence[float]) -> Squashed:
+def squashed(equations: Equations, limits: Sequence[Constraint], scales: Sequence[Expr | float]) -> Squashed:
     """`scales` are typical sizes of the controls, and count only where a bound is infinite."""
     scale_of = dict(zip(equations.controls, scales, strict=True))
     controls = {
@@ -45,7 +45,7 @@ def squashed(equations: Equations, limits: Sequence[Constraint], scales: Sequenc
     return Squashed(controls, drawn_back)
 
 
-def between(equations: Equations, bounds: Bounds, output: Expr, scale: float) -> Expr:
+def between(equations: Equations, bounds: Bounds, output: Expr, scale: Expr | float) -> Expr:
     """One control, which rises with its `output`."""
     has_low, has_high = (is_finite(equations, end) for end in bounds)
     if has_low and has_high:
@@ -77,7 +77,7 @@ def _positive(y: Expr) -> Expr:
 
 
 def _drawn_back(
-    equations: Equations, excess: Expr, controls: Mapping[str, Expr], scales: Mapping[str, float]
+    equations: Equations, excess: Expr, controls: Mapping[str, Expr], scales: Mapping[str, Expr | float]
 ) -> tuple[Expr, dict[str, Expr]]:
     """The share of the way to the anchor at which `excess` falls to zero, and the controls there."""
     from stochepi.expressions.symbolic import derivative  # sympy is slow to import
@@ -87,8 +87,9 @@ def _drawn_back(
     anchor = {}
     for name, slope in slopes.items():
         low, high = equations.controls[name]
-        low = low if is_finite(equations, low) else controls[name] - _FAR * scales[name]
-        high = high if is_finite(equations, high) else controls[name] + _FAR * scales[name]
+        reach = apply("*", scales[name], _FAR)
+        low = low if is_finite(equations, low) else controls[name] - reach
+        high = high if is_finite(equations, high) else controls[name] + reach
         anchor[name] = where(apply(">=", substitute(slope, controls), 0), low, high)
     if not is_straight:  # as for u**2 + v**2 <= 1, a bound may lie beyond the values that relieve it most
         idle = {name: clip(ZERO, *equations.controls[name]) for name in slopes}
