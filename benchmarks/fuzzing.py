@@ -86,6 +86,7 @@ INPUTS = {
 EXPRESSION_TOKENS = [
     *["+", "-", "*", "/", "**", "^", "<", "<=", ">", ">=", "==", "!=", "(", ")", ",", "`", ":", "->", "→", "−", "×"],
     *["exp(", "log(", "where(", "lag(", "min(", "integral(", "final(", "peak(", "tau", "inf", "1e308"],
+    *["probability(", "mean(", "first_time(", "0.05"],
     *[
         "mod(",
         "floor(",
@@ -108,6 +109,7 @@ TERMS = [
     *["(_+t)", "(a-_)", "(_*_)", "(1/_)", "(_/0)", "(2**_)", "(_**0.5)", "(_<t)", "(I>=_)", "(_==a)", "(0<_<=1)"],
     *["exp(_)", "log(_)", "sqrt(_)", "sin(_)", "cos(_)", "tanh(_)", "abs(_)", "min(_,t)", "max(a,_,1)"],
     *["where(_,a,I)", "where(t<1,_,0)", "lag(_,tau)", "lag(I,_)", "lag(u,_)", "integral(_)", "final(_)"],
+    *["mean(_)", "mean(peak(_))", "probability(_)", "probability(final(_)>1)", "probability(first_time(_)<1)"],
     *["mod(_,7)", "mod(t,_)", "floor(_)", "ceil(t*_)", "doses", "lag(line[i],_)", "line['0-19']", "'2021-01-03'"],
     *["X", "X[_]", "X[i+1]", "C[i,_]", "N['40+']", "sum(_)", "sum(_ for i)", "sum(X[j]*_ for j)", "age", "i", "j"],
     "reproduction_number(_)",
@@ -162,6 +164,7 @@ def expression_seeds() -> Iterator[bytes]:
     for letter, (_, text) in PLACES.items():
         yield f"{letter} {text}".encode()
     yield b"y 0.5*(lag(o, tau) > 10)\nu 1 - lag(I, 1)/100\nh exp(t)\nr where(t < tau, a, b)*lag(u*I, 2)"
+    yield b"k probability(peak(I) > a) <= 0.05\nk 0 <= mean(integral(u))/mean(final(S)) <= 1"
     yield b"k 0 <= integral(u*lag(I, 1)) <= final(max(S, o, 1))\nf 2 S + I -> 3 I: abs(sin(t))\np `o`^2"
     yield b"g X[i] -> X[i + 1]: line[i]*(mod(t, 7) < 5)\nv sum(C[age, j]*X[j] for j)\nr lag(doses, 1)*floor(t/3)"
     for name in entries():

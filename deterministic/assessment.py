@@ -13,6 +13,7 @@ from stochepi.deterministic.trajectory import Trajectory, scalar
 from stochepi.errors import ModelError, SolveError
 from stochepi.expressions.tree import Point, apply
 from stochepi.numerics.arrays import Array
+from stochepi.system.certainty import without_chance
 from stochepi.system.objective import Constraint, Objective
 from stochepi.system.policy import Policy
 from stochepi.system.system import System
@@ -57,7 +58,8 @@ class Assessor:
     """Assesses a system's own policy, or any open-loop table of the same controls."""
 
     def __init__(self, system: System, objective: Objective) -> None:
-        self.objective, self.terms = objective, cost_terms(system, objective)
+        self.objective = objective = without_chance(objective)
+        self.terms = cost_terms(system, objective)
         self.reported = self.terms.system.reported
         self.integrator = Integrator(self.terms.system, self.terms.integrals, objective.edges)
 

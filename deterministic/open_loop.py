@@ -33,6 +33,7 @@ from stochepi.expressions.tree import (
 )
 from stochepi.expressions.variables import CLOCK, at_time
 from stochepi.numerics.arrays import TINY, Array, Numbers
+from stochepi.system.certainty import without_chance
 from stochepi.system.equations import Equations
 from stochepi.system.objective import Constraint, Objective, is_fixed
 from stochepi.system.policy import Policy
@@ -88,6 +89,7 @@ class OpenLoopProblem:
     """A problem without noise and with a horizon, prepared for the methods that find plans."""
 
     def __init__(self, equations: Equations, objective: Objective) -> None:
+        objective = without_chance(objective)
         refuse_unplannable(equations, objective)
         self.equations, self.objective = equations, objective
         self.horizon = float(objective.horizon or 0)

@@ -17,6 +17,7 @@ from typing import NoReturn
 
 from stochepi import checks, limits
 from stochepi.expressions.clock import ISO_DATE
+from stochepi.expressions.expectations import EXPECTATIONS
 from stochepi.expressions.groups import Family, quoted
 from stochepi.expressions.lags import delayed, lags_in
 from stochepi.expressions.path_statistics import PATH_STATISTICS
@@ -44,17 +45,21 @@ _ARITY = {**dict.fromkeys(_ONE_ARGUMENT, 1), "mod": 2, "lag": 2, "where": 3, "mi
 _CONSTANTS = {"pi": num(math.pi), "inf": num(math.inf)}
 _OVER_GROUPS = ("sum", "min", "max")
 _EVERY = "*"  # marks the indices that a name without brackets is given, as in sum(w*I)
+_INSTEAD = {
+    "mean": "Costs and outcomes are averaged over paths anyway. For a mean over groups, divide their sum().",
+    "probability": "Write the condition alone: its mean over paths is its probability.",
+}
 
 
 class Parser:
-    """Reads one text. `statistics` are the functions of a whole path allowed in it, and `bound` its key's indices."""
+    """Reads one text. `statistics` are the functions of whole paths allowed in it, and `bound` its key's indices."""
 
     def __init__(self, tokens: Tokens, names: Names, statistics: tuple[str, ...], bound: Iterable[str] = ()) -> None:
         self.tokens, self.names, self.statistics = tokens, names, statistics
         self.template = Template(names, tokens.place)
         self.index_names = {*bound, *tokens.index_names()} - {"t"} if names.groups else set()
         self.without_indices: list[Family] = []  # the grouped names that no sum has taken up yet
-        self.nesting, self.in_statistic = 0, ""
+        self.nesting, self.in_statistic, self.in_expectation = 0, "", ""
 
     def fail(self, reason: str) -> NoReturn:
         self.tokens.fail(reason)
@@ -189,9 +194,11 @@ class Parser:
                 self.fail(f"{name!r} is not a function. Write {name}*(...), or lag({name}, delay).")
             if name in PATH_STATISTICS:
                 self.fail(f"{name}() describes a whole path and cannot be used here.")
+            if name in EXPECTATIONS:
+                self.fail(f"{name}() is taken over all paths, and can be used only in constraints. {_INSTEAD[name]}")
             self.fail(f"unknown function {checks.shorten(name)!r}. {checks.hint(name, functions)}")
         if name in self.statistics:
-            return self.statistic(name)
+            return self.expectation(name) if name in EXPECTATIONS else self.statistic(name)
         earlier = len(self.without_indices)
         args = [self.comparison()]
         has_whole_names = len(self.without_indices) > earlier and self.tokens.next == ")"
@@ -259,6 +266,21 @@ class Parser:
         tree = self.combine(name, operand)
         return self.combine("+", tree, self.names.clock.offset) if name == "first_time" else tree
 
+    def expectation(self, name: str) -> Expr:
+        """The rest of `probability(peak(I) > cap)` or of `mean(final(I))`."""
+        if self.in_expectation:
+            self.fail(f"{self.in_expectation}() cannot hold {name}(). Write them side by side.")
+        if self.in_statistic:
+            inner = f"{self.in_statistic}(...)"
+            self.fail(f"{inner} is of one path, and cannot hold {name}(). Put {inner} inside {name}().")
+        self.in_expectation = name
+        operand = self.comparison()
+        if self.tokens.next in (",", "for"):
+            self.fail(f"{name}() takes one argument, and is taken over paths. Over groups, use sum() or max().")
+        self.tokens.expect(")")
+        self.in_expectation = ""
+        return self.combine(name, operand)
+
     def moved(self, route_rate: RouteRate) -> Expr:
         """The rate along a route. A name without indices stands for any of its entries."""
         route = self.route(self.names.families, whole_names=True)
@@ -309,7 +331,7 @@ class Parser:
             wait = template.filled(delay, binding)
             names.forbid(wait, names.moving, f"{self.tokens.place}: the delay", "only numbers and parameters")
             tree = delayed(template.filled(operand, binding), wait, names.varying)
-            if lags_in([tree]) and any(node.op in PATH_STATISTICS for node in walk(wait)):
+            if lags_in([tree]) and any(node.op in (*PATH_STATISTICS, *EXPECTATIONS) for node in walk(wait)):
                 self.fail("the delay cannot be a function of the whole path; use only numbers and parameters.")
             return tree
 

@@ -18,6 +18,7 @@ _STRETCH = re.compile(rf"({_QUOTED})|`[^`]+`|[^'\"`]+")  # of text in quotes, wh
 _ADVICE = {
     "=": "Compare with == or <=.",
     ",": "Write decimals with a point.",
+    "%": "Write 5 % as 0.05, and a remainder as mod(a, b).",
     "and": "Multiply conditions: (a < b)*(c < d).",
     "or": "Use max(a < b, c < d).",
     "for": "It belongs in a sum, as in sum(I[b] for b).",
@@ -86,6 +87,17 @@ def unquoted(token: str) -> str | None:
     if len(token) < 2 or token[0] not in "'\"":
         return None
     return token[1:-1].replace("''", "'") if token[0] == "'" else token[1:-1]
+
+
+def compared_sides(text: str) -> list[str]:
+    """The stretches of a text between its comparisons, but for those in brackets."""
+    sides, depth, start = [], 0, 0
+    for token in _TOKEN.finditer(text):
+        depth += (token[0] in ("(", "[")) - (token[0] in (")", "]"))
+        if not depth and token[0] in ("<", "<=", "≤", ">", ">=", "≥", "==", "!="):
+            sides.append(text[start : token.start()].strip())
+            start = token.end()
+    return [*sides, text[start:].strip()]
 
 
 def mentioned(source: Source) -> set[str]:

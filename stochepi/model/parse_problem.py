@@ -1,22 +1,21 @@
 """From a problem's keywords to its `Objective`."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
 from stochepi import checks
 from stochepi.errors import ModelError
-from stochepi.expressions.path_statistics import split_statistics
 from stochepi.expressions.scope import Scope, Written
-from stochepi.expressions.subscripts import located
 from stochepi.expressions.tokens import Source
-from stochepi.expressions.tree import COMPARISONS, Expr
+from stochepi.expressions.tree import Expr, names_in
 from stochepi.frozen import FrozenDict
 from stochepi.model.model import Model, equations_of
 from stochepi.model.model_keywords import name_of
-from stochepi.model.parse_model import check_delays, open_indices, parse_ranges, refuse_radius
+from stochepi.model.parse_constraints import parse_constraints
+from stochepi.model.parse_model import check_delays, parse_ranges, refuse_radius
 from stochepi.system.equations import Equations
-from stochepi.system.objective import SIDES, Constraint, Edge, Objective
+from stochepi.system.objective import SIDES, Edge, Objective
 
 
 class ProblemKeywords(TypedDict):
@@ -56,9 +55,8 @@ def parse_objective(model: Model, keywords: ProblemKeywords) -> Objective:
     if discount < 0:
         raise ModelError(f"discount: {discount:g} is negative. Give a rate of zero or more.")
     edges = _edges(equations, keywords["domain"], keywords["reflect"])
-    constraints: list[Constraint] = []
-    for text in keywords["constraints"]:
-        constraints += _constraints(scope, text)
+    constraints = parse_constraints(equations, keywords["constraints"], decisions.keys())
+    read = names_in(constraint.excess for constraint in constraints) - decisions.keys()
     objective = Objective(
         cost=cost,
         terminal_cost=terminal_cost,
@@ -66,10 +64,11 @@ def parse_objective(model: Model, keywords: ProblemKeywords) -> Objective:
         horizon=horizon,
         discount=discount,
         edges=edges,
-        constraints=tuple(constraints),
+        constraints=constraints,
         decisions=FrozenDict(decisions),
         intervals=keywords["intervals"],
         sign=-1.0 if keywords["maximize"] else 1.0,
+        constants=FrozenDict({name: value for name, value in equations.constants.items() if name in read}),
     )
     if keywords["terminal_cost"] and horizon is None:
         raise ModelError("terminal_cost: it is paid at the horizon, and there is none. Add horizon=.")
@@ -146,32 +145,3 @@ def _reflecting(scope: Scope, key: str) -> list[str]:
     if name_of(key.removesuffix(side)) not in scope.families:
         return [key]
     return [entry + side for entry in scope.entries(key.removesuffix(side), "reflect")]
-
-
-def _constraints(scope: Scope, text: str) -> Iterator[Constraint]:
-    """Those of one line, for each label of any index that it leaves open."""
-    place = f'constraint "{checks.shorten(text)}"'
-    formula = scope.formula(text, place, ("integral", "final"))
-    for binding in scope.bindings(open_indices(formula), place):
-        yield from _chain(scope, formula.at(binding), located(text, binding), located(place, binding))
-
-
-def _chain(scope: Scope, tree: Expr, text: str, place: str) -> Iterator[Constraint]:
-    """One constraint for each link of a chain such as "0 <= I <= cap"."""
-    links = _links(tree, place)
-    for k, link in enumerate(links, 1):
-        statistics, (outside,) = split_statistics([link])
-        along_path = not outside.names.isdisjoint(scope.moving)
-        if statistics and along_path:
-            raise ModelError(f"{place}: mixes a moment with the whole path. Put each state in final().")
-        small, large = reversed(link.args) if link.op in (">", ">=") else link.args
-        yield Constraint(text if len(links) == 1 else f"{text} (part {k})", small, large, link.op == "==", along_path)
-
-
-def _links(tree: Expr, place: str) -> list[Expr]:
-    """The comparisons whose product is `tree`."""
-    if tree.op == "*":
-        return _links(tree.args[0], place) + _links(tree.args[1], place)
-    if tree.op not in COMPARISONS or tree.op == "!=":
-        raise ModelError(f'{place}: write a comparison of things that can vary, such as "I <= 0.1".')
-    return [tree]

@@ -29,7 +29,8 @@ class Problem(Declaration):
         exit_cost: paid on leaving `domain`.
         reflect: edges that turn the process back instead, as "S.high", or "S" for both.
         discount: the rate at which later costs count less.
-        constraints: such as "Q <= Z", "integral(u) <= B", "final(x) == 0", "tau1 <= tau2".
+        constraints: such as "Q <= Z", "integral(u) <= B", "final(x) == 0", "tau1 <= tau2"; and where paths
+            differ, "probability(peak(C) > beds) <= 0.05" or "mean(integral(u)) <= B".
         decisions: (low, high) for parameters that the solver chooses.
         maximize: find the maximum instead.
         intervals: hold the controls constant on this many equal pieces.

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from stochepi.expressions.tree import Expr, apply, var
 from stochepi.expressions.variables import TIME
+from stochepi.frozen import FrozenDict
 from stochepi.system.equations import Equations, Places
 
 SIDES = ("low", "high")
@@ -21,6 +22,7 @@ class Constraint:
     large: Expr
     equality: bool
     along_path: bool
+    written_sides: tuple[str, ...] = field(default=(), compare=False)  # `small` and `large`, for advice to quote
 
     @property
     def place(self) -> str:
@@ -67,6 +69,7 @@ class Objective:
     decisions: Mapping[str, tuple[float, float]]
     intervals: int | None  # the number of equal pieces on which controls are held constant
     sign: float
+    constants: Mapping[str, float] = field(default_factory=FrozenDict)  # that constraints read, but for decisions
 
     @property
     def exits(self) -> tuple[Edge, ...]:
