@@ -11,6 +11,7 @@ from stochepi.deterministic.integration import Integrator
 from stochepi.deterministic.thinning import Wanted
 from stochepi.deterministic.trajectory import Trajectory, scalar
 from stochepi.errors import ModelError, SolveError
+from stochepi.expressions.path_statistics import FirstTime, Integral, PathStatistic, Peak
 from stochepi.expressions.tree import Point, apply
 from stochepi.numerics.arrays import Array
 from stochepi.system.certainty import without_chance
@@ -57,21 +58,29 @@ class Assessment:
 class Assessor:
     """Assesses a system's own policy, or any open-loop table of the same controls."""
 
-    def __init__(self, system: System, objective: Objective) -> None:
+    def __init__(self, system: System, objective: Objective, statistics: Sequence[PathStatistic] = ()) -> None:
+        """Its trajectories can also give some further `statistics`, which it keeps with their operands closed."""
+        system = system.including(*(statistic.operand for statistic in statistics), place="constraints")
+        self.statistics = [statistic.of(system.close(statistic.operand)) for statistic in statistics]
         self.objective = objective = without_chance(objective)
         self.terms = cost_terms(system, objective)
         self.reported = self.terms.system.reported
-        self.integrator = Integrator(self.terms.system, self.terms.integrals, objective.edges)
+        integrals = [*self.terms.integrals, *(own for own in self.statistics if isinstance(own, Integral))]
+        self.integrator = Integrator(self.terms.system, integrals, objective.edges)
 
-    def assess(self, table: Policy | None = None, *, forgetful: bool = False) -> Assessment:
+    def assess(self, table: Policy | None = None, *, forgetful: bool = False, drawn: Point | None = None) -> Assessment:
         """Integrates to the horizon or the exit; with neither, until the discount leaves nothing.
 
         A `forgetful` run cannot outgrow memory, but its trajectory may be exact only at the ends of its steps.
+        `drawn` are other values for some constants.
         """
         pairs = zip(self.terms.constraints, self.terms.excesses, strict=True)
         sizes = [(each, apply("abs", excess) if each.equality else excess) for each, excess in pairs]
-        wanted = Wanted(np.zeros(0), peaks=[size for constraint, size in sizes if constraint.along_path])
-        trajectory = self._integrate(table, wanted if forgetful else None)
+        peaks = [size for constraint, size in sizes if constraint.along_path]
+        peaks += [own.operand for own in self.statistics if isinstance(own, Peak)]
+        first_times = [own.operand for own in self.statistics if isinstance(own, FirstTime)]
+        wanted = Wanted(np.zeros(0), peaks=peaks, first_times=first_times)
+        trajectory = self._integrate(table, wanted if forgetful else None, drawn or {})
         last = trajectory.at(trajectory.end)
         violations = []
         for constraint, size in sizes:
@@ -89,8 +98,8 @@ class Assessor:
         """The cost as written, from the values at the end."""
         return scalar(COST_SO_FAR + (self.terms.exit if trajectory.exited else self.terms.terminal), last)
 
-    def _integrate(self, table: Policy | None, wanted: Wanted | None) -> Trajectory:
-        objective, decisions = self.objective, dict(table.decisions if table else ())
+    def _integrate(self, table: Policy | None, wanted: Wanted | None, drawn: Point) -> Trajectory:
+        objective, decisions = self.objective, {**dict(table.decisions if table else ()), **drawn}
         if objective.horizon or objective.discount:
             end = objective.horizon or _DISCOUNT_TIMES / objective.discount
             return self.integrator.run(end, decisions, table=table, wanted=wanted)

@@ -9,14 +9,14 @@ _TAIL = 0.025  # on each side, for 95 % in all
 _ROUNDING = 1e-9
 
 
-def share_interval(share: ArrayLike, paths: ArrayLike) -> tuple[Array, Array]:
-    """Clopper and Pearson's, which holds the true share at least 95 % of the time, whatever that is."""
+def share_interval(share: ArrayLike, paths: ArrayLike, tail: float = _TAIL) -> tuple[Array, Array]:
+    """Clopper and Pearson's, which holds the true share whatever that is, but for a `tail` on each side."""
     from scipy.special import betaincinv
 
     n = np.asarray(paths, float)
     hits = np.clip(share, 0, 1) * n
-    low = np.where(hits > 0, betaincinv(hits, n - hits + 1, _TAIL), 0.0)
-    return low, np.where(hits < n, betaincinv(hits + 1, n - hits, 1 - _TAIL), 1.0)
+    low = np.where(hits > 0, betaincinv(hits, n - hits + 1, tail), 0.0)
+    return low, np.where(hits < n, betaincinv(hits + 1, n - hits, 1 - tail), 1.0)
 
 
 def widest_interval(share: ArrayLike, paths: ArrayLike) -> tuple[float, float]:

@@ -80,12 +80,26 @@ class FirstTime(Extreme):
         return where(apply("<", time, math.inf), time, math.nan)
 
 
+class LastFinite(Extreme):
+    """The last value that was not infinite. Users cannot write it."""
+
+    initial = math.inf
+
+    def updated(self) -> Expr:
+        return where(apply("==", self.operand, math.inf), self.variable, self.operand)
+
+    def at_end(self) -> Expr:
+        return self.updated()
+
+
+LAST_FINITE = "last finite"
 PATH_STATISTICS: Mapping[str, type[PathStatistic]] = {
     "integral": Integral,
     "final": Final,
     "peak": Peak,
     "first_time": FirstTime,
     "incidence": Incidence,
+    LAST_FINITE: LastFinite,
 }
 
 

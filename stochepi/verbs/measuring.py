@@ -1,0 +1,295 @@
+"""`Measurer`: what a policy costs on the true process and whether it meets its limits, for solvers to report."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochepi.errors import InfeasibleError
+from stochepi.expressions.expectations import has_expectation
+from stochepi.expressions.tree import Point
+from stochepi.model.model import equations_of
+from stochepi.model.parse_policy import PolicyLike, system_of
+from stochepi.model.problem import Problem, objective_of
+from stochepi.montecarlo.chunks import chunk_size, run_jobs
+from stochepi.montecarlo.experiment import Experiment, first_leap, first_step, plan_experiment
+from stochepi.montecarlo.jobs import own_mean
+from stochepi.montecarlo.joint_means import JointMeans, covariance_of_own
+from stochepi.montecarlo.jump_work import census
+from stochepi.montecarlo.ladder import Ladder, Means, Reach
+from stochepi.montecarlo.program import FinalKey, Incident, Program, build_program
+from stochepi.montecarlo.sampling import Sampler
+from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS
+from stochepi.montecarlo.schemes.interface import Scheme
+from stochepi.montecarlo.step_size import rounded_step
+from stochepi.montecarlo.stopping import Payoff
+from stochepi.montecarlo.watched_limits import Verdict, WatchedLimits
+from stochepi.numerics.arrays import Array
+from stochepi.system.certainty import without_chance
+from stochepi.system.constraint_kinds import check_constraints
+from stochepi.system.system import System
+from stochepi.verbs.arguments import ChosenStep
+from stochepi.verbs.case_costs import CaseCosts
+from stochepi.verbs.sampled_problems import Cases, cases_of, sampled_problem, scheme_under
+from stochepi.verbs.scheme_choice import ODE
+from stochepi.verbs.varied import Sample
+
+__all__ = ["Measurement", "Measurer", "sampled_problem"]
+
+_BUDGET = 16e9  # nominal nanoseconds for one measurement. Work is counted and never timed, so that results repeat
+_LARGEST_CHUNK = 8192
+_ERRORS = 2  # standard errors in `error`
+_ERRORS_IN_TARGET = 3  # the third is left for the bias
+_INTEGRATION_ERROR = 1e-8  # of a cost without noise
+# Without noise, so many cases are each integrated: where that replaces a whole ladder, and where it replaces one run.
+_MOST_CASES, _MOST_CASES_AT_A_STEP = 1024, 32
+_LONGEST_STEP = 4  # first steps. The long steps only have to follow the short ones, which correct their bias
+# An outcome is measured to so many times the standard error of `paths` plain paths, and never beyond this share of its
+# size. One whose constraint is far from binding needs only to be known to a tenth of that distance.
+_OF_PLAIN_ERROR, _OF_SIZE, _MARGINS_IN_EXCESS = 1.25, 2e-4, 6
+# Exact jumps are set against leaps so many times shorter than the first: as a ladder takes for smooth outcomes, and
+# for rough ones.
+_SMOOTH_SHRINKING, _ROUGH_SHRINKING = 4, 32
+_PILOT_PATHS = 1024
+# As measured: a step takes this share of the most that its code may, and a random number so many nanoseconds; as do
+# a draw of `jump_work`, a reading of a policy, and each weight of a network.
+_OF_MOST_WORK, _NOISE_WORK, _DRAW_WORK, _LOOKUP_WORK, _WEIGHT_WORK = 0.3, 1.5, 5, 40, 0.06
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A policy's cost as written, and how it stands to the constraints."""
+
+    cost: float
+    error: float  # two standard errors, and what may be left of the step's bias if that was removed
+    dt: float | None  # the shortest step taken; 0 for exact jumps, and None for the ODE
+    paths: int
+    method: str
+    outside_share: float
+    limits: WatchedLimits
+    verdict: Verdict
+    worst: Mapping[str, float]  # by the outcomes of `limits.always`
+
+    @property
+    def excess(self) -> Array:
+        """Over `expected_limits`: the estimate of the small side less the large."""
+        return self.verdict.excess
+
+    @property
+    def excess_sem(self) -> Array:
+        """Its standard error."""
+        return self.verdict.sem
+
+    @property
+    def excess_upper(self) -> Array:
+        """Its one-sided 95 % bound."""
+        return self.verdict.upper
+
+    @property
+    def worst_excess(self) -> Array:
+        """Over `control_limits`: by how much each is broken at the worst moment of any path; 0 if it holds."""
+        return np.array(list(self.worst.values()), float)
+
+    @property
+    def meets(self) -> bool:
+        """Whether each constraint is shown to hold."""
+        return not (self._unconfirmed.any() or any(self.violations.values()))
+
+    @property
+    def violations(self) -> dict[str, float]:
+        """By how much each constraint is estimated to be broken, under its text; 0 if it holds."""
+        return self.limits.violations(self.verdict, self.worst)
+
+    @property
+    def _unconfirmed(self) -> Array:
+        return np.asarray(self.verdict.upper > self.verdict.rounding)
+
+    def infeasible(self) -> InfeasibleError:
+        """The error to raise if this is the best policy found, and it does not meet the constraints."""
+        for name, constraint in self.limits.always.items():
+            if amount := self.worst[name]:
+                message = f'No policy was found that keeps "{constraint.text}": the best breaks it by {amount:.4g}'
+                advice = "at its worst moment. Loosen it, or widen the bounds of the controls."
+                return InfeasibleError(f"{message} {advice}", constraint.text, None, amount)
+        verdict, violations = self.verdict, self.violations
+        amounts = np.maximum(verdict.upper, [violations[constraint.text] for constraint in self.limits.once])
+        sizes = np.maximum(np.maximum(abs(verdict.small), abs(verdict.large)), np.finfo(float).tiny)
+        k = int(np.argmax(amounts / sizes))
+        constraint, amount = self.limits.once[k], float(amounts[k])
+        is_floor = has_expectation(constraint.large) and not has_expectation(constraint.small)
+        found, margin = (verdict.large if is_floor else verdict.small)[k], verdict.upper[k] - verdict.excess[k]
+        what = "risk" if constraint.small.op == "probability" else "value"
+        message = f"the {'greatest' if is_floor else 'least'} {what} found is {found:.4g}"
+        if margin:
+            bound = f"at least {found - margin:.4g}" if is_floor else f"at most {found + margin:.4g}"
+            message += f" ({bound}, with 95 % confidence)"
+        limit = (verdict.small if is_floor else verdict.large)[k]
+        return InfeasibleError(
+            f'No policy was found that keeps "{constraint.text}": {message}, against a limit of {limit:.4g}. '
+            "Loosen it, or widen the bounds of the controls.",
+            constraint.text,
+            None,
+            violations[constraint.text] or amount,
+        )
+
+
+class Measurer:
+    """Measures policies for one problem. It remembers which steps it needed, for the similar policies that follow."""
+
+    def __init__(self, problem: Problem, sample: Sample | None, workers: int | None) -> None:
+        self.problem, self.sampled = sampled_problem(problem, sample)
+        self.workers, self.scheme = workers, scheme_under(self.problem, self.sampled, None)
+        equations, objective = equations_of(self.problem.model), objective_of(self.problem)
+        if self.scheme or self.sampled:
+            check_constraints(equations, objective)
+        else:
+            objective = without_chance(objective)
+        self.limits = WatchedLimits(equations, objective)
+        self._job = JointMeans((), joint=len(self.limits.averaged), refusals=self.limits.refusals)
+        self._reach = Reach()
+        self._first_step: float | None = None
+        self._jump_work: float | None = None  # of an exact path; infinite if leaps are better
+
+    def measure(
+        self, policy: PolicyLike, *, seed: int, paths: int, dt: float | None = None, target_error: float | None = None
+    ) -> Measurement:
+        """With `dt`, one plain run of `paths` paths, whose random numbers follow from the seed alone; 0 is exact jumps.
+
+        Without it the step's bias is removed, and paths are added until `error` is within `target_error` or the budget
+        is spent. The constraints are then known about as well as from `paths` paths with no bias.
+        """
+        system, scheme = system_of(self.problem.model, policy), self.scheme or EULER
+        if not self.scheme and (cases := cases_of(self.sampled, _MOST_CASES_AT_A_STEP if dt else _MOST_CASES)):
+            return self._by_cases(system, cases)
+        if dt == 0 and scheme.counts_individuals:
+            return self._plain(self._experiment(system, EXACT_JUMPS, paths), None, seed, paths)
+        if dt:
+            return self._plain(self._experiment(system, scheme, paths), dt, seed, paths)
+        experiment = self._experiment(system, scheme, 0)
+        if self._first_step is None:
+            first = (first_leap if scheme.counts_individuals else first_step)([system], experiment.end)
+            self._first_step = rounded_step(first, experiment.end)
+        if scheme.counts_individuals and math.isfinite(work := self._work_of_jumps(experiment, self._first_step)):
+            return self._by_exact_jumps(system, work, seed, paths, target_error)
+        return self._by_ladder(experiment, _LONGEST_STEP * self._first_step, seed, paths, target_error)
+
+    def _experiment(self, system: System, scheme: Scheme, paths: int) -> Experiment:
+        objective, sampler = self.limits.objective, Sampler(paths, self.sampled)
+        program = build_program(system, scheme, self.limits.stopped_outcomes, objective, sampler.ranges)
+        return plan_experiment([program], objective.span, sampler)
+
+    def _by_cases(self, system: System, cases: Cases) -> Measurement:
+        source = CaseCosts(system, self.limits, Sampler(0), 0, warns=False)
+        finals = dict(zip(source.finals, source.at(cases.values, len(cases.weights)), strict=True))
+        means = np.array([finals[name] @ cases.weights for name in self.limits.averaged])
+        return Measurement(
+            cost=float(finals[Payoff.COST] @ cases.weights),
+            error=float(_INTEGRATION_ERROR * abs(finals[Payoff.COST]) @ cases.weights),
+            dt=None,
+            paths=len(cases.weights),
+            method=ODE,
+            outside_share=0.0,
+            limits=self.limits,
+            verdict=self.limits.verdict(system.constants, means, np.zeros((len(means), len(means))), 0),
+            worst={name: float(finals[name].max()) for name in self.limits.always},
+        )
+
+    def _plain(self, experiment: Experiment, dt: float | None, seed: int, paths: int) -> Measurement:
+        job = dataclasses.replace(self._job, sources=experiment.simulators(dt, np.zeros(0), seed))
+        (answer,) = run_jobs([job], paths, chunk_size(paths, _LARGEST_CHUNK), self.workers)
+        program, estimate = experiment.programs[0], own_mean(answer, 0)
+        means, covariance = estimate.mean[: job.joint], covariance_of_own(answer, 0)
+        return Measurement(
+            cost=_by_final(program, estimate.mean)[Payoff.COST],
+            error=_ERRORS * _by_final(program, estimate.sem)[Payoff.COST],
+            dt=ChosenStep(0) if dt is None else float(dt),
+            paths=paths,
+            method=(self.scheme or EULER).name,
+            outside_share=_by_final(program, estimate.mean)[Incident.OUTSIDE],
+            limits=self.limits,
+            verdict=self.limits.verdict(program.system.constants, means, covariance, paths),
+            worst=self._worst(program, answer["largest"][0]),
+        )
+
+    def _worst(self, program: Program, largest: Array) -> dict[str, float]:
+        by_final = _by_final(program, largest)
+        return {name: by_final[name] for name in self.limits.always}
+
+    def _work_of_jumps(self, leaps: Experiment, first: float) -> float:
+        if self._jump_work is None:
+            work, is_rough = census(leaps, first, self.workers), (self.limits.orders(True) < 1).any()
+            is_better = work.prefers_exact(first / (_ROUGH_SHRINKING if is_rough else _SMOOTH_SHRINKING))
+            self._jump_work = _DRAW_WORK * max(work.exact, 1) if is_better else math.inf
+        return self._jump_work
+
+    def _by_exact_jumps(self, system: System, work: float, seed: int, paths: int, target: float | None) -> Measurement:
+        experiment, most = self._experiment(system, EXACT_JUMPS, 0), _BUDGET / work
+        if target and paths < most:
+            pilot = self._plain(experiment, None, seed + 1, min(paths, _PILOT_PATHS))
+            # With no bias to leave room for, half of that room is kept for the pilot's own error.
+            wanted = pilot.paths * (pilot.error / target * (_ERRORS + _ERRORS_IN_TARGET) / (2 * _ERRORS)) ** 2
+            paths = max(paths, math.ceil(min(wanted, most)))
+        return self._plain(experiment, None, seed, paths)
+
+    def _by_ladder(self, experiment: Experiment, dt: float, seed: int, paths: int, target: float | None) -> Measurement:
+        program, limits = experiment.programs[0], self.limits
+        ladder = Ladder(
+            experiment,
+            self._job,
+            dt,
+            seed,
+            self.workers,
+            orders=np.append(limits.orders(program.scheme.counts_individuals), 1.0),
+            is_share=np.append(limits.is_share, False),
+            step_work=_step_work(program),
+            budget=_BUDGET,
+            reach=self._reach,
+        )
+        ladder.climb(paths, functools.partial(self._aims, program.system.constants, paths, target))
+        self._reach, paths = ladder.reach, ladder.paths(ladder.reach.rungs[0])
+        best, cautious = ladder.best(), ladder.cautious()
+        verdict, doubt = (
+            limits.verdict(program.system.constants, means.mean[:-1], means.covariance[:-1, :-1], paths)
+            for means in (best, cautious)
+        )
+        return Measurement(
+            cost=float(best.mean[-1]),
+            error=float(_ERRORS * best.sem[-1] + abs(cautious.mean[-1] - best.mean[-1])),
+            dt=ChosenStep(ladder.shortest_step),
+            paths=paths,
+            method=program.scheme.name,
+            outside_share=_by_final(program, own_mean(ladder.finest, 0).mean)[Incident.OUTSIDE],
+            limits=limits,
+            verdict=verdict._replace(
+                lower=np.minimum(verdict.lower, doubt.lower), upper=np.maximum(verdict.upper, doubt.upper)
+            ),
+            worst=self._worst(program, ladder.largest),
+        )
+
+    def _aims(self, constants: Point, paths: int, target: float | None, single: Means) -> Array:
+        """The standard errors to reach in the averaged outcomes and in the cost, from the spread of single paths."""
+        limits, plain = self.limits, Means(single.mean, single.covariance / paths)
+        aims = np.maximum(_OF_PLAIN_ERROR * plain.sem, _OF_SIZE * abs(plain.mean))
+        aims = np.maximum(aims, np.append(limits.is_share, False) / paths)
+        verdict = limits.verdict(constants, plain.mean[:-1], plain.covariance[:-1, :-1], paths)
+        slack = np.full(len(limits.averaged), math.inf)
+        for own, excess, upper in zip(limits.read, verdict.excess.tolist(), verdict.upper.tolist(), strict=True):
+            distance = abs(excess) / (_MARGINS_IN_EXCESS * (upper - excess)) if upper > excess else 0
+            slack[own] = np.minimum(slack[own], max(distance, 1))
+        return np.append(aims[:-1] * slack, target / _ERRORS_IN_TARGET if target else aims[-1])
+
+
+def _by_final(program: Program, values: Array) -> dict[FinalKey, float]:
+    return dict(zip(program.finals, values.tolist(), strict=True))
+
+
+def _step_work(program: Program) -> float:
+    """The nominal nanoseconds of one step of one path."""
+    system = program.system
+    network = getattr(system.table, "network", None)
+    weights = sum(layer.size for layer in (network.first, network.second, network.last)) if network else 0
+    own = _OF_MOST_WORK * program.stepper.nanoseconds + _NOISE_WORK * len(program.frame.normals)
+    return float(own + _LOOKUP_WORK * (len(system.lags) + len(system.lookups)) + _WEIGHT_WORK * weights)
