@@ -33,6 +33,7 @@ from stochepi.native.inputs import FIRST_STATE, INPUT_ROWS, OUTSIDE
 from stochepi.native.source import Frame, numbered
 from stochepi.system.equations import Event
 from stochepi.system.objective import Edge, Objective
+from stochepi.system.policy import states_read
 from stochepi.system.system import System
 
 
@@ -41,7 +42,7 @@ class Incident(Enum):
 
     LIMITED = "limited_share"  # a flow ran out of its source
     CUT = "cut_share"  # a state was cut off at zero
-    OUTSIDE = "outside_share"  # it left the policy's table
+    OUTSIDE = "outside_share"  # it left the policy's table, or the states that its network was trained on
 
 
 # What names a number that each path ends with: a user's outcome, a payoff, whether it left by an edge, an incident,
@@ -173,7 +174,7 @@ def _states_that_matter(system: System, objective: Objective, operands: Sequence
     """As on an HJB grid, states that nothing depends on are dropped, so an empty one holds back no noise."""
     read = [edge.state for edge in objective.edges] + [lag.name for lag in system.lags]
     if system.table:
-        read += [axis.name for axis in system.table.axes]
+        read += states_read(system.table)
     return system.equations.states_needed_by([*objective.costs, *operands, *system.rules.values(), *map(var, read)])
 
 

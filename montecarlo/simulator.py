@@ -45,6 +45,7 @@ from stochepi.montecarlo.timeline import (
 from stochepi.native.cascade import check_cascade
 from stochepi.native.code import address, nanoseconds
 from stochepi.native.inputs import Inputs, pack_inputs
+from stochepi.native.network_inputs import reading_nanoseconds
 from stochepi.native.source import LANES, STRIDE
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.trigger_set import moving_states
@@ -80,9 +81,9 @@ class Simulator:
 
     @property
     def inputs(self) -> Inputs:
-        """The delays and the policy's table, as kernels take them."""
-        system = self.program.system
-        return pack_inputs(system, self.program.frame.rows, system.constants)
+        """The delays and the policy's table, as kernels take them. Each run needs its own."""
+        system, frame, is_exact = self.program.system, self.program.frame, not self.program.scheme.needs_dt
+        return pack_inputs(system, frame.rows, system.constants, stride=frame.stride, precise=is_exact)
 
     @functools.cached_property
     def _timeline(self) -> Array:
@@ -215,6 +216,7 @@ class Simulator:
         per_path = program.stepper.nanoseconds + nanoseconds(program.observe)
         per_path += nanoseconds(program.looks.look) if program.looks else 0
         per_path += _INPUT_NANOSECONDS * len(program.system.inputs)
+        per_path += reading_nanoseconds(program.system, precise=not program.scheme.needs_dt)
         budget = max(_SLICE_NANOSECONDS // (per_path * (batch.paths.size + _STEP_OVERHEAD)), 1)
         start = 0
         while start < len(operations):

@@ -12,6 +12,7 @@ from stochepi.montecarlo.schemes.euler import euler_move
 from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
 from stochepi.numerics.arrays import Numbers
 from stochepi.system.equations import Equations
+from stochepi.system.policy import states_read
 from stochepi.system.system import System
 
 Coefficients = Mapping[str, Expr]  # of one Wiener process, by state
@@ -75,7 +76,7 @@ def _slope_along(noise: Coefficients, g: Expr) -> Expr:
 
 def _check_differentiable(system: System) -> None:
     """Refuses noise that follows the state through an input, of which there is no derivative."""
-    follows_state = system.table is not None and bool(system.table.axes)
+    follows_state = system.table is not None and bool(states_read(system.table))
     inputs = system.inputs if follows_state else [lag.variable.name for lag in system.lags]
     if not names_in(map(system.close, system.equations.noise_coefficients)).isdisjoint(inputs):
         raise ModelError('method="milstein": the noise depends on a lag or a policy table. Use method="euler".')

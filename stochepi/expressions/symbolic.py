@@ -56,7 +56,7 @@ def slope_of(node: Expr, slopes: list[Expr]) -> Expr:
         return where(first, *slopes[1:])
     if node.op == "abs":
         return where(apply("<", first, 0), -slopes[0], slopes[0])
-    if node.op in ("min", "max"):
+    if node.op in ("min", "max", "at_least", "at_most"):
         return where(apply("==", node, first), *slopes)
     if node.op == "sum":
         return apply("sum", first, *slopes[1:])

@@ -13,7 +13,7 @@ from stochepi.model.model import Model, equations_of
 from stochepi.model.model_keywords import name_of, names_in_keys
 from stochepi.model.parse_model import check_delays, refuse_radius
 from stochepi.system.equations import Bounds, Equations
-from stochepi.system.policy import Policy, check_groups, on_engine_clock
+from stochepi.system.policy import Policy, check_groups, on_engine_clock, states_read
 from stochepi.system.system import System, closed_loop
 
 PolicyLike = Policy | Mapping[str, Any] | None
@@ -50,8 +50,9 @@ def with_decisions(model: Model, policy: PolicyLike) -> Model:
 def _under_table(model: Model, table: Policy) -> System:
     equations = equations_of(model)
     check_groups(table, equations.families)
-    for axis in table.axes:
-        checks.known(axis.name, equations.states, "policy", "state")
+    for name in states_read(table):
+        if name not in equations.states:
+            checks.known(name, equations.states, "policy", "state")
     for name in table.controls:
         if name not in equations.controls:
             checks.known(name, equations.controls, "policy", "control")

@@ -1,4 +1,4 @@
-"""Reading a policy's table inside a kernel, for many paths or for one."""
+"""Reading a policy's table or network inside a kernel, for many paths or for one."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,11 +8,13 @@ import numpy as np
 
 from stochepi.expressions.tree import Point, values_of
 from stochepi.expressions.variables import internal
-from stochepi.native.instructions import Pointer, fma, pointer, reinterpret, select
+from stochepi.native.instructions import Pointer, address_of, call, fma, on_stack, pointer, reinterpret, select
 from stochepi.native.jit import inline, inner, part
+from stochepi.native.network_inputs import CODE, KNOT, LATER, LOOKUP, network_record
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis, WholeAxis
-from stochepi.system.policy import Policy
+from stochepi.system.network_policy import trained_of
+from stochepi.system.policy import Policy, coordinates_of
 from stochepi.system.system import System
 
 OUTSIDE = internal("outside")  # the sum of the distances by which a path has strayed from the table
@@ -40,10 +42,22 @@ class Inputs(NamedTuple):
     lookup_delays: Array
     lags: Array  # per lag: the state's row, the row to fill
     lag_delays: Array
+    network: Array  # empty, or the record of a network that stands in for `values`. It holds one run's scratch
 
 
-def pack_inputs(system: System, rows: Mapping[str, int], constants: Point, table: Policy | None = None) -> Inputs:
-    """The inputs of `system` in a frame with these rows; `table` stands in for its own."""
+def pack_inputs(
+    system: System,
+    rows: Mapping[str, int],
+    constants: Point,
+    table: Policy | None = None,
+    *,
+    stride: int = 1,
+    precise: bool = True,
+) -> Inputs:
+    """The inputs of `system` in a frame with these rows, `stride` apart; `table` stands in for its own.
+
+    A network is applied in double precision if it must be `precise`.
+    """
     table = table or system.table
     axes = _packed_axes(table.axes if table else ())
     lookups = []
@@ -51,14 +65,16 @@ def pack_inputs(system: System, rows: Mapping[str, int], constants: Point, table
         lookups.append([rows[variable.name] for variable in (lookup.outputs[0], *lookup.coordinates)])
     lags = [[rows[lag.name], rows[lag.variable.name]] for lag in system.lags]
     values = table.values if table and table.controls else np.zeros((1, 1, 1))
+    trained = trained_of(table)
     return Inputs(
         values=np.require(values.reshape(*values.shape[:2], -1), float, ["C", "W"]),
         times=np.array(table.times if table else [0.0], float),
         axes=axes,
-        lookups=np.array(lookups, np.int64).reshape(-1, 1 + len(axes)),
+        lookups=np.array(lookups, np.int64).reshape(-1, 1 + len(coordinates_of(table) if table else ())),
         lookup_delays=values_of((lookup.delay for lookup in system.lookups), constants),
         lags=np.array(lags, np.int64).reshape(-1, 2),
         lag_delays=values_of((lag.delay for lag in system.lags), constants),
+        network=network_record(trained, lookups, stride, precise) if trained and lookups else np.zeros(0, np.int64),
     )
 
 
@@ -186,6 +202,12 @@ def look_up(inputs: Inputs, w: Array, first: int, n: int, t: float, phase: float
         later = 0.0
         if slot + 1 < len(times) and moment > times[slot]:
             later = min((moment - times[slot]) / (times[slot + 1] - times[slot]), 1.0)
+        if len(inputs.network):
+            when = on_stack(3)
+            when[KNOT], when[LATER], when[LOOKUP] = slot, later, j
+            columns = address_of(w) + w.itemsize * first
+            call(inputs.network[CODE], columns, address_of(inputs.network), address_of(when), n)
+            continue
         for control in range(len(values)):
             for side in range(2 if later > 0 else 1):
                 v = pointer(values, (control * len(times) + slot + side) * values.shape[2])

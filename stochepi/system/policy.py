@@ -1,7 +1,7 @@
 """Policies that solvers return: a table of controls over time and over a grid of states."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,7 +40,8 @@ class Policy:
 
     Values between nodes are interpolated linearly. Beyond the grid, before the first time or after the last, the
     value at the nearest edge applies. An open-loop plan is a policy with no axes, and carries the
-    `decisions` that were chosen with it.
+    `decisions` that were chosen with it. A network has no axes either, and its `values` are its controls at typical
+    states. It warns if it is asked about a state unlike any that it was trained on.
 
     A grouped state is passed as a list or a labelled array, and a grouped control comes back as a DataArray. One
     entry goes by its own name, such as "v['40+']", as it does in the attributes. With a model's `start`, `t` may
@@ -56,14 +57,13 @@ class Policy:
     _vocabulary: Vocabulary = field(default=_PLAIN, kw_only=True)
 
     def __call__(self, t: Any = AT_THE_START, **state: ArrayLike) -> dict[str, Any]:
-        t, state = _broadcast_by_name(self, t, state)
         moment, point = table_point(self, t, state, "policy")
         positions = table_positions(self, moment, point)
         if not self._vocabulary.families:
             values = [float_if_scalar(interpolate(table, positions)) for table in self.values]
             return dict(zip(self.controls, values, strict=True))
         together = [np.arange(len(self.controls)), *(position[..., None] for position in positions)]
-        dims = _caller_dims(self, t, state, moment.ndim)
+        dims = caller_dims(self, t, state, moment.ndim)
         return ByName(self._vocabulary.families, self.controls, np.asarray(interpolate(self.values, together)), dims)
 
     def __eq__(self, other: object) -> bool:
@@ -77,9 +77,34 @@ class Policy:
     def __repr__(self) -> str:
         inputs = ["t"] if len(self.times) > 1 else []
         inputs += [axis.name for axis in self.axes]
-        whole = {e: f"{f.name}[{', '.join(f.groups)}]" for f in self._vocabulary.families for e in f.entries}
-        controls = dict.fromkeys(whole.get(name, name) for name in self.controls)
+        controls = names_with_groups(self, self.controls)
         return f"<Policy {', '.join(controls)} of ({', '.join(inputs)}), table {self.values.shape[1:]}>"
+
+    def _coordinates(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    def _states_read(self) -> tuple[str, ...]:
+        return self._coordinates()
+
+    def _later(self, shift: float) -> "Policy":
+        """A table with one time holds at all times, and stays as it is."""
+        return dataclasses.replace(self, times=self.times + shift) if shift and len(self.times) > 1 else self
+
+
+def coordinates_of(policy: Policy) -> tuple[str, ...]:
+    """The states at which its table, or its network, is read."""
+    return policy._coordinates()  # noqa: SLF001 (this module's own class)
+
+
+def states_read(policy: Policy) -> tuple[str, ...]:
+    """All the states that its controls follow. A plan has none."""
+    return policy._states_read()  # noqa: SLF001 (this module's own class)
+
+
+def names_with_groups(policy: Policy, entries: Iterable[str]) -> list[str]:
+    """Some entries as text shows them, with "v[age]" for those of a grouped name."""
+    whole = {e: f"{f.name}[{', '.join(f.groups)}]" for f in vocabulary_of(policy).families for e in f.entries}
+    return list(dict.fromkeys(whole.get(name, name) for name in entries))
 
 
 def vocabulary_of(policy: Policy) -> Vocabulary:
@@ -106,13 +131,12 @@ def on_engine_clock(policy: Policy, equations: Equations) -> Policy:
 
 
 def _later(policy: Policy, shift: float) -> Policy:
-    """A table with one time holds at all times, and stays as it is."""
-    return dataclasses.replace(policy, times=policy.times + shift) if shift and len(policy.times) > 1 else policy
+    return policy._later(shift)  # noqa: SLF001 (this module's own class)
 
 
 def check_groups(policy: Policy, families: Mapping[str, Family], place: str = "policy") -> None:
     """Refuses a model in which a name that the policy reads or sets has other labels. Their order may differ."""
-    used = {*policy.controls, *(axis.name for axis in policy.axes), *dict(policy.decisions)}
+    used = {*policy.controls, *states_read(policy), *dict(policy.decisions)}
     for own in vocabulary_of(policy).families:
         other = families.get(own.name)
         if other and not used.isdisjoint(own.entries) and set(own.entries) != set(other.entries):
@@ -132,11 +156,11 @@ def table_point(policy: Policy, t: Any, state: Mapping[str, ArrayLike], place: s
     """A caller's times and states as arrays of one shape, with the states by entry."""
     t, state = _broadcast_by_name(policy, t, state)
     entries = _by_entry(policy, state, place)
-    for axis in policy.axes:
-        if axis.name not in entries:
+    for name in states_read(policy):
+        if name not in entries:
             whole = {entry: family.name for family in vocabulary_of(policy).families for entry in family.entries}
-            wanted = ", ".join(dict.fromkeys(f"{whole.get(a.name, a.name)}=..." for a in policy.axes))
-            raise ModelError(f"{place}: {axis.name!r} is missing. Call it with {wanted}.")
+            wanted = ", ".join(dict.fromkeys(f"{whole.get(read, read)}=..." for read in states_read(policy)))
+            raise ModelError(f"{place}: {name!r} is missing. Call it with {checks.shorten(wanted, checks.LIST_WIDTH)}.")
     clock = vocabulary_of(policy).clock
     times = clock.origin if t is AT_THE_START else _times(clock, t, place)
     try:
@@ -150,7 +174,7 @@ def table_point(policy: Policy, t: Any, state: Mapping[str, ArrayLike], place: s
 
 def table_positions(policy: Policy, moment: Array, point: Mapping[str, Array]) -> list[Array]:
     """The fractional indices of a `table_point` in a policy's table."""
-    return [_time_position(policy.times, moment), *(axis.position(point[axis.name]) for axis in policy.axes)]
+    return [time_position(policy.times, moment), *(axis.position(point[axis.name]) for axis in policy.axes)]
 
 
 def _group_dims(policy: Policy) -> set[str]:
@@ -195,16 +219,17 @@ def _times(clock: Clock, t: Any, place: str) -> Any:
     return clock.times(t, f"{place}, t") if array.dtype.kind in "MOU" else t
 
 
-def _caller_dims(policy: Policy, t: Any, state: Mapping[str, ArrayLike], count: int) -> list[str]:
+def caller_dims(policy: Policy, t: Any, state: Mapping[str, ArrayLike], count: int) -> list[str]:
     """Names for the dimensions of the times and states that were asked for: their own, if they have any."""
-    groups = _group_dims(policy)
+    groups, (t, state) = _group_dims(policy), _broadcast_by_name(policy, t, state)
     for value in (*state.values(), t):
         if len(dims := [dim for dim in getattr(value, "dims", ()) if dim not in groups]) == count:
             return dims
     return ["time"] if count == np.ndim(t) == 1 else [f"dim_{k}" for k in range(count)]
 
 
-def _time_position(times: Array, moment: Array) -> Array:
+def time_position(times: Array, moment: Array) -> Array:
+    """The fractional indices of some moments among a policy's times. At a jump, the later side counts."""
     last = len(times) - 1
     cell = np.clip(np.searchsorted(times, moment, "right") - 1, 0, max(last - 1, 0))
     width = times[np.minimum(cell + 1, last)] - times[cell]

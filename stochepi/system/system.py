@@ -39,7 +39,8 @@ from stochepi.expressions.variables import TIME, at_time, internal
 from stochepi.frozen import FrozenDict
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.equations import Equations, Places
-from stochepi.system.policy import Policy
+from stochepi.system.network_policy import formulas_in, trained_of
+from stochepi.system.policy import Policy, coordinates_of
 from stochepi.system.schedule import Schedule, find_schedule, phased, phased_node
 
 
@@ -54,7 +55,7 @@ class Lag:
 
 @dataclass(frozen=True)
 class Lookup:
-    """One reading of the policy's table, `delay` ago: at `coordinates`, into one input per control."""
+    """One reading of the policy's table or network, `delay` ago: at `coordinates`, into one input per control."""
 
     delay: Expr
     coordinates: tuple[Expr, ...]
@@ -227,6 +228,7 @@ class _Closer:
         self.replaced: dict[Expr, Expr] = {}  # each node that was met, with its controls and delays written out
         self.lags = {(lag.name, lag.delay): lag for lag in system.lags}
         self.lookups = {lookup.delay: lookup for lookup in system.lookups}
+        self.formulas: dict[Expr, dict[str, Expr]] = {}  # of a network's controls, by delay
 
     def close(self, tree: Expr) -> Expr:
         if tree not in self.closed:
@@ -251,14 +253,23 @@ class _Closer:
             return self._signal(name, delay)
         low, high = (self._close_earlier(end, delay) for end in self.equations.controls[name])
         if self.table and name in self.columns:
-            wanted = self._lookup(self.table, delay).outputs[self.columns[name]]
+            wanted = self._from_table(self.table, name, delay)
         else:
             wanted = self._close_earlier(self.rules[name], delay)
         return clip(wanted, low, high)
 
+    def _from_table(self, table: Policy, name: str, delay: Expr) -> Expr:
+        """A table's output is the control itself, and a network's outputs go through its formulas."""
+        outputs = self._lookup(table, delay).outputs
+        if not (trained := trained_of(table)):
+            return outputs[self.columns[name]]
+        if delay not in self.formulas:
+            self.formulas[delay] = formulas_in(trained, self.equations, outputs)
+        return self._close_earlier(self.formulas[delay][name], delay)
+
     def _lookup(self, table: Policy, delay: Expr) -> Lookup:
         if delay not in self.lookups:
-            coordinates = tuple(self._signal(axis.name, delay) for axis in table.axes)
+            coordinates = tuple(self._signal(name, delay) for name in coordinates_of(table))
             outputs = tuple(internal(f"table{len(self.lookups)}.{k}") for k in range(len(table.controls)))
             self.lookups[delay] = Lookup(delay, coordinates, outputs)
             self.varying.update(output.name for output in outputs)

@@ -104,7 +104,7 @@ def _source(source: Source, with_velocities: bool = False) -> Identity:
         _program(source.program),
         dict(system.constants),
         system.equations.text,
-        source.inputs,
+        source.inputs[:-1],  # that format knew no networks
         source.operations,
         source.seed,
         _sampler(source.sampler),

@@ -13,6 +13,7 @@ from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.checkpoint import Identity
 from stochepi.montecarlo.sampling import Sampler, inverse_cdf
+from stochepi.system.network_policy import trained_of
 from stochepi.system.objective import Objective
 from stochepi.system.policy import Policy
 from stochepi.system.system import System
@@ -43,6 +44,10 @@ def _system(system: System) -> Identity:
 
 
 def _table(table: Policy) -> Identity:
+    if trained := trained_of(table):
+        formulas = [_trees(trained.formulas.values()), dict(trained.constants)]
+        network = [trained.network.features.states, trained.arrays, list(trained.familiar.box)]
+        return [table.controls, table.times, network, formulas]
     return [table.controls, table.times, [[axis.name, axis.origin, axis.nodes] for axis in table.axes], table.values]
 
 
