@@ -8,6 +8,9 @@ from stochepi.model.model import equations_of
 from stochepi.model.problem import objective_of
 from stochepi.system.network_policy import Seen, network_policy
 from stochepi.system.policy import on_user_clock
+from stochepi.verbs.attributes import attributes
+from stochepi.verbs.path_bands import bands_under
+from stochepi.verbs.solution import solution_of
 
 
 def untrained_policy(problem, states=None, knots=(0,), low=0.0, high=1.0, seed=0, decisions=None):
@@ -29,6 +32,12 @@ def untrained_policy(problem, states=None, knots=(0,), low=0.0, high=1.0, seed=0
         decisions=decisions or {},
     )
     return on_user_clock(policy, equations)
+
+
+def solution_with(problem, policy, sample=None):
+    """As if a solve had given that policy."""
+    attrs = attributes(problem, method="network", cost=1.0, error=0.1, converged=True, seed=1)
+    return solution_of(problem, policy, bands_under(problem, policy, sample, 1, 1).assign_attrs(attrs), sample)
 
 
 # Two controls share a supply, which grows with the time on the user's clock.

@@ -21,7 +21,7 @@ from stochepi.model.model_keywords import name_of
 from stochepi.model.problem import objective_of
 from stochepi.verbs.gathering import reported_families
 from stochepi.verbs.methods import Gives, choose_method
-from stochepi.verbs.solution import thinned
+from stochepi.verbs.solution import sample_in, thinned
 from stochepi.verbs.solution_file import solution_bytes
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def save_solution(folder: OutFolder, solution: "se.Solution") -> None:
     policy, data = solution.policy, solution.data
 
     def netcdf(more: Mapping[str, str]) -> bytes:
-        return solution_bytes(policy, data.assign_attrs(more), folder.path / folder.record)
+        return solution_bytes(policy, data.assign_attrs(more), sample_in(solution), folder.path / folder.record)
 
     def policy_map(control: str) -> "Axes | list[Axes]":
         return se.plot.slices(solution, control) if len(policy.axes) == 3 else se.plot.policy_map(solution, control)

@@ -101,6 +101,11 @@ def states_read(policy: Policy) -> tuple[str, ...]:
     return policy._states_read()  # noqa: SLF001 (this module's own class)
 
 
+def is_plan(policy: Policy) -> bool:
+    """Whether it is a table over time alone."""
+    return type(policy) is Policy and not policy.axes
+
+
 def names_with_groups(policy: Policy, entries: Iterable[str]) -> list[str]:
     """Some entries as text shows them, with "v[age]" for those of a grouped name."""
     whole = {e: f"{f.name}[{', '.join(f.groups)}]" for f in vocabulary_of(policy).families for e in f.entries}

@@ -7,17 +7,19 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from stochepi.expressions.expectations import has_expectation
 from stochepi.model.model import Model, equations_of
 from stochepi.model.parse_policy import PolicyLike
-from stochepi.model.problem import Problem
+from stochepi.model.problem import Problem, objective_of
 from stochepi.model.scenario import dumps
 from stochepi.system.policy import Policy
 from stochepi.version import VERSION
 
-FORMAT_VERSION = 3  # added groups, inputs, clocks, `when` events, long names, and mod, floor and ceil
-# A result that uses none of those keeps this format, so that earlier releases still open it. It added axes of whole
-# people, and NaN at the nodes that a conserved total rules out.
-_PLAIN_FORMAT = 2
+# A result keeps the earliest of these formats that can hold it, so that earlier releases still open it.
+FORMAT_VERSION = 4  # added networks, rules, the sample of a solve, and limits on a probability or a mean
+_GROUPED_FORMAT = 3  # added groups, inputs, clocks, `when` events, long names, and mod, floor and ceil
+_PLAIN_FORMAT = 2  # added axes of whole people, and NaN at the nodes that a conserved total rules out
+_LATEST_METHODS = ("network", "rule")
 _LATER_FUNCTIONS = re.compile(r"\b(mod|floor|ceil)\s*\(")
 FILES_ATTRIBUTE = "files"  # in a command's NetCDF file: the other files of that run, with their checksums
 
@@ -30,8 +32,7 @@ _texts: dict[int, str] = {}  # by the id of a model or problem, for as long as t
 
 def attributes(subject: Model | Problem, **settings: Recordable) -> dict[str, Attribute]:
     """The model, the version and the settings, in types that NetCDF can hold."""
-    text, model = _text_of(subject), subject.model if isinstance(subject, Problem) else subject
-    version = _PLAIN_FORMAT if _is_plain(model) and not _LATER_FUNCTIONS.search(text) else FORMAT_VERSION
+    text, version = _text_of(subject), _format_of(subject, settings.get("method"))
     recorded: dict[str, Attribute] = {"model": text, "version": VERSION, "format_version": version}
     for name, value in settings.items():
         if isinstance(value, Mapping):
@@ -40,6 +41,14 @@ def attributes(subject: Model | Problem, **settings: Recordable) -> dict[str, At
         elif value is not None:
             recorded[name] = int(value) if isinstance(value, bool | np.bool_) else value
     return recorded
+
+
+def _format_of(subject: Model | Problem, method: Recordable) -> int:
+    constraints = objective_of(subject).constraints if isinstance(subject, Problem) else ()
+    if method in _LATEST_METHODS or any(has_expectation(constraint.excess) for constraint in constraints):
+        return FORMAT_VERSION
+    model = subject.model if isinstance(subject, Problem) else subject
+    return _PLAIN_FORMAT if _is_plain(model) and not _LATER_FUNCTIONS.search(_text_of(subject)) else _GROUPED_FORMAT
 
 
 def _text_of(subject: Model | Problem) -> str:

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
+from stochepi.io.netcdf import UnreadableError
 from stochepi.model.model import Model
 from stochepi.montecarlo.sampling import Distribution, inverse_cdf
 from stochepi.numerics.arrays import Array
@@ -51,6 +53,30 @@ def same_samples(a: KeptSample, b: KeptSample) -> bool:
         return np.concatenate([source.cuts, source.values]) if isinstance(source, Quantiles) else source
 
     return a.keys() == b.keys() and all(np.array_equal(arrays(a[entry]), arrays(b[entry])) for entry in a)
+
+
+def sample_group(sample: KeptSample) -> tuple[dict[str, str], xr.Dataset]:
+    """For a file: the name of each entry's variable, and those variables. A distribution also has its cuts."""
+    names: dict[int, str] = {}
+    variables = {}
+    for source in sample.values():
+        name = names.setdefault(id(source), f"source{len(names)}")
+        if isinstance(source, Quantiles):
+            variables |= {name: (f"{name}_cell", source.values), f"{name}_cuts": (f"{name}_cut", source.cuts)}
+        else:
+            variables[name] = (f"{name}_row", source)
+    return {entry: names[id(source)] for entry, source in sample.items()}, xr.Dataset(variables)
+
+
+def read_sample(names: Mapping[str, str], group: xr.Dataset) -> KeptSample:
+    """The reverse of `sample_group`."""
+    sources: dict[str, Quantiles | Array] = {}
+    for name in set(names.values()):
+        values, cuts = group[name].values, group.get(f"{name}_cuts")
+        if not np.isfinite(values).all() or (cuts is not None and cuts.shape != (len(values) - 1,)):
+            raise UnreadableError
+        sources[name] = values if cuts is None else Quantiles(cuts.values, values)
+    return {entry: sources[name] for entry, name in names.items()}
 
 
 def _quantiles_of(source: Distribution) -> Quantiles:

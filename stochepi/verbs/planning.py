@@ -12,7 +12,7 @@ from stochepi.expressions.tree import evaluate_all
 from stochepi.model.model import Model, equations_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.numerics.arrays import Array
-from stochepi.system.policy import Policy, check_groups, on_engine_clock, on_user_clock
+from stochepi.system.policy import Policy, check_groups, is_plan, on_engine_clock, on_user_clock
 from stochepi.system.schedule import distinct
 from stochepi.verbs.arguments import SolveOptions
 from stochepi.verbs.attributes import attributes
@@ -76,7 +76,7 @@ def _guess(problem: Problem, guess: Policy) -> Policy:
         check_groups(guess, equations.families, "guess")
     if not (
         isinstance(guess, Policy)
-        and not guess.axes
+        and is_plan(guess)
         and guess.controls == tuple(equations.controls)
         and list(dict(guess.decisions)) == list(objective_of(problem).decisions)
     ):

@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,10 +18,14 @@ from stochepi.model.problem import Problem
 from stochepi.numerics.arrays import Array, float_if_scalar
 from stochepi.numerics.axes import interpolate
 from stochepi.system.labelled_arrays import ByName
-from stochepi.system.policy import AT_THE_START, Policy, table_point, table_positions, vocabulary_of
+from stochepi.system.network_policy import trained_of
+from stochepi.system.policy import AT_THE_START, Policy, is_plan, table_point, table_positions, vocabulary_of
+from stochepi.verbs.attributes import FORMAT_VERSION
 from stochepi.verbs.evaluation import Evaluation, evaluate
+from stochepi.verbs.kept_samples import KeptSample, kept_sample, same_samples
 from stochepi.verbs.methods import METHODS, Gives, methods_giving
 from stochepi.verbs.solution_file import read_solution, solution_bytes
+from stochepi.verbs.varied import Sample
 
 if TYPE_CHECKING:
     from stochepi.pde.reduction import ReducedProblem
@@ -38,12 +42,14 @@ class Solution:
         problem: what was solved.
         policy: the controls, as `policy(S=80, I=20)["Y"]` or `policy(t=5)["u"]`.
         data: from HJB, `value` and each control over the grid; for a plan, each state, control and
-            observable over time, with `costate_` variables from the sweep methods. Groups are the last dimensions.
+            observable over time, with `costate_` variables from the sweep methods. For a network or a rule, the
+            mean of each over time, with `I.low` and `I.high` around 90 % of the paths. Groups are the last dimensions.
     """
 
     problem: Problem
     policy: Policy
     data: xr.Dataset
+    _sample: KeptSample | None = field(default=None, kw_only=True)
 
     @property
     def attrs(self) -> Mapping[str, Any]:
@@ -96,16 +102,20 @@ class Solution:
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
-        """The range of each state on the HJB grid."""
+        """The range of each state on the HJB grid, or of each that a network reads and met in training."""
+        if trained := trained_of(self.policy):
+            ranges = zip(trained.seen.low.tolist(), trained.seen.high.tolist(), strict=True)
+            return dict(zip(trained.network.features.states, ranges, strict=True))
         return {axis.name: (axis.low, axis.high) for axis in self.policy.axes}
 
     @functools.cached_property
     def check(self) -> Evaluation:
         """The policy's cost by simulation, with the edges that end the process and its mean duration.
 
-        It is computed on first use, from 50,000 paths with seed 1.
+        It is computed on first use, from 50,000 paths with seed 1, over the `sample` of the solve if it had one.
         """
-        return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1)
+        sampled: dict[str, Any] = {"sample": self._sample} if self._sample else {}
+        return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1, **sampled)
 
     def value(self, t: Any = AT_THE_START, **state: ArrayLike) -> Any:
         """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused.
@@ -115,9 +125,12 @@ class Solution:
         from stochepi.verbs.possible_states import check_possible
 
         if not self.policy.axes:
+            if is_plan(self.policy):
+                gives, way = "a plan from one state only", ""
+            else:
+                gives, way = "the cost from the initial state only", ", or evaluate() its policy from another state"
             raise SolveError(
-                f'value: method="{self.method}" gives a plan from one state only. '
-                f"Use .cost, or method={methods_giving(Gives.VALUE)}."
+                f'value: method="{self.method}" gives {gives}. Use .cost, or method={methods_giving(Gives.VALUE)}{way}.'
             )
         moment, point = table_point(self.policy, t, state, "value")
         clock = equations_of(self.problem.model).clock
@@ -151,7 +164,7 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Writes a NetCDF file, with checksums, that `open_solution` reads back, and xarray too."""
-        write_file(path, solution_bytes(self.policy, self.data, path))
+        write_file(path, solution_bytes(self.policy, self.data, self._sample, path))
 
     def to_csv(self, path: PathLike, nodes: int | None = None) -> None:
         """Writes `data` as a look-up table, with a row per node or time; `nodes` thins each axis to so many."""
@@ -163,13 +176,30 @@ class Solution:
         return dict(json.loads(self.attrs.get(name, "{}")))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Solution) and self.policy == other.policy and self.data.identical(other.data)
+        return (
+            isinstance(other, Solution)
+            and self.policy == other.policy
+            and self.data.identical(other.data)
+            and same_samples(self._sample or {}, other._sample or {})
+        )
 
     def __repr__(self) -> str:
         return (
             f"<Solution by {self.method}: "
             f"cost {self.cost:.7g} ± {self.error:.2g}{'' if self.converged else ', tol not met'}>"
         )
+
+
+def solution_of(problem: Problem, policy: Policy, data: xr.Dataset, sample: Sample | None) -> Solution:
+    """A method's answer, which keeps the `sample` that it was solved for."""
+    if kept := kept_sample(problem.model, sample):
+        return Solution(problem, policy, data.assign_attrs(format_version=FORMAT_VERSION), _sample=kept)
+    return Solution(problem, policy, data)
+
+
+def sample_in(solution: Solution) -> KeptSample | None:
+    """That of its solve. A function, since every attribute of `Solution` is a promise to users."""
+    return solution._sample  # noqa: SLF001 (this module's own class)
 
 
 def is_feedback(solution: Solution) -> bool:
@@ -190,4 +220,5 @@ def thinned(solution: Solution, nodes: int | None) -> xr.Dataset:
 
 def open_solution(path: PathLike) -> Solution:
     """Reads what `Solution.save` wrote. A damaged file is a `DataError`."""
-    return Solution(*read_solution(path))
+    problem, policy, data, sample = read_solution(path)
+    return Solution(problem, policy, data, _sample=sample)

@@ -19,34 +19,44 @@ from stochepi.model.scenario import loads_saved
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis, WholeAxis
 from stochepi.system.equations import Equations
-from stochepi.system.policy import Policy, with_vocabulary
+from stochepi.system.network_policy import trained_of
+from stochepi.system.policy import Policy, is_plan, with_vocabulary
 from stochepi.verbs.attributes import FILES_ATTRIBUTE, FORMAT_VERSION
 from stochepi.verbs.gathering import first_entry, reported_families, safe_name
+from stochepi.verbs.kept_samples import KeptSample, read_sample, sample_group
 from stochepi.verbs.methods import METHODS
+from stochepi.verbs.network_file import network_group, read_network
+from stochepi.verbs.sampled_problems import sampled_problem
 
 _PLAN = "plan.table"  # the group of a plan's exact knots
+_NETWORK, _SAMPLE = "policy.network", "solve.sample"
 _ROUNDING = 1e-9  # of an axis's length, by which its nodes may differ between machines
 
 
-def solution_bytes(policy: Policy, data: xr.Dataset, place: PathLike) -> bytes:
+def solution_bytes(policy: Policy, data: xr.Dataset, sample: KeptSample | None, place: PathLike) -> bytes:
     """The file of a solution."""
-    layout = {
+    layout: dict[str, Any] = {
         "axes": [[a.name, a.low, a.high, a.size, a.origin] for a in policy.axes],
         "whole": [axis.name for axis in policy.axes if isinstance(axis, WholeAxis)],
         "decisions": policy.decisions,
     }
-    groups = {ROOT: data.assign_attrs(policy=json.dumps(layout))}
-    groups[ROOT].attrs.pop(item_checksums.ATTRIBUTE, None)  # an earlier stochepi hands it on from a file that it read
-    if not policy.axes:
+    groups = {ROOT: data}
+    if trained := trained_of(policy):
+        layout["network"], groups[_NETWORK] = network_group(policy, trained)
+    elif is_plan(policy):
         groups[_PLAN] = xr.Dataset({"knots": ("knot", policy.times), "controls": (("control", "knot"), policy.values)})
+    if sample:
+        layout["sample"], groups[_SAMPLE] = sample_group(sample)
+    groups[ROOT] = data.assign_attrs(policy=json.dumps(layout))
+    groups[ROOT].attrs.pop(item_checksums.ATTRIBUTE, None)  # an earlier stochepi hands it on from a file that it read
     groups[ROOT].attrs[item_checksums.ATTRIBUTE] = item_checksums.checksums_of(groups)
     return netcdf_bytes(groups, place)
 
 
-def read_solution(path: PathLike) -> tuple[Problem, Policy, xr.Dataset]:
+def read_solution(path: PathLike) -> tuple[Problem, Policy, xr.Dataset, KeptSample | None]:
     """The parts of a saved solution."""
     try:
-        file = read_netcdf(path, [_PLAN])
+        file = read_netcdf(path, [_PLAN, _NETWORK, _SAMPLE])
         data = file.groups[ROOT]
         if data.attrs["format_version"] > FORMAT_VERSION:
             raise DataError(
@@ -55,15 +65,16 @@ def read_solution(path: PathLike) -> tuple[Problem, Policy, xr.Dataset]:
         _refuse_changes(file, path)
         data.attrs.pop(FILES_ATTRIBUTE, None)
         problem = loads_saved(data.attrs["model"], str(path))
-        equations = equations_of(problem.model)
-        policy = _policy(equations, json.loads(data.attrs.pop("policy")), file.groups)
-        if not (file.is_sealed or _is_consistent(equations, policy, data)):
+        layout = json.loads(data.attrs.pop("policy"))
+        sample = read_sample(layout["sample"], file.groups[_SAMPLE]) if "sample" in layout else None
+        policy = _policy(problem, layout, file.groups, sample)
+        if not (file.is_sealed or _is_consistent(equations_of(problem.model), policy, data)):
             raise UnreadableError
     except (UnreadableError, ModelError, LookupError, ValueError, TypeError, AttributeError) as error:
         raise DataError(
             f"{path}: not a solution saved by stochepi, or a damaged one. Solve and save it again."
         ) from error
-    return problem, policy, data
+    return problem, policy, data, sample
 
 
 def _refuse_changes(file: NetcdfFile, path: PathLike) -> None:
@@ -77,7 +88,16 @@ def _refuse_changes(file: NetcdfFile, path: PathLike) -> None:
         )
 
 
-def _policy(equations: Equations, layout: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Policy:
+def _policy(
+    problem: Problem, layout: Mapping[str, Any], groups: Mapping[str, xr.Dataset], sample: KeptSample | None
+) -> Policy:
+    if "network" in layout:
+        trained_on, _ = sampled_problem(problem, sample)
+        return read_network(trained_on, layout["network"], groups[_NETWORK], dict(layout["decisions"]))
+    return _table(equations_of(problem.model), layout, groups)
+
+
+def _table(equations: Equations, layout: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Policy:
     from stochepi.verbs.possible_states import filled
 
     data = groups[ROOT]

@@ -11,7 +11,7 @@ from stochepi.model.problem import Problem
 from stochepi.system.policy import Policy
 from stochepi.verbs.arguments import SolveOptions, need_problem, positive_or_none, workers_of
 from stochepi.verbs.methods import choose_method
-from stochepi.verbs.solution import Solution
+from stochepi.verbs.solution import Solution, solution_of
 
 
 @interruptible
@@ -63,4 +63,4 @@ def solve(
     )
     with progress("Solving", None, ""):
         best, data = chosen.run(problem, options)
-    return Solution(problem, best, data)
+    return solution_of(problem, best, data, sample)
