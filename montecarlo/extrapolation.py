@@ -1,6 +1,7 @@
 """Richardson's extrapolation, path by path: twice a run at dt/2, less a coupled run at dt, has no first-order bias."""
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ class Extrapolated:
 
     fine: Simulator
     coarse: Simulator
+    averaged: tuple[str, ...] = ()  # the outcomes whose means are meant too
 
     @property
     def times(self) -> Array:
@@ -36,14 +38,18 @@ class Extrapolated:
     def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]:
         """As `Simulator.run`. What merely befell a path is that of the fine run."""
         (records, fine), (_, coarse) = self.fine.run(first, count, histograms), self.coarse.run(first, count)
-        estimated = np.array([isinstance(key, Payoff | Edge) for key in self.finals])
-        return records, np.where(estimated[:, None], 2 * fine - coarse, fine)
+        averaged = set(self.averaged)
+        estimated = np.array([isinstance(key, Payoff | Edge) or key in averaged for key in self.finals])
+        with np.errstate(invalid="ignore"):  # what is not finite is refused where the means are taken
+            return records, np.where(estimated[:, None], 2 * fine - coarse, fine)
 
 
-def extrapolated(experiment: Experiment, dt: float, seed: int) -> list[Extrapolated]:
-    """One per scenario."""
-    halved, whole = (experiment.simulators(dt, np.zeros(0), seed, split) for split in (2, 1))
+def extrapolated(
+    experiment: Experiment, dt: float, seed: int, averaged: Collection[str] = (), parts: int = 1
+) -> list[Extrapolated]:
+    """One per scenario. Its steps of `dt` are made by cutting longer ones into so many `parts`."""
+    halved, whole = (experiment.simulators(parts * dt, np.zeros(0), seed, split) for split in (2 * parts, parts))
     return [
-        Extrapolated(fine, dataclasses.replace(coarse, coupled=True))
+        Extrapolated(fine, dataclasses.replace(coarse, coupled=True), tuple(averaged))
         for fine, coarse in zip(halved, whole, strict=True)
     ]

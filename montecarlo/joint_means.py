@@ -50,8 +50,6 @@ class JointMeans(PairedMeans):
 
     def finish(self, total: NamedArrays) -> NamedArrays:
         answer, n = super().finish(total), float(total["count"].max())
-        if "products" not in total:  # the first chunk is being merged
-            return answer
         return {**total, **answer, "covariance": total["products"] / max(n * (n - 1), 1)}
 
 

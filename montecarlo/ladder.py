@@ -1,8 +1,8 @@
 """Means without the bias of a step, at little work: Giles's multilevel method, ended by Richardson's extrapolation.
 
-Many paths take a long step. Fewer, in coupled pairs, measure what each halving of it changes. If a bias falls as h**p,
-all further halvings would add 1/(2**p - 1) times the last change. The same guess from the change before shows how far
-that can be trusted: the gap between the two guesses is what may be left of the bias.
+Many paths take a long step. Fewer, in coupled pairs, measure what each halving of it changes. If a bias is of first
+order, all further halvings would add as much as the last did. The same guess from the halving before shows how far
+that can be trusted: the gap between the two guesses measures what may be left of the bias.
 """
 
 import dataclasses
@@ -30,9 +30,9 @@ _GROWTH = 8  # of a rung's paths in one round, so that work is not spent on the 
 _MOST_ROUNDS, _ENOUGH = 16, 0.95  # a rung with this share of the paths that it needs gets no more
 _SEEN = 1.5  # standard errors, by which a bias must pass its aim to call for a shorter step
 _PAIR_STEPS = 3  # two short ones and a long one
-# The share of the gap between two guesses that is taken for the bias left. It is all of it if that bias is of first
-# order, as it is once a root has been removed; and a third if of second order, which is not quite relied on.
-_LEFT_OF_ROUGH, _LEFT_OF_SMOOTH = 1.0, 0.5
+# The share of the gap between two guesses that is taken for the bias left. If that is of second order it is a third,
+# but the peaks and exits of rough paths leave one of order 3/2.
+_LEFT_OF_GAP = 0.55
 
 
 class Rung(NamedTuple):
@@ -75,8 +75,7 @@ class Ladder:
     dt: float
     seed: int
     workers: int | None
-    orders: Array  # of the bias in each averaged outcome and in the cost
-    is_share: Array  # whether each of those is a condition
+    is_share: Array  # whether each averaged outcome, and then the cost, is a condition
     step_work: float  # of one path
     budget: float
     reach: Reach
@@ -105,11 +104,11 @@ class Ladder:
 
     def best(self) -> Means:
         """The extrapolated means."""
-        return self._combined(self._weights(self.reach))
+        return self._combined(_weights(self.reach))
 
     def cautious(self) -> Means:
         """The same, moved by the bias that may be left."""
-        return self._combined(self._weights(self.reach) + self._weights_of_left(self.reach))
+        return self._combined(_weights(self.reach) + _weights_of_left(self.reach))
 
     def paths(self, rung: Rung) -> int:
         """How many it has run."""
@@ -161,7 +160,7 @@ class Ladder:
 
     def _needs_shorter_step(self, aim: Array, wanted: Mapping[Rung, float]) -> bool:
         """Whether a bias is seen to pass both its aim and the standard error that the budget allows."""
-        left, weights = self._combined(self._weights_of_left(self.reach)), self._weights(self.reach)
+        left, weights = self._combined(_weights_of_left(self.reach)), _weights(self.reach)
         variances = [self._variances(rung) / max(wanted[rung], self.paths(rung), 1) for rung in self.reach.rungs]
         reachable = np.sqrt((weights**2 * variances).sum(axis=0))
         return bool((abs(left.mean) - _SEEN * left.sem > np.maximum(aim, reachable)).any())
@@ -171,8 +170,8 @@ class Ladder:
 
     def _needs(self, reach: Reach, aim: Array, least_paths: int) -> tuple[dict[Rung, float], float]:
         """The paths of each rung that best serve the aims within the budget; and the work that all the aims ask."""
-        weights = self._weights(reach)
-        weights = np.maximum(abs(weights), abs(weights + self._weights_of_left(reach)))
+        weights = _weights(reach)
+        weights = np.maximum(abs(weights), abs(weights + _weights_of_left(reach)))
         work = np.array([self._work(rung) for rung in reach.rungs])[:, None]
         spreads = weights * np.sqrt([self._variances(rung) for rung in reach.rungs])
         at_unit_work = (spreads * np.sqrt(work)).sum(axis=0)  # the standard errors that it would buy
@@ -198,21 +197,10 @@ class Ladder:
                 more[rung] = _FEWEST_PATHS * math.ceil(min(granted, most) / _FEWEST_PATHS)
         return more
 
-    def _weights(self, reach: Reach) -> Array:
-        """Of each rung's mean in the extrapolation, over (rung, quantity)."""
-        weights = np.ones((len(reach.rungs), len(self.orders)))
-        weights[-1] += further_halvings(self.orders)
-        return weights
-
-    def _weights_of_left(self, reach: Reach) -> Array:
-        weights, further = np.zeros((len(reach.rungs), len(self.orders))), further_halvings(self.orders)
-        weights[-2:] = -further, 1 + further
-        return np.asarray(weights * np.where(self.orders < 1, _LEFT_OF_ROUGH, _LEFT_OF_SMOOTH))
-
     def _combined(self, weights: Array) -> Means:
         parts = list(zip(weights, map(self._means, self.reach.rungs), strict=True))
         mean = np.sum([own * means.mean for own, means in parts], axis=0)
-        return Means(mean, np.sum([np.outer(own, own) * means.covariance for own, means in parts], axis=0))
+        return Means(mean, np.sum([own**2 * means.covariance for own, means in parts], axis=0))
 
     def _of_single_paths(self) -> Means:
         pair = max(self.reach.rungs[1:], key=self.paths)
@@ -279,6 +267,11 @@ class Ladder:
         return simulator
 
 
-def further_halvings(orders: Array) -> Array:
-    """What all further halvings of a step would change, as a multiple of what the last did."""
-    return np.asarray(1 / (2**orders - 1))
+def _weights(reach: Reach) -> Array:
+    """Of each rung's mean in the extrapolation, as a column."""
+    return np.append(np.ones(len(reach.rungs) - 1), 2)[:, None]
+
+
+def _weights_of_left(reach: Reach) -> Array:
+    """The same for the bias that may be left."""
+    return _LEFT_OF_GAP * np.append(np.zeros(len(reach.rungs) - 2), [-1, 2])[:, None]

@@ -7,10 +7,11 @@ from enum import Enum
 
 from stochepi.expressions.intervals import Interval
 from stochepi.expressions.path_statistics import Extreme, Integral, PathStatistic, split_statistics
-from stochepi.expressions.tree import ZERO, Expr, apply, fold, rebuild, var
+from stochepi.expressions.tree import ZERO, Expr, apply, fold, names_in, rebuild, var
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.frozen import FrozenDict
 from stochepi.io.garbage import collector_paused
+from stochepi.montecarlo.between_steps import STEP_COUNT
 from stochepi.montecarlo.looks import Looks, build_looks, conditions_of
 from stochepi.montecarlo.negative_rates import Onset, onset_finals, watching
 from stochepi.montecarlo.process import CUT, LIMITED, STEP, Process, normal
@@ -166,6 +167,8 @@ def _process(
         states = _states_that_matter(system, objective, operands)
     system = system.including(*scheme.derived_expressions(system.equations))
     closed = tuple(statistic.of(system.close(statistic.operand)) for statistic in statistics)
+    if STEP_COUNT.variable.name in names_in(operands):
+        closed += (STEP_COUNT,)
     whole = system.equations.counted if scheme.counts_individuals else ()
     return Process(system, tuple(states), whole, sampled, closed, objective)
 

@@ -14,9 +14,11 @@ import numpy as np
 
 from stochepi.errors import ModelError
 from stochepi.expressions.expectations import has_expectation, is_condition, split_expectations
-from stochepi.expressions.path_statistics import Extreme, split_statistics
+from stochepi.expressions.path_statistics import split_statistics
 from stochepi.expressions.tree import Expr, Point, apply, evaluate_all, total, where
 from stochepi.expressions.variables import internal
+from stochepi.montecarlo.between_steps import with_what_steps_miss
+from stochepi.montecarlo.joint_means import JointMeans
 from stochepi.montecarlo.share_interval import share_interval, worth_in_paths
 from stochepi.montecarlo.stopped_statistics import never_as_infinite, until_exit
 from stochepi.numerics.arrays import Array
@@ -26,8 +28,6 @@ from stochepi.system.objective import Constraint, Objective
 TAIL, ERRORS_IN_TAIL = 0.05, 1.6448536269514722  # of a one-sided 95 % bound
 # An excess under this share of a constraint's terms is rounding, or what is left when controls are drawn back to it.
 _ROUNDING = 1e-6
-# A peak or a first time misses what happens between steps, so on a rough path its bias falls as the root of the step.
-_ROUGH_ORDER, _SMOOTH_ORDER = 0.5, 1.0
 
 
 class Verdict(NamedTuple):
@@ -99,6 +99,20 @@ class WatchedLimits:
         return {name: until_exit(tree, self.equations.controls) for name, tree in self.outcomes.items()}
 
     @functools.cached_property
+    def continuous_outcomes(self) -> dict[str, Expr]:
+        """The same for a run that is to be extrapolated, with what peaks and first times miss between its steps."""
+        equations = self.equations
+        rough = {name for coefficients in equations.diffusion for name in coefficients}
+        rough.update(equations.controls if rough else ())  # they may follow the states
+        outcomes = self.stopped_outcomes
+        return outcomes | {name: with_what_steps_miss(outcomes[name], rough) for name in self.averaged}
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether those differ."""
+        return self.continuous_outcomes != self.stopped_outcomes
+
+    @functools.cached_property
     def is_share(self) -> Array:
         """Whether each averaged outcome is a condition."""
         return np.array([is_condition(tree) for tree in self.averaged.values()], bool)
@@ -109,6 +123,16 @@ class WatchedLimits:
         position, sides = {name: k for k, name in enumerate(self.averaged)}, self._split[1]
         names = (small.names | large.names for small, large in zip(sides[::2], sides[1::2], strict=True))
         return [np.array(sorted(position[name] for name in own if name in position), int) for own in names]
+
+    @property
+    def operands(self) -> list[Expr]:
+        """What the statistics of the outcomes read along a path."""
+        return [statistic.operand for statistic in split_statistics(self.outcomes.values())[0]]
+
+    @property
+    def job(self) -> JointMeans:
+        """What gathers the outcomes, once it is given sources."""
+        return JointMeans((), joint=len(self.averaged), refusals=self.refusals)
 
     @functools.cached_property
     def refusals(self) -> dict[str, str]:
@@ -121,19 +145,6 @@ class WatchedLimits:
             advice = guard + (cap if "first_time" in constraint.text else "")
             refusals[name] = f"{constraint.place}: not finite on some paths. {advice}."
         return refusals
-
-    def orders(self, whole_people: bool) -> Array:
-        """The power of the step at which the bias of each averaged outcome is expected to fall."""
-        equations = self.equations
-        rough = {name for coefficients in equations.diffusion for name in coefficients}
-        rough.update(equations.counted if whole_people else ())
-        rough.update(equations.controls if rough else ())  # they may follow the states
-
-        def is_rough(tree: Expr) -> bool:
-            extremes = (statistic for statistic in split_statistics([tree])[0] if isinstance(statistic, Extreme))
-            return any(not extreme.operand.names.isdisjoint(rough) for extreme in extremes)
-
-        return np.array([_ROUGH_ORDER if is_rough(tree) else _SMOOTH_ORDER for tree in self.averaged.values()])
 
     def verdict(self, constants: Point, means: Array, covariance: Array, paths: int) -> Verdict:
         """From estimates of the averaged outcomes, which are worth at most so many `paths`; 0 if they are exact."""

@@ -15,9 +15,10 @@ from stochepi.montecarlo.histogram import Histograms
 from stochepi.montecarlo.program import FinalKey
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.stopping import Payoff
-from stochepi.montecarlo.watched_limits import WatchedLimits
+from stochepi.montecarlo.watched_limits import Verdict, WatchedLimits
 from stochepi.numerics.arrays import Array
 from stochepi.system.system import System
+from stochepi.verbs.sampled_problems import Cases
 
 
 class CaseCosts:
@@ -35,6 +36,14 @@ class CaseCosts:
     def run(self, first: int, count: int, histograms: Histograms | None = None) -> tuple[Array, Array]:
         """As `Simulator.run`."""
         return np.zeros((0, 0, count)), self.at(self.sampler.draw(self.seed, first, count), count)
+
+    def over(self, cases: Cases) -> tuple[dict[FinalKey, float], Verdict, dict[str, float]]:
+        """The exact means of the finals, what they say of the limits, and the worst excess of those along a path."""
+        limits, finals = self.limits, dict(zip(self.finals, self.at(cases.values, len(cases.weights)), strict=True))
+        means = {key: float(values @ cases.weights) for key, values in finals.items()}
+        averaged = np.array([means[name] for name in limits.averaged])
+        verdict = limits.verdict(self.system.constants, averaged, np.zeros((len(averaged), len(averaged))), 0)
+        return means, verdict, {name: float(finals[name].max()) for name in limits.always}
 
     def at(self, drawn: Mapping[str, Array], count: int) -> Array:
         """The finals over (final, case), from the values of some constants in so many cases."""

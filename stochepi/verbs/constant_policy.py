@@ -67,6 +67,11 @@ def best_constant(
                 "decisions. Leave those out, or try values with compare()."
             )
         if needs_paths(problem, None):
+            if objective.constraints:
+                raise ModelError(
+                    "best_constant: under noise it takes no constraints. Make each control's value a decision, and "
+                    'use solve(problem, policy={"u": "level"}); or try values with compare().'
+                )
             cheapest = _by_race(problem, dt, paths_of(paths, least=2), checks.count(seed, "seed", least=0), target_sem)
         else:
             cheapest = _by_integration(problem)

@@ -1,13 +1,10 @@
 """`evaluate` and `compare`: what policies cost, by simulation."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from stochepi import checks
@@ -20,43 +17,20 @@ from stochepi.io.progress import progress
 from stochepi.model.model import equations_of
 from stochepi.model.parse_policy import PolicyLike, system_of
 from stochepi.model.problem import Problem, objective_of
-from stochepi.montecarlo.checkpoint import Checkpoint, NamedArrays
-from stochepi.montecarlo.chunks import STOPPING_CHUNK, chunk_size, run_jobs
-from stochepi.montecarlo.experiment import Experiment, plan_experiment
-from stochepi.montecarlo.extrapolation import Extrapolated, extrapolated
-from stochepi.montecarlo.jobs import PairedMeans, own_mean, paired_difference, series_number
-from stochepi.montecarlo.jump_pilot import leap_for_cost
-from stochepi.montecarlo.negative_rates import flows_to_watch
-from stochepi.montecarlo.program import Incident, build_program
-from stochepi.montecarlo.sampling import Sampler
-from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS, LEAP
-from stochepi.montecarlo.schemes.interface import Scheme
+from stochepi.montecarlo.program import Incident
 from stochepi.montecarlo.share_interval import widest_interval, worth_in_paths
-from stochepi.montecarlo.simulator import Simulator
-from stochepi.montecarlo.stability import warn_if_unstable
-from stochepi.montecarlo.step_size import step_for_cost
-from stochepi.montecarlo.stopping import Payoff, payoff_not_finite
-from stochepi.verbs.arguments import (
-    MOST_PATHS_TO_TARGET,
-    ChosenStep,
-    need_problem,
-    paths_of,
-    positive_or_none,
-    seed_of,
-    step_of,
-    workers_of,
-)
+from stochepi.montecarlo.stopping import Payoff
+from stochepi.system.constraint_kinds import check_constraints
+from stochepi.verbs.arguments import need_problem
 from stochepi.verbs.attributes import attributes, describe_policy
-from stochepi.verbs.few_people import warn_if_few_in
-from stochepi.verbs.first_format import first_format_of_costs
+from stochepi.verbs.cost_runs import Comparison, CostOptions, Findings, cost_options
 from stochepi.verbs.labelling import warn_of_reversals
+from stochepi.verbs.limit_reports import joined_estimates, limit_estimates, warn_of_breaches
 from stochepi.verbs.request import is_random
-from stochepi.verbs.run_identity import identity_of_costs
-from stochepi.verbs.scheme_choice import ODE, check_method, choose_scheme, resumes_diffusion, warn_of_resumed_diffusion
+from stochepi.verbs.sampled_problems import sampled_problem
+from stochepi.verbs.scheme_choice import ODE, check_method
 from stochepi.verbs.shares import incident_intervals, interval_name
-
-_DEFAULT_PATHS = 100_000  # a cost whose spread is its own size is then right to 0.3 %
-_LARGEST_CHUNK = 8192  # paths that exit at random take uneven times, so their chunks are kept small
+from stochepi.verbs.varied import Sample, sample_in_words, sample_of
 
 
 @dataclass(frozen=True)
@@ -65,12 +39,14 @@ class Evaluation:
 
     Attributes:
         mean: the expected cost as written.
-        sem: its standard error; 0 without noise.
+        sem: its standard error; 0 without noise, unless values were drawn from a sample.
         exits: the share of paths that leave by each edge, as in {"I.low": 0.61}.
         duration: the mean time until the process stops.
-        violations: without noise, by how much each constraint is broken at its worst; 0 if it holds.
+        violations: by how much each constraint is broken at its worst; 0 if it holds. For a mean or a probability
+            it is an estimate.
         attrs: the model, seed and settings, and the shares of paths that met a limit or the grid's edge.
-            Where leaps gave way to exact jumps, "dt" is 0.
+            Where leaps gave way to exact jumps, "dt" is 0. Where paths differ, "constraint_estimates" and
+            "constraint_sems" give each limited mean or probability and its standard error, as JSON.
         exit_intervals: with noise, a 95 % interval for each share in `exits`, which holds at 0 and 1 too.
     """
 
@@ -98,6 +74,7 @@ def evaluate(
     target_sem: float | None = None,
     checkpoint: PathLike | None = None,
     method: str | None = None,
+    sample: Sample | None = None,
 ) -> Evaluation:
     """The cost of any policy, from `paths` paths (100,000 by default), or from the ODE if there is no noise.
 
@@ -105,13 +82,16 @@ def evaluate(
     standard error. For whole people that takes exact jumps, or else leaps of `attrs["dt"]`, whose cost is
     extrapolated with that of leaps of `attrs["extrapolated_from_dt"]`.
 
+    With a `sample` it is the mean over unknown parameters and initial values. Without noise that mean is exact if
+    the sample has up to 1,024 different rows.
+
     With `target_sem` the run stops once the cost is that precise. The rest is as in `simulate`.
     """
     problem = need_problem(problem, "evaluate")
-    options = _options(
+    options = cost_options(
         paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint, method=method
     )
-    (result,), _ = _evaluate(problem, [policy], options)
+    (result,), _ = _evaluate(problem, {"This policy": policy}, sample, options)
     return result
 
 
@@ -127,20 +107,23 @@ def compare(
     target_sem: float | None = None,
     checkpoint: PathLike | None = None,
     method: str | None = None,
+    sample: Sample | None = None,
 ) -> xr.Dataset:
     """Several policies on common random numbers, over the dimension `policy`.
 
     `cost` and `sem` are each policy's own. `difference` and `difference_sem` are paired against the
-    first, and `target_sem` applies to those. The other arguments are those of `evaluate`.
+    first, and `target_sem` applies to those. With constraints, `violation` is the most by which a policy breaks one.
+    The other arguments are those of `evaluate`.
     """
     named = checks.table(policies, "compare")
     if not named:
         raise ModelError('compare: give some policies, as in {"none": {"Y": 0}, "best": solution.policy}.')
     problem = need_problem(problem, "compare")
-    options = _options(
+    options = cost_options(
         paths=paths, seed=seed, dt=dt, workers=workers, target_sem=target_sem, checkpoint=checkpoint, method=method
     )
-    results, difference_sems = _evaluate(problem, list(named.values()), options)
+    subjects = {f"The policy {name!r}": policy for name, policy in named.items()}
+    results, difference_sems = _evaluate(problem, subjects, sample, options)
     columns = {
         "cost": [result.mean for result in results],
         "sem": [result.sem for result in results],
@@ -152,44 +135,9 @@ def compare(
         columns["violation"] = [max(result.violations.values()) for result in results]
     shares = [name for incident in Incident for name in (incident.value, interval_name(incident.value))]
     attrs = {key: value for key, value in results[0].attrs.items() if key not in shares and value is not None}
+    attrs |= joined_estimates([result.attrs for result in results])
     attrs["policy"] = "; ".join(result.attrs["policy"] for result in results)
     return xr.Dataset({name: ("policy", values) for name, values in columns.items()}, {"policy": list(named)}, attrs)
-
-
-@dataclass(frozen=True)
-class _Options:
-    """The arguments that `evaluate` and `compare` share, checked."""
-
-    paths: int
-    seed: int
-    workers: int | None
-    target_sem: float | None
-    dt: float | None
-    checkpoint: PathLike | None
-    method: str | None
-    former: bool = False  # whether to plan the run as the versions did that wrote checkpoints of format 1
-
-
-def _options(
-    *,
-    paths: int | None,
-    seed: int | None,
-    dt: float | None,
-    workers: int | None,
-    target_sem: float | None,
-    checkpoint: PathLike | None,
-    method: str | None,
-) -> _Options:
-    default_paths = MOST_PATHS_TO_TARGET if target_sem else _DEFAULT_PATHS
-    return _Options(
-        paths=paths_of(default_paths if paths is None else paths, least=2),
-        seed=seed_of(seed, checkpoint),
-        workers=workers_of(workers),
-        target_sem=positive_or_none(target_sem, "target_sem"),
-        dt=step_of(dt),
-        checkpoint=checkpoint,
-        method=method,
-    )
 
 
 def needs_paths(problem: Problem, method: str | None) -> bool:
@@ -200,141 +148,59 @@ def needs_paths(problem: Problem, method: str | None) -> bool:
             "The process never ends, so its cost is not finite. Add a horizon, a discount or a domain to exit."
         )
     starts_on_exit = any(equations.value(edge.overshoot) == 0 for edge in objective.exits)
-    if not is_random(problem.model, check_method(method, equations)) or starts_on_exit:
-        return False
-    if objective.constraints:
-        raise ModelError(
-            "constraints: under noise they hold only by chance. "
-            "Remove them, and watch them with ensemble(outcomes=...)."
-        )
-    return True
+    return is_random(problem.model, check_method(method, equations)) and not starts_on_exit
 
 
 def _evaluate(
-    problem: Problem, policies: Sequence[PolicyLike], options: _Options
+    problem: Problem, policies: Mapping[str, PolicyLike], sample: Sample | None, options: CostOptions
 ) -> tuple[list[Evaluation], list[float]]:
-    """What each policy costs, and the standard error of its difference from the first."""
-    if not needs_paths(problem, options.method):
-        return [_without_noise(problem, policy, options.seed) for policy in policies], [0.0] * len(policies)
+    """What each policy costs, and the standard error of its difference from the first. Warnings name it by its key."""
+    pinned, sampled = sampled_problem(problem, sample)
+    is_left_to_chance = needs_paths(problem, options.method) or bool(sampled)
+    if not is_left_to_chance and not (problem.constraints and is_random(problem.model, options.method)):
+        return [_without_noise(problem, policy, options.seed) for policy in policies.values()], [0.0] * len(policies)
+    check_constraints(equations_of(pinned.model), objective_of(pinned))
+    comparison = Comparison(pinned, list(policies.values()), sampled, options)
     with progress("Simulating", None, ""):
-        return _with_noise(problem, policies, options)
+        found = comparison.findings() if is_left_to_chance else comparison.findings_of_one_path()
+    evaluations, described = [], sample_in_words(sample_of(problem.model, sample, ()), sampled)
+    for (subject, policy), own in zip(policies.items(), found, strict=True):
+        warn_of_reversals(own.means, equations_of(problem.model).clock)
+        warn_of_breaches(subject, comparison.limits, own.verdict, own.worst)
+        evaluations.append(_evaluation(problem, policy, described, comparison, own))
+    return evaluations, [own.difference_sem for own in found]
 
 
-@dataclass(frozen=True)
-class _Run:
-    """One source of costs per policy, and how their paths move."""
-
-    sources: Sequence[Simulator | Extrapolated]
-    method: str
-    dt: float | None
-    extrapolated_from_dt: float | None = None
-    by_euler: Experiment | None = None  # the scenarios under that scheme, if they were built
-
-
-def _experiment(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options) -> Experiment:
-    objective, systems = objective_of(problem), [system_of(problem.model, policy) for policy in policies]
-    watched = [] if options.former else flows_to_watch(systems, scheme, {})
-    programs = [build_program(system, scheme, {}, objective, watched=watched) for system in systems]
-    return plan_experiment(programs, objective.span, Sampler(options.paths))
-
-
-def _plan_run(problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options) -> _Run:
-    experiment, dt = _experiment(problem, policies, scheme, options), options.dt
-    by_euler = experiment if scheme is EULER else None
-    if not scheme.needs_dt:
-        dt = None
-    elif dt is None and scheme is LEAP:
-        if dt := leap_for_cost(experiment, options.paths, options.target_sem, options.workers):
-            return _Run(
-                extrapolated(experiment, dt, options.seed), scheme.name, ChosenStep(dt / 2), extrapolated_from_dt=dt
-            )
-        exact = _experiment(problem, policies, EXACT_JUMPS, options)
-        return _Run(exact.simulators(None, np.zeros(0), options.seed), scheme.name, ChosenStep(0))
-    elif dt is None:  # all schemes of a diffusion take the same steps
-        by_euler = by_euler or _experiment(problem, policies, EULER, options)
-        dt = step_for_cost(by_euler, options.paths, options.target_sem, options.workers)
-    else:
-        warn_if_unstable(experiment, dt, options.seed)
-    return _Run(experiment.simulators(dt, np.zeros(0), options.seed), scheme.name, dt, by_euler=by_euler)
-
-
-def _with_noise(
-    problem: Problem, policies: Sequence[PolicyLike], options: _Options
-) -> tuple[list[Evaluation], list[float]]:
-    equations, objective = equations_of(problem.model), objective_of(problem)
-    resumed = resumes_diffusion(options.method, equations, options.checkpoint)
-    scheme = EULER if resumed else choose_scheme(options.method, equations, [equations])
-    run = _plan_run(problem, policies, scheme, options)
-    answer = _paired_means(run, options, _checkpoint(problem, policies, scheme, options, run))
-    if resumed:
-        warn_of_resumed_diffusion(options.checkpoint)
-    elif run.dt and equations.demographic and not scheme.counts_individuals:
-        warn_if_few_in(run.by_euler or _experiment(problem, policies, EULER, options), run.dt)
-
-    evaluations, difference_sems = [], []
-    finals, cost = run.sources[0].finals, series_number(run.sources[0], Payoff.COST)
-    for k, policy in enumerate(policies):
-        estimate = own_mean(answer, k)
-        means = dict(zip(finals, estimate.mean.tolist(), strict=True))
-        sems, paths = dict(zip(finals, estimate.sem.tolist(), strict=True)), int(answer["count"].max())
-        exits = {edge: min(max(means[edge], 0.0), 1.0) for edge in objective.exits}
-        warn_of_reversals(means, equations.clock)
-        attrs = attributes(
-            problem,
-            seed=options.seed,
-            dt=run.dt,
-            extrapolated_from_dt=run.extrapolated_from_dt,
-            paths=paths,
-            method=run.method,
-            policy=describe_policy(policy),
-            **{incident.value: means[incident] for incident in Incident},
-        )
-        evaluation = Evaluation(
-            mean=means[Payoff.COST],
-            sem=float(estimate.sem[cost]),
-            exits={edge.name: share for edge, share in exits.items()},
-            duration=means[Payoff.DURATION],
-            violations={},
-            attrs=attrs | incident_intervals(attrs, paths),
-            exit_intervals={
-                edge.name: widest_interval(share, worth_in_paths(share, sems[edge], paths))
-                for edge, share in exits.items()
-            },
-        )
-        evaluations.append(evaluation)
-        difference_sems.append(float(paired_difference(answer, k).sem[cost]))
-    return evaluations, difference_sems
-
-
-def _checkpoint(
-    problem: Problem, policies: Sequence[PolicyLike], scheme: Scheme, options: _Options, run: _Run
-) -> Checkpoint | None:
-    def former() -> Sequence[Simulator | Extrapolated]:
-        return _plan_run(problem, policies, scheme, dataclasses.replace(options, former=True)).sources
-
-    if options.checkpoint is None:
-        return None
-    paths, target = options.paths, options.target_sem
-    identity = ["evaluate", identity_of_costs(problem, policies), run.dt, run.extrapolated_from_dt, paths, target]
-    first_format = functools.partial(first_format_of_costs, run.sources, former, paths, target)
-    return Checkpoint(options.checkpoint, options.seed, run.method, identity, first_format)
-
-
-def _paired_means(run: _Run, options: _Options, saved: Checkpoint | None) -> NamedArrays:
-    paths, target = options.paths, options.target_sem
-    job = PairedMeans(run.sources, target)
-    chunk = STOPPING_CHUNK if target else chunk_size(paths, _LARGEST_CHUNK)
-    (answer,) = run_jobs([job], paths, chunk, options.workers, saved)
-    if not np.isfinite(answer["mean"]).all() or answer["count"].min() < answer["count"].max():
-        raise payoff_not_finite()
-    if target and math.isinf(reached := job.cost_sem(answer)):
-        warn(
-            f"target_sem: all {answer['count'].max():,.0f} paths agreed, which leaves room for a rarer event. "
-            "Allow more paths, or leave it out if the cost cannot vary."
-        )
-    elif target and reached > target:
-        warn(f"target_sem: {paths:,} paths reached {reached:.3g}, not {target:g}. Allow more paths.")
-    return answer
+def _evaluation(
+    problem: Problem, policy: PolicyLike, sample: Mapping[str, str], comparison: Comparison, found: Findings
+) -> Evaluation:
+    means, sems, paths, limits = found.means, found.sems, found.paths, comparison.limits
+    exits = {edge: min(max(means[edge], 0.0), 1.0) for edge in limits.objective.exits}
+    attrs = attributes(
+        problem,
+        seed=comparison.options.seed,
+        dt=found.dt,
+        extrapolated_from_dt=found.extrapolated_from_dt,
+        paths=paths,
+        method=found.method,
+        policy=describe_policy(policy),
+        sample=sample,
+        **{incident.value: means[incident] for incident in Incident if incident in means},
+        **limit_estimates(limits, found.verdict),
+    )
+    return Evaluation(
+        mean=means[Payoff.COST],
+        sem=sems[Payoff.COST],
+        exits={edge.name: share for edge, share in exits.items()},
+        duration=means[Payoff.DURATION],
+        violations=limits.violations(found.verdict, found.worst),
+        attrs=attrs | incident_intervals(attrs, paths),
+        exit_intervals={
+            edge.name: widest_interval(share, worth_in_paths(share, sems[edge], paths))
+            for edge, share in exits.items()
+            if not found.is_exact
+        },
+    )
 
 
 def _without_noise(problem: Problem, policy: PolicyLike, seed: int) -> Evaluation:

@@ -17,6 +17,7 @@ from stochepi.numerics.arrays import Array
 from stochepi.verbs.attributes import Attribute, Recordable, attributes, describe_policy
 from stochepi.verbs.gathering import Variables, gather, over_groups, reported_families, time_coordinates
 from stochepi.verbs.request import Request, Run
+from stochepi.verbs.varied import sample_in_words
 
 _MOST_REVERSALS = 5  # that get a warning each; a grouped flow may have thousands of entries
 
@@ -107,15 +108,6 @@ def warn_of_reversals(means: Mapping[FinalKey, float], clock: Clock) -> None:
         )
 
 
-def _describe_sample(request: Request) -> dict[str, str]:
-    sampled = {entry.name: entry for entry in request.sampler.sampled}
-    words: dict[str, str] = {}
-    for key in request.sample:
-        by_entry = {entry: sampled[entry].describe() for entry in key.varied.family.entries}
-        words |= by_entry if len(kinds := set(by_entry.values())) > 1 else {key.varied.name: kinds.pop()}
-    return words
-
-
 def run_attributes(request: Request, run: Run, seed: int, paths: int, **more: Recordable) -> dict[str, Attribute]:
     """What a run records of itself."""
     return attributes(
@@ -127,6 +119,6 @@ def run_attributes(request: Request, run: Run, seed: int, paths: int, **more: Re
         method=run.method,
         policy=describe_policy(request.policy),
         outcomes=request.outcomes,
-        sample=_describe_sample(request),
+        sample=sample_in_words(request.sample, request.sampler.sampled),
         **more,
     )

@@ -17,7 +17,7 @@ from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.chunks import chunk_size, run_jobs
 from stochepi.montecarlo.experiment import Experiment, first_leap, first_step, plan_experiment
 from stochepi.montecarlo.jobs import own_mean
-from stochepi.montecarlo.joint_means import JointMeans, covariance_of_own
+from stochepi.montecarlo.joint_means import covariance_of_own
 from stochepi.montecarlo.jump_work import census
 from stochepi.montecarlo.ladder import Ladder, Means, Reach
 from stochepi.montecarlo.program import FinalKey, Incident, Program, build_program
@@ -33,7 +33,7 @@ from stochepi.system.constraint_kinds import check_constraints
 from stochepi.system.system import System
 from stochepi.verbs.arguments import ChosenStep
 from stochepi.verbs.case_costs import CaseCosts
-from stochepi.verbs.sampled_problems import Cases, cases_of, sampled_problem, scheme_under
+from stochepi.verbs.sampled_problems import MOST_CASES, Cases, cases_of, sampled_problem, scheme_under
 from stochepi.verbs.scheme_choice import ODE
 from stochepi.verbs.varied import Sample
 
@@ -44,12 +44,12 @@ _LARGEST_CHUNK = 8192
 _ERRORS = 2  # standard errors in `error`
 _ERRORS_IN_TARGET = 3  # the third is left for the bias
 _INTEGRATION_ERROR = 1e-8  # of a cost without noise
-# Without noise, so many cases are each integrated: where that replaces a whole ladder, and where it replaces one run.
-_MOST_CASES, _MOST_CASES_AT_A_STEP = 1024, 32
+_MOST_CASES_AT_A_STEP = 32  # without noise, so many are each integrated even in place of one short run
 _LONGEST_STEP = 4  # first steps. The long steps only have to follow the short ones, which correct their bias
+_ROUGH_REACH = Reach(base=1, top=3)  # the last two pairs then cut their steps as `between_steps` asks
 # An outcome is measured to so many times the standard error of `paths` plain paths, and never beyond this share of its
-# size. One whose constraint is far from binding needs only to be known to a tenth of that distance.
-_OF_PLAIN_ERROR, _OF_SIZE, _MARGINS_IN_EXCESS = 1.25, 2e-4, 6
+# size. One whose constraint is far from binding needs only to be known to a twentieth of that distance.
+_OF_PLAIN_ERROR, _OF_SIZE, _MARGINS_IN_EXCESS = 0.85, 2e-4, 12
 # Exact jumps are set against leaps so many times shorter than the first: as a ladder takes for smooth outcomes, and
 # for rough ones.
 _SMOOTH_SHRINKING, _ROUGH_SHRINKING = 4, 32
@@ -148,8 +148,7 @@ class Measurer:
         else:
             objective = without_chance(objective)
         self.limits = WatchedLimits(equations, objective)
-        self._job = JointMeans((), joint=len(self.limits.averaged), refusals=self.limits.refusals)
-        self._reach = Reach()
+        self._reach = _ROUGH_REACH if self.limits.is_rough else Reach()
         self._first_step: float | None = None
         self._jump_work: float | None = None  # of an exact path; infinite if leaps are better
 
@@ -162,13 +161,13 @@ class Measurer:
         is spent. The constraints are then known about as well as from `paths` paths with no bias.
         """
         system, scheme = system_of(self.problem.model, policy), self.scheme or EULER
-        if not self.scheme and (cases := cases_of(self.sampled, _MOST_CASES_AT_A_STEP if dt else _MOST_CASES)):
+        if not self.scheme and (cases := cases_of(self.sampled, _MOST_CASES_AT_A_STEP if dt else MOST_CASES)):
             return self._by_cases(system, cases)
         if dt == 0 and scheme.counts_individuals:
             return self._plain(self._experiment(system, EXACT_JUMPS, paths), None, seed, paths)
         if dt:
             return self._plain(self._experiment(system, scheme, paths), dt, seed, paths)
-        experiment = self._experiment(system, scheme, 0)
+        experiment = self._experiment(system, scheme, 0, continuous=True)
         if self._first_step is None:
             first = (first_leap if scheme.counts_individuals else first_step)([system], experiment.end)
             self._first_step = rounded_step(first, experiment.end)
@@ -176,29 +175,19 @@ class Measurer:
             return self._by_exact_jumps(system, work, seed, paths, target_error)
         return self._by_ladder(experiment, _LONGEST_STEP * self._first_step, seed, paths, target_error)
 
-    def _experiment(self, system: System, scheme: Scheme, paths: int) -> Experiment:
+    def _experiment(self, system: System, scheme: Scheme, paths: int, continuous: bool = False) -> Experiment:
         objective, sampler = self.limits.objective, Sampler(paths, self.sampled)
-        program = build_program(system, scheme, self.limits.stopped_outcomes, objective, sampler.ranges)
+        outcomes = self.limits.continuous_outcomes if continuous else self.limits.stopped_outcomes
+        program = build_program(system, scheme, outcomes, objective, sampler.ranges)
         return plan_experiment([program], objective.span, sampler)
 
     def _by_cases(self, system: System, cases: Cases) -> Measurement:
-        source = CaseCosts(system, self.limits, Sampler(0), 0, warns=False)
-        finals = dict(zip(source.finals, source.at(cases.values, len(cases.weights)), strict=True))
-        means = np.array([finals[name] @ cases.weights for name in self.limits.averaged])
-        return Measurement(
-            cost=float(finals[Payoff.COST] @ cases.weights),
-            error=float(_INTEGRATION_ERROR * abs(finals[Payoff.COST]) @ cases.weights),
-            dt=None,
-            paths=len(cases.weights),
-            method=ODE,
-            outside_share=0.0,
-            limits=self.limits,
-            verdict=self.limits.verdict(system.constants, means, np.zeros((len(means), len(means))), 0),
-            worst={name: float(finals[name].max()) for name in self.limits.always},
-        )
+        means, verdict, worst = CaseCosts(system, self.limits, Sampler(0), 0, warns=False).over(cases)
+        cost, paths = means[Payoff.COST], len(cases.weights)
+        return Measurement(cost, _INTEGRATION_ERROR * abs(cost), None, paths, ODE, 0.0, self.limits, verdict, worst)
 
     def _plain(self, experiment: Experiment, dt: float | None, seed: int, paths: int) -> Measurement:
-        job = dataclasses.replace(self._job, sources=experiment.simulators(dt, np.zeros(0), seed))
+        job = dataclasses.replace(self.limits.job, sources=experiment.simulators(dt, np.zeros(0), seed))
         (answer,) = run_jobs([job], paths, chunk_size(paths, _LARGEST_CHUNK), self.workers)
         program, estimate = experiment.programs[0], own_mean(answer, 0)
         means, covariance = estimate.mean[: job.joint], covariance_of_own(answer, 0)
@@ -220,7 +209,7 @@ class Measurer:
 
     def _work_of_jumps(self, leaps: Experiment, first: float) -> float:
         if self._jump_work is None:
-            work, is_rough = census(leaps, first, self.workers), (self.limits.orders(True) < 1).any()
+            work, is_rough = census(leaps, first, self.workers), self.limits.is_rough
             is_better = work.prefers_exact(first / (_ROUGH_SHRINKING if is_rough else _SMOOTH_SHRINKING))
             self._jump_work = _DRAW_WORK * max(work.exact, 1) if is_better else math.inf
         return self._jump_work
@@ -238,11 +227,10 @@ class Measurer:
         program, limits = experiment.programs[0], self.limits
         ladder = Ladder(
             experiment,
-            self._job,
+            self.limits.job,
             dt,
             seed,
             self.workers,
-            orders=np.append(limits.orders(program.scheme.counts_individuals), 1.0),
             is_share=np.append(limits.is_share, False),
             step_work=_step_work(program),
             budget=_BUDGET,

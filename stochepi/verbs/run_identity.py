@@ -37,6 +37,14 @@ def identity_of_costs(problem: Problem, policies: Sequence[PolicyLike]) -> Ident
     return [_objective(objective_of(problem)), [_system(system_of(problem.model, policy)) for policy in policies]]
 
 
+def identity_of_chances(problem: Problem, sampler: Sampler, seed: int) -> list[Identity]:
+    """What constraints and a sample add to that. A run that has neither keeps the identity that it always had."""
+    constraints = objective_of(problem).constraints
+    sides = _trees(side for constraint in constraints for side in (constraint.small, constraint.large))
+    more: list[Identity] = [["constraints", [c.equality for c in constraints], sides]] if constraints else []
+    return [*more, ["sample", _sampler(sampler, seed)]] if sampler.sampled else more
+
+
 def _system(system: System) -> Identity:
     rules: Mapping[str, Expr] = dict(sorted(system.rules.items()))
     table = _table(system.table) if system.table else None

@@ -8,14 +8,19 @@ import numpy as np
 
 from stochepi.errors import ModelError
 from stochepi.expressions.expectations import has_expectation, split_expectations
+from stochepi.expressions.tree import evaluate, substitute
 from stochepi.model.model import constant_name, equations_of, value_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.sampling import Sampled, Sampler
 from stochepi.montecarlo.schemes.interface import Scheme
+from stochepi.montecarlo.step_bias import PILOT_SEED
 from stochepi.numerics.arrays import Array
 from stochepi.verbs.clock_times import recording_of
 from stochepi.verbs.request import Request
 from stochepi.verbs.varied import Sample, sample_of
+
+MOST_CASES = 1024  # without noise, so many are each integrated in about the time that a run of random paths takes
+_TRIED_DRAWS = 4096  # a path that starts outside more rarely than these show just leaves at once
 
 
 class Cases(NamedTuple):
@@ -34,6 +39,7 @@ def sampled_problem(problem: Problem, sample: Sample | None) -> tuple[Problem, t
     problem = problem.replace(**{entry: value_of(problem.model, entry) for entry in sources})
     sampled = tuple(Sampled(entry, constant_name(problem.model, entry), source) for entry, source in sources.items())
     _refuse_shared_values(problem, sampled)
+    _refuse_starts_outside(problem, sampled)
     return problem, sampled
 
 
@@ -57,6 +63,20 @@ def _refuse_shared_values(problem: Problem, sampled: Sequence[Sampled]) -> None:
     for entry in sampled:
         if entry.constant in shared:
             raise ModelError(f"sample of {entry.name!r}: {shared[entry.constant]}.")
+
+
+def _refuse_starts_outside(problem: Problem, sampled: tuple[Sampled, ...]) -> None:
+    equations, edges = equations_of(problem.model), objective_of(problem).edges
+    if not edges:
+        return
+    constants = {**equations.constants, **Sampler(0, sampled).draw(PILOT_SEED, 0, _TRIED_DRAWS)}
+    for edge in edges:
+        start = equations.states[edge.state].initial
+        if np.any(evaluate(substitute(edge.overshoot, {edge.state: start}), constants) > 0):
+            raise ModelError(
+                f"sample: on some draws {edge.state!r} starts beyond the edge {edge.name!r} of its domain. "
+                "Widen the domain, or narrow what is drawn."
+            )
 
 
 def cases_of(sampled: Sequence[Sampled], most: int) -> Cases | None:

@@ -14,7 +14,7 @@ from stochepi.errors import ModelError
 from stochepi.expressions.groups import Family
 from stochepi.expressions.scope import Scope
 from stochepi.model.model import Model, equations_of
-from stochepi.montecarlo.sampling import Distribution, inverse_cdf, sample_source
+from stochepi.montecarlo.sampling import Distribution, Sampled, inverse_cdf, sample_source
 from stochepi.numerics.arrays import Array
 from stochepi.system.labelled_arrays import groups_last, is_labelled
 from stochepi.verbs.gathering import entry_long_name, first_entry, long_name, safe_name
@@ -100,6 +100,16 @@ def sample_of(model: Model, sample: Sample | None, swept: Sequence[Swept]) -> tu
         drawn.append(Drawn(varied, _sources(varied.family, source, f"sample of {key!r}")))
     _refuse_overlaps((entry.varied for entry in swept), (entry.varied for entry in drawn), "sample")
     return tuple(drawn)
+
+
+def sample_in_words(sample: Sequence[Drawn], sampled: Sequence[Sampled]) -> dict[str, str]:
+    """The source of each name, or of each of its entries if they differ."""
+    by_name = {entry.name: entry for entry in sampled}
+    words: dict[str, str] = {}
+    for key in sample:
+        by_entry = {entry: by_name[entry].describe() for entry in key.varied.family.entries}
+        words |= by_entry if len(kinds := set(by_entry.values())) > 1 else {key.varied.name: kinds.pop()}
+    return words
 
 
 def _refuse_overlaps(swept: Iterable[Varied], more: Iterable[Varied], place: str) -> None:

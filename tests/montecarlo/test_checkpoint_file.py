@@ -11,7 +11,7 @@ from stored.release_1 import MODEL, PROBLEM, SHORT
 
 import stochepi as se
 from stochepi.montecarlo import checkpoint
-from stochepi.verbs import evaluation
+from stochepi.verbs.cost_runs import Comparison
 from stochepi.verbs.request import Request
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -70,7 +70,7 @@ def test_a_checkpoint_in_the_home_folder_is_written_and_found_again(tmp_path, mo
 )
 def test_a_checkpoint_that_cannot_be_written_is_refused_before_any_pilot(tmp_path, monkeypatch, verb, name):
     monkeypatch.delattr(Request, "run")
-    monkeypatch.delattr(evaluation, "_plan_run")
+    monkeypatch.delattr(Comparison, "plan_run")
     (tmp_path / "file").touch()
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(se.DataError, match=str(tmp_path)):
