@@ -1,8 +1,8 @@
 """What a peak or a first time misses between the steps of a rough path.
 
 That bias falls only as the root of the step (Asmussen, Glynn and Pitman), so looking at every fourth step of the same
-path doubles it. Twice an outcome, less that outcome as those fewer looks give it, is therefore left with a bias of first
-order, like any other. Its mean is meant: on a single path a condition may come to 2, or to -1.
+path doubles it. Twice an outcome, less that outcome as those fewer looks give it, is therefore left with a bias of
+first order, like any other. Its mean is meant: on a single path a condition may come to 2, or to -1.
 """
 
 import math

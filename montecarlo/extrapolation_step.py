@@ -23,7 +23,7 @@ from stochepi.montecarlo.step_size import pilot_of, rounded_step
 from stochepi.numerics.arrays import Array
 
 _PATHS = 8192  # among which a dozen pairs disagree on a condition, where its bias begins to matter
-_TRUSTED = 6  # times the aim: so much of a bias may be removed, since less than a sixth of that stays
+_TRUSTED = 10  # times the aim: so much of a bias may be removed, since less than a tenth of that stays
 _CLOSE_ENOUGH = 1.3  # a pilot knows a bias no better
 _MOST_AT_ONCE, _MOST_SHRINKING = 8, 64  # of the step: on one pilot's word, and in all, which bounds the time of a run
 _WARNED_EXCESS = 3
