@@ -38,7 +38,9 @@ class Soap:
     def scaled(self, gradient: Array) -> Array:
         """Any gradient, divided in each direction by the size of those that were taken in."""
         sizes = np.sqrt(self._squares / (1 - _MEMORY**self._steps))
-        steps = _turned(gradient, *self._axes) / (sizes + _DAMPING * sizes.mean() + np.finfo(float).tiny)
+        steps = _turned(gradient, *self._axes) / (
+            sizes + _DAMPING * sizes.sum() / max(sizes.size, 1) + np.finfo(float).tiny
+        )
         return _turned(steps, *(None if axes is None else axes.T for axes in self._axes))
 
     def _turn(self) -> None:

@@ -17,6 +17,7 @@ from stochepi.numerics.arrays import Array
 
 _SIDES = {">": 1.0, ">=": 1.0, "<": -1.0, "<=": -1.0}
 _LEAST_WIDTH = 1e-100
+_SPREAD_IN_BAND, _SHARE_IN_BAND = 0.4, 0.2  # at a softness of 1
 _ROOM = 1.5  # a band reaches this far beyond the paths that it is to hold, since its slope vanishes at its ends
 
 
@@ -93,18 +94,18 @@ def add_gaps(stage: dict[str, Expr], gaps: Mapping[Band, Expr], weight: Expr) ->
             stage[row] = stage.get(row, var(row)) + term
 
 
-def band_width(band: Band, sums: Array, softness: float, share: float) -> float | None:
+def band_width(band: Band, sums: Array, softness: float) -> float | None:
     """From its `sums` over (3, path); None if no path came to it.
 
-    In a cost or a rate, it is the `softness` times the spread of the gap. In a constraint it holds the nearest `share`
+    In a cost or a rate, it follows the spread of the gap. In a constraint it holds the nearest share
     of the paths wherever they are, so that a risk of 0 or 1 still has a slope.
     """
     count, total, squares = sums[:, sums[0] > 0]
     if not len(count):
         return None
     if band.in_constraint:
-        width = _ROOM * np.quantile(np.sqrt(squares / count), share)
+        width = _ROOM * np.quantile(np.sqrt(squares / count), softness * _SHARE_IN_BAND)
     else:
         mean = total.sum() / count.sum()
-        width = softness * np.sqrt(max(squares.sum() / count.sum() - mean**2, 0))
+        width = softness * _SPREAD_IN_BAND * np.sqrt(max(squares.sum() / count.sum() - mean**2, 0))
     return max(float(width), _LEAST_WIDTH)

@@ -55,6 +55,7 @@ class StandIn:
     system: System  # open loop
     objective: Objective
     states: tuple[str, ...]  # those that matter
+    sampled: tuple[str, ...]
     stages: tuple[Mapping[str, Expr], ...]
     starts: Mapping[str, float]  # of every carried row but the states
     lags: Mapping[str, str]  # as `Rows` takes them
@@ -109,6 +110,7 @@ class _Builder:
         self.process = Process(system, self.states, (), {**sampled, **decided}, (), objective)
         varying = {*system.varying, *(s.variable.name for s in statistics), *(sampled if decided else ())}
         self.softener = Softener(varying, self.process.ranges)
+        self.sampled = tuple(sampled)
         self.alive = ALIVE if objective.exits else ONE
         self.twins = {name: internal(f"hard.{name}").name for name in outcomes}
 
@@ -123,6 +125,7 @@ class _Builder:
             system=system,
             objective=self.objective,
             states=self.states,
+            sampled=self.sampled,
             stages=stages,
             starts=starts,
             lags={lag.variable.name: lag.name if lag.name in self.states else applied(lag.name) for lag in system.lags},
@@ -199,7 +202,7 @@ class _Builder:
     def _pay(
         self, stage: dict[str, Expr], cost: Expr, share: Expr, at_edge: Mapping[str, Expr], after: Mapping[str, Expr]
     ) -> None:
-        """Adds a last `cost` and the outcomes, for the `share` of a path that ends with its rows as they are `after`."""
+        """Adds a last `cost` and the outcomes, for the `share` of a path that ends with its rows as in `after`."""
         at_end = {s.variable: s.variable if isinstance(s, FirstTime) else s.at_end() for s in self.statistics}
         outcomes = {
             name: substitute(fold(tree, rebuild, dict(at_end)), at_edge) for name, tree in self.outcomes.items()

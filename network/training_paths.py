@@ -74,7 +74,7 @@ def scale_variable(k: int) -> str:
     return internal(f"scale{k}").name
 
 
-def policy_chain(stand_in: StandIn, sampled: Sequence[str]) -> Chain:
+def policy_chain(stand_in: StandIn) -> Chain:
     """The stand-in, with its controls set by a network's outputs."""
     system, equations = stand_in.system, stand_in.system.equations
     controls, drawn_back = _squashed(stand_in)
@@ -82,7 +82,7 @@ def policy_chain(stand_in: StandIn, sampled: Sequence[str]) -> Chain:
     beyond = total(apply("**", at_least(system.close(share) - _FREE_SHARE, ZERO), 2) for share in drawn_back)
     stages[STEP_STAGE][OVERREACH.name] = OVERREACH + beyond * STEP
     outputs = tuple(network_output(k).name for k in range(len(equations.controls)))
-    rows = Rows((*stand_in.carried, OVERREACH.name), stand_in.lags, outputs, stand_in.normals, tuple(sampled))
+    rows = Rows((*stand_in.carried, OVERREACH.name), stand_in.lags, outputs, stand_in.normals, stand_in.sampled)
     constants = [*system.constants, *map(scale_variable, range(len(outputs))), *(band.width for band in stand_in.bands)]
     watched = {*stand_in.without_slope, *stand_in.normals}
     return build_chain(rows, stages, constants, without_slope=watched, alive=stand_in.alive, looped=equations.is_large)
@@ -103,6 +103,7 @@ class TrainingPaths:
         self._used, self._schedule = 0, stand_in.system.schedule()
         self._known_breaks: tuple[object, Array] = (None, np.zeros(0))
         self._ranges = np.array(list(stand_in.objective.decisions.values())).reshape(-1, 2)
+        self.spans = np.diff(self._ranges)[:, 0]
 
     def fresh(self, paths: int) -> range:
         """The numbers of enough new blocks for so many paths."""
@@ -174,15 +175,22 @@ class TrainingPaths:
         results = self._sweeper.map(task, blocks)
         return self._ends([values for values, _ in results]), [slopes for _, slopes in results]
 
-    def visit(self, candidate: Candidate, pace: Pace, blocks: Sequence[int], most_times: int) -> Visit:
-        """At up to so many of the steps, until the last path has left."""
-        run, weights, stand_in = self._run(candidate, pace, True), Weights(candidate.network), self.stand_in
+    def visit(self, candidate: Candidate, pace: Pace, shifts: Array, most_times: int) -> Visit:
+        """At up to so many of the steps, until the last path has left.
+
+        There is a fresh block for each row of `shifts`, which are added to the outputs.
+        """
+        run, stand_in, network = self._run(candidate, pace, True), self.stand_in, candidate.network
+        blocks, hidden = self.fresh(len(shifts) * COLUMNS), np.zeros(2 * network.width)
         rows = self._sweeper.chain.rows
         names = [*stand_in.states, *rows.lags, *rows.outputs, *([stand_in.alive] if stand_in.alive else [])]
         steps = np.flatnonzero(run.course.stage == STEP_STAGE)
 
         def taken(block: Block, number: int) -> int:
-            self._forward(block, run, weights, self._normals(block, run, number), number)
+            shifted = dataclasses.replace(
+                network, biases=network.biases + np.append(hidden, shifts[number - blocks[0]])
+            )
+            self._forward(block, run, Weights(shifted), self._normals(block, run, number), number)
             return block.taken
 
         steps = steps[steps < max(self._sweeper.map(taken, blocks))] if stand_in.alive else steps

@@ -1,0 +1,219 @@
+"""One policy in training: its rounds of gradient steps, and the small last moves that put it on its limits."""
+
+import copy
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stochepi.errors import SolveError
+from stochepi.network.descent_axes import DescentAxes, descent_axes
+from stochepi.network.network_adjoint import Gradient
+from stochepi.network.prices import Limits, Prices
+from stochepi.network.soap import Soap
+from stochepi.network.softening import band_width
+from stochepi.network.starting_policies import Start, cost_size, ready_to_learn
+from stochepi.network.time_basis import time_basis
+from stochepi.network.time_grid import Pace
+from stochepi.network.training_paths import Candidate, Ends, Slopes, TrainingPaths, Visit
+from stochepi.network.trial_paths import TRIAL_PATHS, NotFiniteError, pace_for, trial_visit, visited
+from stochepi.numerics.arrays import Array
+
+_WARM_UP = 10  # steps, while the optimiser learns the gradient's sizes
+_JITTER = 0.2  # the number of steps varies by this share, so that a policy cannot lean on one grid of times
+_CLIPPED = 3.0  # a gradient is cut to so many times the usual size, since a path near an edge can give a huge one
+_MOST_LOST = 0.2  # the share of a round's batches that may be not finite
+_NEARNESS_PATHS, _NEAR = 4096, 0.2  # in units of a constraint
+_MOST_SHRINKING = 0.1  # of the cost's size in one round, for a cost that tends to zero
+_OVERREACH_PRICE = 0.02  # of the cost's size, for controls that are drawn all the way back all the time
+
+
+class Round(NamedTuple):
+    """How to train for a while."""
+
+    steps: int
+    paths: int  # for each step
+    rate: float  # about how far a step may move an output at first; it falls to zero
+    fineness: float  # the time steps, as a multiple of the usual number
+    softness: float  # of thresholds; see `band_width`
+
+
+class DivergedError(SolveError):
+    """Too many gradients were not finite."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "Training diverged: the cost or its gradient was not finite on many paths, even at a far lower rate. "
+            "Narrow the bounds of the controls, and guard divisions, roots and logarithms with max()."
+        )
+
+
+class Snapshot(NamedTuple):
+    """What a round that goes wrong is undone to."""
+
+    candidate: Candidate
+    pace: Pace
+    visit: Visit
+    prices: Prices
+
+
+class Learner:
+    """A policy, with the pace, the prices and the optimiser that go with it."""
+
+    def __init__(
+        self, paths: TrainingPaths, limits: Limits, start: Start, pace: Pace, rng: np.random.Generator
+    ) -> None:
+        self.paths, self.limits, self._gains, self._rng = paths, limits, start.gains, rng
+        self.candidate, self.pace, self.visit = ready_to_learn(paths, start, pace)
+        self._axes = self._axes_for(self.visit)
+        self.candidate = self._axes.with_hidden_units(self.candidate, rng)
+        self._optimisers: list[Soap] = []
+        ends = paths.ends(self.candidate, self.pace, paths.fresh(TRIAL_PATHS))
+        if not np.isfinite(ends.cost.std() + ends.hard.sum()):
+            raise NotFiniteError
+        self.size, self._means = cost_size(ends.cost), ends.hard.mean(axis=1)
+        self._set_widths(ends, 1.0, 1.0)
+        units = limits.units(ends, paths.constants(self.candidate))
+        self.prices = Prices(self._first_prices(units), units)
+
+    def train(self, how: Round) -> None:
+        """Runs a round, and then looks at where the paths go."""
+        paths, limits = self.paths, self.limits
+        self._axes, self._optimisers = self._axes_for(self.visit), []
+        self._set_widths(
+            paths.ends(self.candidate, self.pace.finer(how.fineness), paths.fresh(TRIAL_PATHS)), how.softness, 1.0
+        )
+        usual, lost = 0.0, 0
+        for step in range(how.steps):
+            pace = self.pace.finer(how.fineness * (1 + _JITTER * self._rng.uniform(-1, 1)))
+            ends, gradient = self._gradient(pace, how.paths, 1.0, self.prices.now)
+            length = _length(gradient)
+            if not np.isfinite(length + ends.cost.sum() + ends.hard.sum()):
+                if (lost := lost + 1) > _MOST_LOST * how.steps:
+                    raise DivergedError
+                continue
+            usual = usual or length
+            cut = min(length, _CLIPPED * usual)
+            usual += (cut - usual) * 0.05
+            self._optimisers = self._optimisers or [Soap(matrix.shape) for matrix in gradient]
+            left = 1 - step / how.steps
+            rate = how.rate * min(left, (step + 1) / _WARM_UP)
+            ups = [
+                soap.direction(g * (cut / length if length else 0))
+                for soap, g in zip(self._optimisers, gradient, strict=True)
+            ]
+            self.candidate = self._axes.moved(self.candidate, [-rate * up / np.sqrt(max(len(up), 1)) for up in ups])
+
+            self._means += (ends.hard.mean(axis=1) - self._means) * 0.2
+            self.prices.take_in(limits.excess(ends.hard.mean(axis=1), paths.constants(self.candidate)), left)
+            self._set_widths(ends, how.softness, 0.2)
+            if os.environ.get("TRACE") and step % int(os.environ["TRACE"]) == 0:
+                print(
+                    "   ",
+                    step,
+                    ends.cost.mean(),
+                    length,
+                    ends.hard.mean(axis=1),
+                    self.prices.now,
+                    self.paths.widths,
+                    self.candidate.decisions,
+                )
+        try:
+            self.visit = trial_visit(paths, self.candidate, self.pace.finer(how.fineness), self._gains * how.rate)
+        except NotFiniteError:
+            raise DivergedError from None
+        ends = paths.ends(self.candidate, self.pace.finer(how.fineness), paths.fresh(TRIAL_PATHS))
+        self.size = max(cost_size(ends.cost), self.size * _MOST_SHRINKING)
+        self.pace = pace_for(paths.stand_in, self.visit)
+
+    def allowance(self, tol: float) -> float:
+        """A loss that is too small to train for: `tol` of the cost, and what the margins of the limits cost anyway."""
+        return float(tol * self.size + self.prices.settled @ self.prices.margins)
+
+    def snapshot(self) -> Snapshot:
+        """Its state, for `restore`."""
+        return Snapshot(self.candidate, self.pace, self.visit, copy.deepcopy(self.prices))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Goes back."""
+        self.candidate, self.pace, self.visit, self.prices = snapshot._replace(prices=copy.deepcopy(snapshot.prices))
+
+    def priced(self, candidate: Candidate, pace: Pace, blocks: Sequence[int]) -> Array:
+        """Each path's cost under some policy, with its share in the constraints at the present prices."""
+        ends, prices = self.paths.ends(candidate, pace, blocks), self.prices.now
+        of_means, of_decisions = self.limits.slopes(self._means, self.paths.constants(self.candidate))
+        decided = of_decisions @ (candidate.decisions * self.paths.spans)
+        return np.asarray(ends.cost + prices @ (of_means @ ends.hard + decided[:, None]))
+
+    def excess(self, pace: Pace, count: int) -> Array:
+        """That of each constraint on so many fresh paths of the stand-in."""
+        ends = self.paths.ends(self.candidate, pace, self.paths.fresh(count))
+        return self.limits.excess(ends.hard.mean(axis=1), self.paths.constants(self.candidate))
+
+    def is_near_limits(self, pace: Pace) -> bool:
+        """Whether no constraint is broken by more than a last small move can mend, if it can be mended at all."""
+        if not self.limits.constraints:
+            return True
+        is_near = (
+            self.excess(pace, _NEARNESS_PATHS) + self.prices.shifts + self.prices.margins < _NEAR * self.prices.units
+        )
+        return bool((is_near | self.prices.exhausted).all())
+
+    def ways_to_relieve(self, pace: Pace, paths: int) -> list[list[Array]]:
+        """For each constraint, a step of the usual length that lowers its excess at little cost."""
+        ways = []
+        for unit in np.diag(self.size / self.prices.units):
+            gradient = self._gradient(pace, paths, 0.0, unit)[1]
+            way = [soap.scaled(g) / np.sqrt(max(len(g), 1)) for soap, g in zip(self._optimisers, gradient, strict=True)]
+            length = np.sqrt(sum((matrix**2).sum() for matrix in way))
+            ways.append([-matrix / length if 0 < length < np.inf else np.zeros_like(matrix) for matrix in way])
+        return ways
+
+    @property
+    def axes(self) -> DescentAxes:
+        """Those of the last round."""
+        return self._axes
+
+    def _gradient(self, pace: Pace, count: int, of_cost: float, prices: Array) -> tuple[Ends, list[Array]]:
+        """On so many fresh paths, that of `of_cost` times the cost plus `prices` times the excesses."""
+        paths = self.paths
+        of_means, of_decisions = self.limits.slopes(self._means, paths.constants(self.candidate))
+        overreach = of_cost * _OVERREACH_PRICE / pace.end
+        row_prices = np.concatenate([[of_cost / self.size, overreach], prices @ of_means / self.size])
+        ends, blocks = paths.slopes(self.candidate, pace, paths.fresh(count), row_prices)
+        network = Gradient(
+            *(np.mean(arrays, axis=0) for arrays in zip(*(block.network for block in blocks), strict=True))
+        )
+        decisions = (
+            np.mean([block.decisions for block in blocks], axis=0) + prices @ of_decisions * paths.spans / self.size
+        )
+        with np.errstate(all="ignore"):
+            return ends, self._axes.matrices(Slopes(network, decisions))
+
+    def _first_prices(self, units: Array) -> Array:
+        """Those at which each constraint pulls about as hard as the cost does."""
+        if not len(units):
+            return units
+        of_cost = _length(self._gradient(self.pace, TRIAL_PATHS, 1.0, 0 * units)[1])
+        by_size = self.size / units
+        pulls = np.array([_length(self._gradient(self.pace, TRIAL_PATHS, 0.0, unit)[1]) for unit in np.diag(by_size)])
+        with np.errstate(all="ignore"):
+            return np.asarray(by_size * np.clip(np.nan_to_num(of_cost / pulls, nan=1.0), 1e-5, 10))
+
+    def _axes_for(self, visit: Visit) -> DescentAxes:
+        stand_in, candidate = self.paths.stand_in, self.candidate
+        states, weights = visited(stand_in, visit)
+        basis = time_basis(stand_in, candidate.knots, self.pace, self.paths.constants(candidate))
+        return descent_axes(candidate.network.features.of(states), weights, basis, self._gains)
+
+    def _set_widths(self, ends: Ends, softness: float, speed: float) -> None:
+        """Moves each band's width this share of the way to what some paths ask for."""
+        for k, (band, sums) in enumerate(zip(self.paths.stand_in.bands, ends.gaps, strict=True)):
+            if (width := band_width(band, sums, softness)) is not None:
+                self.paths.widths[k] = self.paths.widths[k] * (1 - speed) + width * speed
+
+
+def _length(matrices: Sequence[Array]) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(sum((matrix**2).sum() for matrix in matrices)))

@@ -1,0 +1,196 @@
+"""Training a policy: rounds of growing length and ever shorter time steps, until fresh paths show no more gain."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stochepi.errors import SolveError
+from stochepi.io.progress import report_stage
+from stochepi.native.network_kernel import COLUMNS
+from stochepi.network.learner import DivergedError, Learner, Round
+from stochepi.network.prices import Limits
+from stochepi.network.starting_policies import Start, constant_start, plan_start
+from stochepi.network.time_grid import Pace
+from stochepi.network.training_paths import Candidate, TrainingPaths
+from stochepi.network.trial_paths import MOST_STEPS, NotFiniteError, first_pace
+from stochepi.numerics.arrays import Array
+from stochepi.system.policy import Policy
+
+# Each takes about twice the work of the one before.
+ROUNDS = (
+    Round(steps=120, paths=128, rate=0.2, fineness=1, softness=1),
+    Round(steps=160, paths=128, rate=0.15, fineness=2, softness=0.6),
+    Round(steps=240, paths=128, rate=0.1, fineness=3, softness=0.35),
+    Round(steps=300, paths=256, rate=0.08, fineness=3.5, softness=0.2),
+    Round(steps=400, paths=384, rate=0.06, fineness=4, softness=0.12),
+    Round(steps=500, paths=512, rate=0.05, fineness=5, softness=0.08),
+)
+_LEAST_ROUNDS = 3
+_MORE_FOR_RISK = 2  # times the paths, since only those near a limit say anything of it
+_FINEST_STEPS = 2 * MOST_STEPS
+# Training stops once a round gains less than this share of all that was gained, kept between two shares of `tol`.
+_OF_ALL_GAINS, _OF_TOL = 0.03, (0.1, 1.0)
+_JUDGING_PATHS = (2048, 4096, 8192, 16384)  # more are added while a gain is in doubt
+_SLOWER, _MOST_SLOWINGS = 0.3, 3  # after a round that diverged or lost ground, the rate is cut by this factor
+
+
+class Gain(NamedTuple):
+    """By how much one policy beat another on the same fresh paths."""
+
+    mean: float
+    sem: float
+
+
+class Training(NamedTuple):
+    """What training came to."""
+
+    learner: Learner
+    pace: Pace  # of the last round
+    rounds: int
+    doubt: str  # why it may be further from the best policy than `tol`, or ""
+
+
+def train(
+    paths: TrainingPaths, plan: Policy | None, tol: float, seed: int, calibrate: Callable[[Learner, Pace], None]
+) -> Training:
+    """`calibrate` is called between rounds, to tell a learner's prices how the true process differs."""
+    learner, gained = _after_first_round(paths, plan, np.random.default_rng(seed))
+    slowings, number, doubt, pace = 0, 1, "", learner.pace
+    while number < len(ROUNDS):
+        how, before = _round(learner, number, _SLOWER**slowings), learner.snapshot()
+        report_stage(f"training, round {number + 1}")
+        pace = learner.pace.finer(how.fineness)
+        try:
+            learner.train(how)
+            enough = float(np.clip(_OF_ALL_GAINS * gained, *(share * learner.allowance(tol) for share in _OF_TOL)))
+            pace = _covering(learner.pace.finer(how.fineness), pace)
+            gain = _gain(learner, before.candidate, pace, enough)
+        except DivergedError:
+            gain, enough = Gain(-np.inf, 0), 0.0
+        if os.environ.get("TRACE"):
+            print(
+                "  round",
+                number,
+                gain,
+                enough,
+                pace.steps[-1],
+                learner.prices.settled,
+                learner.prices.shifts,
+                flush=True,
+            )
+        if not gain.mean + 2 * gain.sem >= -learner.allowance(tol):
+            learner.restore(before)
+            if (slowings := slowings + 1) > _MOST_SLOWINGS:
+                return Training(learner, pace, number, "training kept losing ground, even at a far lower rate")
+            continue
+        number, gained = number + 1, gained + max(gain.mean, 0)
+        if number == _LEAST_ROUNDS - 1:
+            calibrate(learner, pace)
+        if number >= _LEAST_ROUNDS and gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace):
+            return Training(learner, pace, number, "")
+        is_gaining = gain.mean - 2 * gain.sem > learner.allowance(tol)
+        doubt = f"the last round of training still gained {gain.mean:.2g}" if is_gaining else ""
+    return Training(learner, pace, number, doubt)
+
+
+def _round(learner: Learner, number: int, slowing: float) -> Round:
+    how = ROUNDS[number]
+    return how._replace(
+        paths=how.paths * (_MORE_FOR_RISK if learner.limits.has_risk else 1),
+        rate=how.rate * slowing,
+        fineness=min(how.fineness, _FINEST_STEPS / learner.pace.steps[-1]),
+    )
+
+
+def _after_first_round(paths: TrainingPaths, plan: Policy | None, rng: np.random.Generator) -> tuple[Learner, float]:
+    """The best of the starts after a round each, and what that round gained."""
+    report_stage("training, round 1")
+    limits, pace = Limits(paths.stand_in), first_pace(paths.stand_in)
+    constant = constant_start(paths, limits, pace)
+    best: tuple[Learner, float] | None = None
+    failure: SolveError = DivergedError()
+    for start in [constant, *([plan_start(paths, constant, plan, pace)] if plan else [])]:
+        try:
+            learner, gained = _first_round(paths, limits, start, pace, rng)
+        except (DivergedError, NotFiniteError) as error:
+            failure = error
+            continue
+        if best is None or _is_better(learner, best[0]):
+            best = learner, gained
+    if best is None:
+        raise failure
+    return best
+
+
+def _first_round(
+    paths: TrainingPaths, limits: Limits, start: Start, pace: Pace, rng: np.random.Generator
+) -> tuple[Learner, float]:
+    learner = Learner(paths, limits, start, pace, rng)
+    before, first_steps = learner.snapshot(), learner.pace
+    for slowings in range(_MOST_SLOWINGS + 1):
+        try:
+            learner.train(_round(learner, 0, _SLOWER**slowings))
+        except DivergedError:
+            learner.restore(before)
+            continue
+        gain = _gain(learner, before.candidate, _covering(learner.pace, first_steps), np.inf)
+        if os.environ.get("TRACE"):
+            print(
+                "  first",
+                gain,
+                learner.size,
+                learner.pace.steps[-1],
+                learner.pace.end,
+                start.gains[:3],
+                start.candidate.scales[:3],
+                learner.prices.settled,
+                flush=True,
+            )
+        if np.isfinite(gain.mean):
+            return learner, max(gain.mean, 0)
+        learner.restore(before)
+    raise DivergedError
+
+
+def _is_better(learner: Learner, other: Learner) -> bool:
+    """On the same paths, with each broken constraint at the higher of their prices."""
+    paths, pace = learner.paths, _covering(learner.pace, other.pace).finer(ROUNDS[1].fineness)
+    blocks, prices, merits = (
+        paths.fresh(_JUDGING_PATHS[0]),
+        np.maximum(learner.prices.settled, other.prices.settled),
+        [],
+    )
+    for one in (learner, other):
+        ends = paths.ends(one.candidate, pace, blocks)
+        excess = one.limits.excess(ends.hard.mean(axis=1), paths.constants(one.candidate))
+        least = np.minimum(learner.prices.settled, other.prices.settled)
+        merits.append(ends.cost.mean() + np.where(excess > 0, prices, least) @ excess)
+    if os.environ.get("TRACE"):
+        print("  plan, constant", merits)
+    return bool(merits[0] < merits[1])
+
+
+def _covering(a: Pace, b: Pace) -> Pace:
+    """The one that suits both policies best: the longer, or else the finer."""
+    return max(a, b, key=lambda pace: (pace.end, pace.steps[-1]))
+
+
+def _gain(learner: Learner, before: Candidate, pace: Pace, enough: float) -> Gain:
+    """What the learner gained on an earlier policy, known well enough to tell it from `enough`."""
+    paths, differences = learner.paths, np.zeros(0)
+    for count in _JUDGING_PATHS:
+        blocks = paths.fresh(count - 2 * len(differences))
+        costs = [learner.priced(candidate, pace, blocks) for candidate in (before, learner.candidate)]
+        with np.errstate(all="ignore"):
+            differences = np.append(differences, _by_pair(costs[0] - costs[1]))
+            gain = Gain(float(differences.mean()), float(differences.std() / np.sqrt(len(differences))))
+        if not 2 * gain.sem > max(abs(gain.mean - enough), enough / 2):
+            break
+    return gain
+
+
+def _by_pair(values: Array) -> Array:
+    """The mean of each path and its mirror image, which are independent of the other pairs."""
+    return np.asarray(values.reshape(-1, 2, COLUMNS // 2).mean(axis=1).ravel())
