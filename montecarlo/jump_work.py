@@ -19,6 +19,7 @@ from stochepi.montecarlo.schemes.interface import features_of
 from stochepi.montecarlo.step_bias import PILOT_CHUNK, PILOT_PATHS, PILOT_SEED
 from stochepi.montecarlo.step_size import MOST_SHRINKING, spread_over
 from stochepi.montecarlo.stopping import RUNNING, Payoff
+from stochepi.native.network_inputs import reading_nanoseconds
 from stochepi.native.source import GROUP
 from stochepi.system.model_size import has_many_states
 
@@ -27,6 +28,7 @@ CENSUS_SCENARIOS = 256  # more than a pilot takes, since one scenario with an ou
 # As measured, a jump takes so many draws beside one for each flow, and so many more with a policy's table; and it
 # takes so many times that if rates change between jumps.
 _DRAWS_PER_JUMP, _DRAWS_PER_LOOKUP, _UNSTEADY = 7, 10, 12
+_NANOSECONDS_PER_DRAW = 4  # by which the time of a policy's network is counted in draws
 _LITTLE_WORK = 10_000  # a run of the default size then takes little longer than the pilot of its step would
 _WORTH_OF_EXACTNESS = 2  # exact jumps are taken at up to this many times the work, since a pilot can err
 
@@ -61,7 +63,8 @@ def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
     for program, simulator, answer in zip(counting.programs, simulators, answers, strict=True):
         means, process = own_mean(answer, 0).mean, program.process
         duration = means[series_number(simulator, Payoff.DURATION)] if process.objective else experiment.end or 0.0
-        by_leaps.append(max(len(forward_channels(process)), 1) * duration)
+        reading = reading_nanoseconds(process.system, precise=False) // _NANOSECONDS_PER_DRAW
+        by_leaps.append((max(len(forward_channels(process)), 1) + reading) * duration)
         knots = np.count_nonzero(experiment.breaks < duration) if experiment.knotted else 0  # each costs as a jump does
         exact.append(_exact_work(program, jumps=means[series_number(simulator, _JUMPS)] + knots))
     return Work(exact=float(np.mean(exact)), by_unit_leaps=float(np.mean(by_leaps)))
@@ -85,6 +88,7 @@ def _exact_work(program: Program, jumps: float) -> float:
     if not EXACT_JUMPS.takes.issuperset(features_of(system)):
         return math.inf
     per_jump = _DRAWS_PER_JUMP + len(forward_channels(process)) + _DRAWS_PER_LOOKUP * len(system.lookups)
+    per_jump += reading_nanoseconds(system, precise=True) // _NANOSECONDS_PER_DRAW
     return (jumps + len(system.knots)) * per_jump * (1 if is_steady(process) else _UNSTEADY)
 
 

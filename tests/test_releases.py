@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 import pytest
 import xarray as xr
-from stored import release_1, samples_3
+from stored import release_1, samples_3, samples_4
 from stored.release_1 import HERE as STORED
 from support import FEW_PEOPLE, python
 
 import stochepi as se
 from stochepi.verbs.attributes import attributes
+from stochepi.verbs.solution import sample_in
 
 
 def test_every_released_name_argument_and_flag_is_still_there():
@@ -68,6 +69,15 @@ def test_a_solution_of_format_three_opens_with_its_groups_inputs_and_dates():
     assert best.value(x=[1, 0.5]) == pytest.approx(best.cost) == pytest.approx(11 / 16, rel=0.05)
     controls = best.policy(t="1665-06-20", x=[1, 0.5])["v"].to_series().to_dict()
     assert controls == pytest.approx({"0-19": -0.5, "=20/'+'": -0.375}, rel=0.1)
+
+
+def test_a_network_of_format_four_opens_with_its_limits_and_its_sample():
+    best = se.open_solution(STORED / "network-4.nc")
+    assert best.problem == samples_4.PROBLEM and best.attrs["format_version"] == 4
+    controls = best.policy(x=[0.8, 0.3], t=[2.5, 4])["v"]
+    np.testing.assert_allclose(controls, [[0.3696337299, 0.3803662701], [0.4075951471, 0.4924048529]])
+    assert sample_in(best)["supply"].tolist() == [0.4, 0.6]
+    assert sample_in(best)["rate"].ppf(0.25) == pytest.approx(0.05, abs=1e-4)
 
 
 def test_a_model_with_nothing_new_is_saved_in_a_format_that_earlier_releases_open():

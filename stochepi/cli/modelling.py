@@ -39,11 +39,11 @@ def solve(
     settings: Settings = None,
     out: Out = None,
     as_json: Json = False,
-    method: Annotated[str | None, Option(help="hjb, direct, pontryagin or penalty.")] = None,
+    method: Annotated[str | None, Option(help="hjb, network, direct, pontryagin, penalty or rule.")] = None,
     grid: Annotated[int | None, Option(help="Nodes per axis, in place of refining.")] = None,
     tol: Annotated[float | None, Option(help="The relative error to refine to.")] = None,
     paths: Annotated[int, Option(min=2, help="Paths for the check.")] = 20_000,
-    seed: Annotated[int, Option(min=0, help="The check's seed.")] = 1,
+    seed: Annotated[int, Option(min=0, help="That of the check, and of training a network.")] = 1,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -55,7 +55,8 @@ def solve(
     checks.count(seed, "--seed", least=0, most=_LARGEST_SEED)
     folder = outputs.solve_folder(out, problem, method) if out else None
     with options.cluster(scheduler):
-        solution = se.solve(problem, method=method, grid=grid, tol=tol, workers=workers)
+        solution = se.solve(problem, method=method, grid=grid, tol=tol, workers=workers, seed=seed)
+        folder = folder and outputs.for_solution(folder, solution)
         report = verdict.unchecked(solution)
         try:
             with options.ending_in_order():

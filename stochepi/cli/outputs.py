@@ -19,9 +19,10 @@ from stochepi.io.netcdf import ROOT, can_hold, netcdf_bytes
 from stochepi.model.model import equations_of
 from stochepi.model.model_keywords import name_of
 from stochepi.model.problem import objective_of
+from stochepi.system.network_policy import trained_of
 from stochepi.verbs.gathering import reported_families
 from stochepi.verbs.methods import Gives, choose_method
-from stochepi.verbs.solution import sample_in, thinned
+from stochepi.verbs.solution import has_bands, sample_in, thinned
 from stochepi.verbs.solution_file import solution_bytes
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 _TABLE_NODES = {1: 1025, 2: 129, 3: 33, 4: 17}  # by dimensions: under 100,000 rows, which a spreadsheet opens
 _DOTS_PER_INCH = 150
+_MAPS = ("map", "over_time")
+_MOST_MAPPED = 8  # controls of a network, each of whose figures takes a second or two
 
 Drawing = Callable[[], "Axes | list[Axes]"]
 
@@ -36,13 +39,30 @@ Drawing = Callable[[], "Axes | list[Axes]"]
 def solve_folder(out: Path, problem: "se.Problem", method: str | None) -> OutFolder:
     """The folder of `solve`."""
     _check_names(_model_names(problem.model), "model")
-    names = ["solution.nc", "plan.csv", "plan.png"]
-    if Gives.FEEDBACK in choose_method(problem, method, None).gives:
-        kinds = ("map", "over_time") if objective_of(problem).horizon else ("map",)
-        controls = equations_of(problem.model).controls
-        figures = [_policy_figure(k, kind) for k in range(len(controls)) for kind in kinds]
-        names = ["solution.nc", "policy.csv", *figures, "value_map.png"]
-    return _checked(out, names, r"(plan|policy)\.csv|(plan|value_map|policy(_\d+)?_(map|over_time))\.png")
+    chosen, kinds = choose_method(problem, method, None), _MAPS if objective_of(problem).horizon else _MAPS[:1]
+    count = len(_mapped_controls(problem, on_grid=Gives.VALUE in chosen.gives))
+    maps = [_policy_figure(k, kind) for k in range(count) for kind in kinds]
+    if Gives.VALUE in chosen.gives:
+        names = ["policy.csv", *maps, "value_map.png"]
+    elif Gives.FEEDBACK in chosen.gives:
+        names = ["paths.csv", "paths.png", *(() if chosen.name == "rule" else maps)]
+    else:
+        names = ["plan.csv", "plan.png"]
+    optional = r"(plan|policy|paths)\.csv|(plan|paths|value_map|policy(_\d+)?_(map|over_time))\.png"
+    return _checked(out, ["solution.nc", *names], optional)
+
+
+def for_solution(folder: OutFolder, solution: "se.Solution") -> OutFolder:
+    """The folder without the maps of what a network has turned out not to follow."""
+    if (trained := trained_of(solution.policy)) and not trained.network.features.states:
+        return folder.without("policy_*.png")
+    return folder if len(solution.policy.times) > 1 else folder.without("policy_*over_time.png")
+
+
+def _mapped_controls(problem: "se.Problem", on_grid: bool) -> list[str]:
+    """Each entry of a grid's few controls, or the first names of a network's, which may have thousands of entries."""
+    controls = equations_of(problem.model).controls
+    return list(controls) if on_grid else list(dict.fromkeys(map(name_of, controls)))[:_MOST_MAPPED]
 
 
 def save_solution(folder: OutFolder, solution: "se.Solution") -> None:
@@ -53,22 +73,24 @@ def save_solution(folder: OutFolder, solution: "se.Solution") -> None:
         return solution_bytes(policy, data.assign_attrs(more), sample_in(solution), folder.path / folder.record)
 
     def policy_map(control: str) -> "Axes | list[Axes]":
-        return se.plot.slices(solution, control) if len(policy.axes) == 3 else se.plot.policy_map(solution, control)
+        is_sliced = len(policy.axes) == 3 or control not in policy.controls  # that is the name of a whole group
+        return se.plot.slices(solution, control) if is_sliced else se.plot.policy_map(solution, control)
 
     def policy_over_time(control: str) -> "Axes":
         return se.plot.policy_over_time(solution, control)
 
     drawings: dict[str, Drawing] = {
         "plan.png": lambda: se.plot.plan(solution),
+        "paths.png": lambda: se.plot.plan(solution),
         "value_map.png": lambda: se.plot.value_map(solution),
     }
-    for k, control in enumerate(policy.controls):
+    for k, control in enumerate(_mapped_controls(solution.problem, on_grid=bool(policy.axes))):
         drawings[_policy_figure(k, "map")] = functools.partial(policy_map, control)
         drawings[_policy_figure(k, "over_time")] = functools.partial(policy_over_time, control)
     if policy.axes:
         table = {"policy.csv": csv_bytes(thinned(solution, _TABLE_NODES[data["value"].ndim]))}
     else:
-        table = {"plan.csv": csv_bytes(data)}
+        table = {"paths.csv" if has_bands(solution) else "plan.csv": csv_bytes(data)}
     _save(folder, netcdf, table, drawings)
 
 

@@ -21,7 +21,7 @@ _ALL_ENTRIES, _LARGEST_ENTRIES = 20, 5
 _INCIDENTS = {
     Incident.LIMITED: "had a flow limited by its source",
     Incident.CUT: "were cut off at zero",
-    Incident.OUTSIDE: "left the policy's grid",
+    Incident.OUTSIDE: "left the states that the policy was made for",
 }
 
 

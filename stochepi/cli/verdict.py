@@ -6,9 +6,11 @@ from typing import Any, NotRequired, TypedDict
 
 import stochepi as se
 from stochepi.cli.summary import nested
+from stochepi.model.model_keywords import name_of
 from stochepi.model.problem import objective_of
+from stochepi.montecarlo.program import Incident
 from stochepi.verbs.evaluation import Evaluation
-from stochepi.verbs.solution import Solution, is_feedback
+from stochepi.verbs.solution import Solution, has_bands, is_feedback
 
 _SEARCH_PATHS = 1024  # for the best constant: its trials share their paths, so few are enough to rank them
 _STANDARD_ERRORS = 3  # a right answer then fails its check about once in 400 runs
@@ -27,6 +29,8 @@ class Check(TypedDict):
     dt: float | None
     exits: dict[str, float]
     duration: float
+    outside_share: float
+    violations: dict[str, float]
 
 
 class Constant(TypedDict):
@@ -45,7 +49,7 @@ class Verdict(TypedDict):
     error: float
     converged: bool
     method: str
-    grid: int
+    grid: int | None  # a network or a rule has none
     check: Check | None
     box: dict[str, tuple[float, float]]
     decisions: dict[str, Any]
@@ -65,7 +69,7 @@ def unchecked(solution: Solution) -> Verdict:
         error=solution.error,
         converged=solution.converged,
         method=solution.method,
-        grid=int(solution.attrs["grid"]),
+        grid=None if has_bands(solution) else int(solution.attrs["grid"]),
         check=None,
         box=solution.box,
         decisions=_plain(solution.decisions),
@@ -92,6 +96,8 @@ def add_checks(report: Verdict, solution: Solution, paths: int, seed: int, worke
         dt=found.attrs.get("dt"),
         exits=dict(found.exits),
         duration=found.duration,
+        outside_share=found.attrs.get(Incident.OUTSIDE.value, 0.0),
+        violations=dict(found.violations),
     )
     if problem.model.controls and problem.intervals != 1:
         try:
@@ -137,10 +143,15 @@ def _agrees(solution: Solution, check: Evaluation) -> bool:
 def cost_in_words(solution: Solution, report: Verdict) -> list[tuple[str, str]]:
     """The cost and its error, as labelled lines."""
     mesh = f"{report['grid']} {'nodes per axis' if is_feedback(solution) else 'cells'}"
+    if has_bands(solution):
+        paths = solution.attrs.get("paths")
+        mesh = f"on {paths:,} fresh paths, seed {solution.attrs['seed']}" if paths else "by fine integration"
     if not report["converged"]:
         mesh += ", tol not met"
+    # Nothing proves the best network or rule that was found to be the optimum.
+    names = ("Cost of this policy", "Value of this policy") if has_bands(solution) else ("Optimal cost", "Maximum")
     return [
-        ("Maximum" if report["maximize"] else "Optimal cost", f"{report['cost']:.7g}"),
+        (names[report["maximize"]], f"{report['cost']:.7g}"),
         ("Error", f"{report['error']:.2g} ({report['method']}, {mesh})"),
     ]
 
@@ -177,9 +188,21 @@ def rest_in_words(report: Verdict) -> list[tuple[str, str]]:
         lines.append(("Ends by", f"{shares}; mean duration {check['duration']:.4g}"))
         lines.append(("", "If leaving by one of these edges is no real end, charge for it with exit_cost."))
     if report["box"]:
-        lines.append(("Grid", ", ".join(f"{k} in [{a:.4g}, {b:.4g}]" for k, (a, b) in report["box"].items())))
+        lines.append(("Trained on" if report["grid"] is None else "Grid", _box_in_words(report["box"])))
+    if report["grid"] is None and check and check["outside_share"]:
+        lines.append(("", f"{100 * check['outside_share']:.2g} % of the check's paths went well beyond that."))
     lines += [("Decision", _value_in_words(name, value, 6)) for name, value in report["decisions"].items()]
     return lines + _constraints_in_words(report["violations"], report["shadow_prices"])
+
+
+def _box_in_words(box: Mapping[str, tuple[float, float]]) -> str:
+    """Of many states, the entries of each name share one range."""
+    ranges: dict[str, list[float]] = {}
+    for entry, ends in box.items():
+        ranges.setdefault(entry if len(box) <= _MOST_LISTED else name_of(entry), []).extend(ends)
+    words = [f"{name} in [{min(ends):.4g}, {max(ends):.4g}]" for name, ends in ranges.items()]
+    rest = f" and {len(words) - _MOST_LISTED:,} more" if len(words) > _MOST_LISTED else ""
+    return ", ".join(words[:_MOST_LISTED]) + rest
 
 
 def _largest(sizes: Mapping[str, Any]) -> list[str]:
@@ -190,9 +213,10 @@ def _largest(sizes: Mapping[str, Any]) -> list[str]:
 
 def _constraints_in_words(violations: Mapping[str, float], prices: Mapping[str, float]) -> list[tuple[str, str]]:
     """Of many, those with the highest prices."""
-    lines, listed = [], _largest({text: (abs(prices[text]), amount) for text, amount in violations.items()})
+    lines, listed = [], _largest({text: (abs(prices.get(text, 0)), amount) for text, amount in violations.items()})
     for text in listed:
-        held = f"worst violation {violations[text]:.2g}, shadow price {prices[text]:.4g}"
+        price = f", shadow price {prices[text]:.4g}" if text in prices else ""
+        held = f"worst violation {violations[text]:.2g}{price}"
         lines.append(("Constraint", f"{json.dumps(text, ensure_ascii=False)}: {held}"))
     if rest := [amount for text, amount in violations.items() if text not in listed]:
         lines.append(("", f"and {len(rest):,} more, with lower prices: worst violation {max(rest):.2g}"))

@@ -52,7 +52,9 @@ def _under_table(model: Model, table: Policy) -> System:
     check_groups(table, equations.families)
     for name in states_read(table):
         if name not in equations.states:
-            checks.known(name, equations.states, "policy", "state")
+            raise ModelError(
+                f"policy: it reads the state {name!r}, which this model lacks. {checks.hint(name, equations.states)}"
+            )
     for name in table.controls:
         if name not in equations.controls:
             checks.known(name, equations.controls, "policy", "control")

@@ -163,17 +163,17 @@ def draw_lines(ax: Axes, x: Array, columns: Array, key: GroupKey, **style: str) 
 
 
 def fans_by_group(ax: Axes, values: xr.DataArray) -> Axes:
-    """Each group's median over time; for a few groups, within the middle 90 % of the paths."""
+    """Each group's median over time, or a solution's mean; for a few groups, within the middle 90 % of the paths."""
     key, summary, words = GroupKey.of(values), statistics(values), ""
     times, time_name = times_of(ax, values)
     if "statistic" in summary.dims:
-        words = "medians"
+        centre, words = ("q50", "medians") if "q50" in summary["statistic"] else ("mean", "means")
         if len(key) <= _MOST_BANDS:
-            words = "medians, and 90 % of paths"
+            words += ", and 90 % of paths"
             low, high = in_columns(summary.sel(statistic=["q05", "q95"]))
             for k, colour in enumerate(key.colours):
                 ax.fill_between(times, low[:, k], high[:, k], color=colour, alpha=0.18, lw=0)
-        summary = summary.sel(statistic="q50")
+        summary = summary.sel(statistic=centre)
     draw_lines(ax, times, in_columns(summary), key)
     key.explain_lines(ax)
     return label(ax, time_name, name_of(values), joined(chosen(values), words))

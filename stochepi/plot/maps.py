@@ -1,6 +1,5 @@
 """Feedback policies and values over the state."""
 
-import datetime
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
@@ -13,7 +12,6 @@ from scipy.ndimage import gaussian_filter
 
 from stochepi import checks
 from stochepi.errors import ModelError, StochepiError, warn
-from stochepi.expressions.subscripts import split_key
 from stochepi.expressions.tree import evaluate
 from stochepi.expressions.variables import TIME
 from stochepi.model.model import equations_of
@@ -21,7 +19,8 @@ from stochepi.model.problem import objective_of
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.numerics.axes import Axis
 from stochepi.pde.reduction import highest, within
-from stochepi.plot.picking import pick
+from stochepi.plot.network_maps import network_map, network_over_time, network_slices, typical_of
+from stochepi.plot.picking import Moment, called, pick
 from stochepi.plot.style import (
     BLUE,
     GREY,
@@ -36,12 +35,11 @@ from stochepi.plot.style import (
     time_axis,
     wrapped,
 )
+from stochepi.system.policy import AT_THE_START
 from stochepi.verbs.evaluation import evaluate as cost_of
 from stochepi.verbs.possible_states import reduction_for
 from stochepi.verbs.simulation import simulate
 from stochepi.verbs.solution import Solution
-
-Moment = float | str | datetime.date  # a time, or a date if the model has a start
 
 _NODES = 257  # per axis: about one for every few pixels
 _CONTOUR_SHARES = (0.15, 0.35, 0.55, 0.75, 0.92)  # of the map below each contour, so that they spread over it
@@ -61,7 +59,8 @@ class _View:
 
     def __init__(self, solution: Solution, at: Mapping[str, float] | None, t: Moment, place: str) -> None:
         if not (isinstance(solution, Solution) and solution.policy.axes):
-            raise ModelError(f'{place}: expected a solution by method="hjb". For a plan, use plot.plan().')
+            methods = '"hjb"' if place == "value_map" else '"hjb" or "network"'
+            raise ModelError(f"{place}: expected a solution by method={methods}. For others, use plot.plan().")
         self.solution, self.model, self.place = solution, solution.problem.model, place
         equations = equations_of(self.model)
         self.clock, self.start = equations.clock, equations.start
@@ -113,11 +112,7 @@ class _View:
         return _caption(what, self.held, moment)
 
     def called(self, name: str) -> str:
-        """The long name of a state, a control or an entry of one, or else its own."""
-        bare, indices = split_key(name, self.place)
-        if bare not in self.model.labels:
-            return name
-        return ", ".join([self.model.labels[bare], *(str(index.label) for index in indices)])
+        return called(self.model, name)
 
     def draw(self, ax: Axes, values: Array, name: str, title: str, colours: str, **limits: float) -> None:
         """A curve over one state, or colours over two."""
@@ -186,16 +181,25 @@ def policy_map(
     control: str | None = None,
     *,
     ax: Axes | None = None,
-    t: Moment = 0.0,
+    t: Moment = AT_THE_START,
     at: Mapping[str, float] | None = None,
     paths: int = 3,
     seed: int = 1,
+    states: Sequence[str] | None = None,
 ) -> Axes:
     """A control over the state, with its switching curves, value contours and a few controlled paths.
 
     A switching curve is where the control leaves a bound. Of three states, `at` holds one fixed; by default
     the second, at its initial value.
+
+    A network is drawn over one or two `states`, by default those with most influence. The others are at `at` or
+    at their medians, and the states that its paths visited take the place of paths. If `t` is left out, it is the
+    time at which the control differs most between paths.
     """
+    if typical := typical_of(solution):
+        return network_map(typical, control, ax, t, at, states)
+    if states is not None:
+        raise ModelError("policy_map: `states` is for a network. On a grid, hold the other states with at=.")
     view = _View(solution, at, t, "policy_map")
     name, ax = view.control(control), one(ax, (7, 5.6))
     u, everywhere = view.controls(name, view.point), solution.policy.values[solution.policy.controls.index(name)]
@@ -273,7 +277,12 @@ def policy_over_time(
     state: str | None = None,
     at: Mapping[str, float] | None = None,
 ) -> Axes:
-    """A control over time and one `state` (default the last), with the others at `at` or their initial values."""
+    """A control over time and one `state` (default the last), with the others at `at` or their initial values.
+
+    For a network the default is the state with most influence, and the others follow their medians.
+    """
+    if typical := typical_of(solution):
+        return network_over_time(typical, control, ax, state, at)
     view = _View(solution, at, 0.0, "policy_over_time")
     if len(solution.policy.times) < 2:
         raise ModelError("policy_over_time: without a horizon the policy does not change. Use policy_map().")
@@ -296,9 +305,15 @@ def slices(
     axes: Sequence[Axes] | None = None,
     state: str | None = None,
     values: Sequence[float] | None = None,
-    t: Moment = 0.0,
+    t: Moment = AT_THE_START,
 ) -> list[Axes]:
-    """Policy maps of a three-state solution, one for each of some `values` of a `state` (default the second)."""
+    """Policy maps of a three-state solution, one for each of some `values` of a `state` (default the second).
+
+    For a network, `state` may be "t", which is the default if it has a horizon and `t` is left out; otherwise that is
+    the state that comes third in influence. A grouped control gets a map for each entry instead, eight at most.
+    """
+    if typical := typical_of(solution):
+        return network_slices(typical, control, axes, state, values, t)
     grid = {axis.name: axis for axis in _View(solution, None, t, "slices").solution.policy.axes}
     if len(grid) < 3:
         raise ModelError("slices: the solution has fewer than three states. Use policy_map().")

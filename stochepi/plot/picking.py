@@ -1,5 +1,6 @@
 """Picking from a result what a figure shows, and naming it."""
 
+import datetime
 import json
 import warnings
 from collections.abc import Sequence
@@ -11,12 +12,15 @@ from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.expressions.subscripts import split_key
 from stochepi.fitting.result import Fit
+from stochepi.model.model import Model
 from stochepi.montecarlo.histogram import QUANTILES
 from stochepi.numerics.arrays import Array
 from stochepi.plot.style import time_axis
-from stochepi.verbs.solution import Solution
+from stochepi.verbs.path_bands import BAND
+from stochepi.verbs.solution import Solution, has_bands
 
 Result = xr.Dataset | xr.DataArray | Solution
+Moment = float | str | datetime.date  # a time, or a date if the model has a start
 
 _NO_GROUPS = ("time", "path", "statistic")
 
@@ -39,7 +43,7 @@ def pick(result: Result, name: str | None, place: str, timed: bool, grouped: boo
     if isinstance(result, Solution):
         if result.policy.axes:
             raise ModelError(f"{place}: a feedback policy has no one path. Draw ensemble(..., policy=solution.policy).")
-        result = result.data
+        result = with_statistics(result.data) if has_bands(result) else result.data
     if isinstance(result, xr.DataArray):
         return result
     if not isinstance(result, xr.Dataset):
@@ -59,6 +63,18 @@ def pick(result: Result, name: str | None, place: str, timed: bool, grouped: boo
             labels = [str(label) for label in values[group].values]
             values = values.isel({group: labels.index(checks.known(str(index.label), labels, place, group))})
     return values
+
+
+def with_statistics(bands: xr.Dataset) -> xr.Dataset:
+    """The data of a network or a rule as those of an ensemble, with the mean and the band's two quantiles."""
+    statistic_of = {share: statistic for statistic, share in QUANTILES.items()}
+    suffixes = {"mean": ""} | {statistic_of[share]: f".{side}" for side, share in BAND.items()}
+    variables = {}
+    for name in bands.data_vars:
+        if all(f"{name}{suffix}" in bands for suffix in suffixes.values()):
+            rows = [bands.variables[f"{name}{suffix}"] for suffix in suffixes.values()]
+            variables[name] = xr.Variable.concat(rows, "statistic")
+    return xr.Dataset(variables, bands.coords).assign_coords(statistic=list(suffixes))
 
 
 def reports_and_fitted(fit: Fit, series: str | None, place: str) -> tuple[xr.DataArray, xr.DataArray]:
@@ -112,6 +128,14 @@ def one_statistic(values: xr.DataArray, statistic: str, place: str) -> tuple[xr.
 def name_of(values: xr.DataArray) -> str:
     """The long name of a variable or a coordinate, or else its short one."""
     return str(values.attrs.get("long_name", "" if values.name is None else values.name))
+
+
+def called(model: Model, name: str) -> str:
+    """The long name of a state, a control or an entry of one, or else its own."""
+    bare, indices = split_key(name, "plot")
+    if bare not in model.labels:
+        return name
+    return ", ".join([model.labels[bare], *(str(index.label) for index in indices)])
 
 
 def chosen(values: xr.DataArray) -> str:

@@ -17,6 +17,7 @@ from stochepi.model.model import equations_of
 from stochepi.model.parse_policy import system_of
 from stochepi.model.problem import objective_of
 from stochepi.numerics.arrays import Array
+from stochepi.plot.courses import course
 from stochepi.plot.group_keys import GroupKey, in_columns, in_order
 from stochepi.plot.group_plots import PANEL_WITH_KEY, by_group, draw_lines
 from stochepi.plot.picking import chosen, groups_of, name_of, pick, times_of
@@ -24,7 +25,7 @@ from stochepi.plot.stacks import allocation, can_stack, limit_on
 from stochepi.plot.style import BLUE, GREEN, GREY, RED, joined, label, several
 from stochepi.system.objective import Constraint
 from stochepi.verbs.simulation import simulate
-from stochepi.verbs.solution import Solution
+from stochepi.verbs.solution import Solution, has_bands
 
 # What follows the text of a constraint that stands for several, as in "0 <= I[a] <= cap (a = '40+') (part 2)".
 _LABEL_OF_INDEX, _PART_OF_CHAIN = re.compile(r"= ('(?:[^']|'')*'|[^,)]+)"), re.compile(r" \(part \d+\)$")
@@ -35,9 +36,12 @@ def plan(solution: Solution, states: Sequence[str] | None = None, *, axes: Seque
     """A panel for each control, each of `states` (default all) against no control, and each path constraint.
 
     A name with groups gets one panel: a state shows its total, and a control whose total is limited its allocation.
+    For a network or a rule it draws means within 90 % of the paths, group by group, and no constraints.
     """
     if not isinstance(solution, Solution) or solution.policy.axes:
-        raise ModelError("plan: expected an open-loop solution. For a feedback policy, use plot.policy_map().")
+        raise ModelError('plan: expected a plan, a network or a rule. For method="hjb", use plot.policy_map().')
+    if has_bands(solution):
+        return course(solution, states, axes)
     model, data, equations = solution.problem.model, solution.data, equations_of(solution.problem.model)
     controls = [name for name, family in equations.families.items() if family.entries[0] in equations.controls]
     names = checks.items(states, "states") or list(model.states)

@@ -6,7 +6,7 @@ problem's limits. The formulas are kept on the user's clock, so that they serve 
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,7 +38,7 @@ from stochepi.system.policy import (
 from stochepi.system.squashing import network_output, squashed
 from stochepi.system.visited import Familiar, Seen
 
-__all__ = ["NetworkPolicy", "Seen", "Trained", "controls_at", "formulas_in", "network_policy", "trained_of"]
+__all__ = ["NetworkPolicy", "Seen", "network_policy"]
 
 _POINTS_AT_ONCE = 2**14  # of a direct call, whose layers then take a few megabytes
 _MOST_COMPARED = 500  # of a call's points are held against all the visited ones, which takes a few milliseconds
@@ -57,6 +57,9 @@ class Trained:
     constants: Mapping[str, float]  # those that the formulas read, as they were in training
     written_out: Mapping[str, Expr]  # the derived parameters and the inputs that lie in the formulas
     other_states: Mapping[str, float]  # those that only the formulas read, with their initial values
+
+    def __getstate__(self) -> dict[str, object]:
+        return with_operands_first(vars(self), self.formulas.values())
 
     @functools.cached_property
     def familiar(self) -> Familiar:
@@ -208,6 +211,14 @@ def formulas_in(trained: Trained, equations: Equations, outputs: Sequence[Expr])
         replacements[var(name)] = var(name) if name in equations.constants else declared.get(name, num(value))
     replacements |= {tree: declared[name] for name, tree in trained.written_out.items() if name in declared}
     return _replaced(trained.formulas, replacements)
+
+
+def with_operands_first(state: Mapping[str, object], trees: Iterable[Expr]) -> dict[str, object]:
+    """An object's state for pickle, which would overflow the stack on the deep formulas of curved limits.
+
+    It begins with a list of all their nodes, so that each node's operands are already written when its turn comes.
+    """
+    return {"_nodes": list(walk(*trees)), **{name: value for name, value in state.items() if name != "_nodes"}}
 
 
 def _fixed_meanings(equations: Equations) -> dict[str, Expr]:

@@ -39,7 +39,7 @@ from stochepi.expressions.variables import TIME, at_time, internal
 from stochepi.frozen import FrozenDict
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.equations import Equations, Places
-from stochepi.system.network_policy import formulas_in, trained_of
+from stochepi.system.network_policy import formulas_in, trained_of, with_operands_first
 from stochepi.system.policy import Policy, coordinates_of
 from stochepi.system.schedule import Schedule, find_schedule, phased, phased_node
 
@@ -136,7 +136,8 @@ class System:
         return _Closer(self)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_closer"}
+        state = {name: value for name, value in vars(self).items() if name != "_closer"}
+        return with_operands_first(state, self.closed.values()) if trained_of(self.table) else state
 
     def schedule(self) -> Schedule:
         """The breakpoints of all that is included."""

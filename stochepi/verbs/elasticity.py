@@ -1,5 +1,6 @@
 """`sensitivity`: how the optimum answers a change in what it rests on."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,9 +19,9 @@ from stochepi.verbs.arguments import need_problem
 from stochepi.verbs.attributes import attributes
 from stochepi.verbs.evaluation import evaluate
 from stochepi.verbs.gathering import Variables, first_entry, over_groups
-from stochepi.verbs.methods import METHODS
+from stochepi.verbs.methods import METHODS, Gives, Method, choose_method
 from stochepi.verbs.scheme_choice import ODE
-from stochepi.verbs.solution import Solution, is_feedback
+from stochepi.verbs.solution import Solution, is_feedback, sample_in
 from stochepi.verbs.solving import solve
 from stochepi.verbs.varied import varied_of
 
@@ -68,6 +69,7 @@ def sensitivity(
         method, families, measure = ODE, [Family("cost")], _plain_cost
         base = measure(problem)
     else:
+        _refuse_random_search(METHODS[solved.method] if solved else choose_method(problem, method, None))
         best = solved or solve(problem, method=method, grid=grid, tol=tol)
         method, families, measure = best.method, _families(best), _solving_again(best, grid, tol)
         base = _quantities(best)
@@ -98,6 +100,15 @@ def sensitivity(
     return xr.Dataset(variables, {"parameter": listed, "change": steps}, attrs)
 
 
+def _refuse_random_search(method: Method) -> None:
+    if Gives.FEEDBACK in method.gives and Gives.VALUE not in method.gives:
+        raise ModelError(
+            f'sensitivity: each solve by method="{method.name}" has an error of its own, which would swamp small '
+            "changes. To first order the best policy stays the best, so evaluate() one solution's policy on the "
+            "changed problems, with one seed and dt."
+        )
+
+
 def _plain_cost(problem: Problem) -> dict[str, float]:
     return {"cost": evaluate(problem).mean}
 
@@ -106,7 +117,9 @@ def _solving_again(best: Solution, grid: int | None, tol: float | None) -> Measu
     # On a grid, the same one for every change, so that its error cancels in the differences.
     grid, tol = (best.attrs["grid"], None) if is_feedback(best) else (grid, tol)
     guess = best.policy if METHODS[best.method].takes_guess else None
-    return lambda problem: _quantities(solve(problem, method=best.method, grid=grid, tol=tol, guess=guess))
+    seed, sample = best.attrs.get("seed"), sample_in(best)  # the same draws, for the same reason
+    again = functools.partial(solve, method=best.method, grid=grid, tol=tol, guess=guess, seed=seed, sample=sample)
+    return lambda problem: _quantities(again(problem))
 
 
 def _value(model: Model, part: Family) -> Any:

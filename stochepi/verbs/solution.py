@@ -207,6 +207,11 @@ def is_feedback(solution: Solution) -> bool:
     return Gives.FEEDBACK in METHODS[solution.method].gives
 
 
+def has_bands(solution: Solution) -> bool:
+    """Whether its data are means and bands over time, as those of a network or a rule are."""
+    return is_feedback(solution) and Gives.VALUE not in METHODS[solution.method].gives
+
+
 def thinned(solution: Solution, nodes: int | None) -> xr.Dataset:
     """Its data with at most so many nodes of each axis and of time, spread evenly. Groups stay whole."""
     groups = {dim for family in equations_of(solution.problem.model).families.values() for dim in family.dims}
