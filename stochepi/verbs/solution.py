@@ -114,8 +114,7 @@ class Solution:
 
         It is computed on first use, from 50,000 paths with seed 1, over the `sample` of the solve if it had one.
         """
-        sampled: dict[str, Any] = {"sample": self._sample} if self._sample else {}
-        return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1, **sampled)
+        return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1, sample=self._sample)
 
     def value(self, t: Any = AT_THE_START, **state: ArrayLike) -> Any:
         """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused.
