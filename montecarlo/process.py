@@ -54,6 +54,7 @@ class Process:
         compartments = equations.states.keys() - equations.signed
         past = [lag.variable.name for lag in system.lags if lag.name in compartments]
         fixed = {name: Interval(value, value) for name, value in system.constants.items()}
+        fixed |= system.undecided
         ranges = {**fixed, **self.sampled, **dict.fromkeys([*compartments, *past, *CLOCK], Interval(0.0, math.inf))}
         return ranges | self._switch_ranges(ranges) if equations.triggers else ranges
 

@@ -110,6 +110,8 @@ def _never_negative(process: Process, tree: Expr, known: dict[Expr, bool]) -> bo
             return bool(node.numbers.min() >= 0)
         if node.op in TABLES or node.op == "mod":
             return operands[1]  # the values, or the divisor
+        if node.name in process.system.undecided:
+            return process.system.undecided[node.name].low >= 0
         if not operands:
             return node.name not in process.sampled and process.system.constants.get(node.name, node.value) >= 0
         return node.op in _NEVER_NEGATIVE or (node.op in _KEEP_SIGN and all(operands))

@@ -19,6 +19,7 @@ import numpy as np
 
 from stochepi import checks
 from stochepi.errors import ModelError
+from stochepi.expressions.intervals import Interval
 from stochepi.expressions.lags import delayed
 from stochepi.expressions.tree import (
     ZERO,
@@ -74,6 +75,8 @@ class System:
     lookups: tuple[Lookup, ...] = ()
     closed: Mapping[Expr, Expr] = field(default_factory=FrozenDict)  # each included expression, and its closed form
     places: tuple[tuple[str, Expr], ...] = ()  # closed expressions that may be blamed for a NaN
+    # Constants that may later be given other values in these ranges. Generated code must be right for them all.
+    undecided: Mapping[str, Interval] = field(default_factory=FrozenDict)
 
     @property
     def free_controls(self) -> list[str]:

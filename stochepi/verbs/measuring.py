@@ -56,7 +56,7 @@ _SMOOTH_SHRINKING, _ROUGH_SHRINKING = 4, 32
 _PILOT_PATHS = 1024
 # As measured: a step takes this share of the most that its code may, and a random number so many nanoseconds; as do
 # a draw of `jump_work`, a reading of a policy, and each weight of a network.
-_OF_MOST_WORK, _NOISE_WORK, _DRAW_WORK, _LOOKUP_WORK, _WEIGHT_WORK = 0.3, 1.5, 5, 40, 0.06
+_OF_MOST_WORK, _NOISE_WORK, DRAW_WORK, _LOOKUP_WORK, _WEIGHT_WORK = 0.3, 1.5, 5, 40, 0.06
 
 
 @dataclass(frozen=True)
@@ -211,7 +211,7 @@ class Measurer:
         if self._jump_work is None:
             work, is_rough = census(leaps, first, self.workers), self.limits.is_rough
             is_better = work.prefers_exact(first / (_ROUGH_SHRINKING if is_rough else _SMOOTH_SHRINKING))
-            self._jump_work = _DRAW_WORK * max(work.exact, 1) if is_better else math.inf
+            self._jump_work = DRAW_WORK * max(work.exact, 1) if is_better else math.inf
         return self._jump_work
 
     def _by_exact_jumps(self, system: System, work: float, seed: int, paths: int, target: float | None) -> Measurement:
@@ -232,7 +232,7 @@ class Measurer:
             seed,
             self.workers,
             is_share=np.append(limits.is_share, False),
-            step_work=_step_work(program),
+            step_work=step_work(program),
             budget=_BUDGET,
             reach=self._reach,
         )
@@ -274,7 +274,7 @@ def _by_final(program: Program, values: Array) -> dict[FinalKey, float]:
     return dict(zip(program.finals, values.tolist(), strict=True))
 
 
-def _step_work(program: Program) -> float:
+def step_work(program: Program) -> float:
     """The nominal nanoseconds of one step of one path."""
     system = program.system
     network = getattr(system.table, "network", None)

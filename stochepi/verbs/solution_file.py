@@ -15,6 +15,7 @@ from stochepi.io.files import PathLike
 from stochepi.io.netcdf import ROOT, NetcdfFile, UnreadableError, netcdf_bytes, read_netcdf
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem
+from stochepi.model.rule_policy import rule_of, rule_policy
 from stochepi.model.scenario import loads_saved
 from stochepi.numerics.arrays import Array
 from stochepi.numerics.axes import Axis, WholeAxis
@@ -43,6 +44,8 @@ def solution_bytes(policy: Policy, data: xr.Dataset, sample: KeptSample | None, 
     groups = {ROOT: data}
     if trained := trained_of(policy):
         layout["network"], groups[_NETWORK] = network_group(policy, trained)
+    elif (rule := rule_of(policy)) is not None:
+        layout["rule"] = rule
     elif is_plan(policy):
         groups[_PLAN] = xr.Dataset({"knots": ("knot", policy.times), "controls": (("control", "knot"), policy.values)})
     if sample:
@@ -94,6 +97,8 @@ def _policy(
     if "network" in layout:
         trained_on, _ = sampled_problem(problem, sample)
         return read_network(trained_on, layout["network"], groups[_NETWORK], dict(layout["decisions"]))
+    if "rule" in layout:
+        return rule_policy(problem.model, layout["rule"], dict(layout["decisions"]))
     return _table(equations_of(problem.model), layout, groups)
 
 

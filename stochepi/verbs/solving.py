@@ -36,7 +36,7 @@ def solve(
             (chosen by `policy`).
         grid: for HJB, the nodes per axis, in place of refining; for a plan, the first number of cells.
         tol: the relative error of the cost. Default: 1e-3 for "hjb" and "penalty", and 1e-4
-            for the others (1e-5 where a decision moves an event).
+            for the others (1e-5 where a decision moves an event). A rule with noise or a sample aims at 2e-3.
         guess: an earlier plan's policy to start from, in place of the solver's own starts.
         workers: threads for large HJB grids and for paths. Default: joblib's `n_jobs`, or else the cores that the
             process may use. Results do not depend on it.
