@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stochepi import checks
-from stochepi.errors import ModelError, SolveError
+from stochepi.errors import ModelError, SolveError, warn
 from stochepi.io.files import PathLike, write_file
 from stochepi.model.model import equations_of
-from stochepi.model.problem import Problem
+from stochepi.model.problem import Problem, objective_of
 from stochepi.numerics.arrays import Array, float_if_scalar
 from stochepi.numerics.axes import interpolate
 from stochepi.system.labelled_arrays import ByName
@@ -24,6 +24,7 @@ from stochepi.verbs.attributes import FORMAT_VERSION
 from stochepi.verbs.evaluation import Evaluation, evaluate
 from stochepi.verbs.kept_samples import KeptSample, kept_sample, same_samples
 from stochepi.verbs.methods import METHODS, Gives, methods_giving
+from stochepi.verbs.sampled_problems import sampled_problem
 from stochepi.verbs.solution_file import read_solution, solution_bytes
 from stochepi.verbs.varied import Sample
 
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from stochepi.pde.reduction import ReducedProblem
 
 _CHECK_PATHS = 50_000  # enough to confirm a typical cost to half a per cent, in about a second
+_BOUND = "_bound"  # in a solution's own dict, once it was searched for: the number, or why there is none
+_BOUND_ATTRIBUTE, _REASON_ATTRIBUTE = "lower_bound", "no_bound_reason"  # the same in a file
 _ON_EDGE = 1e-9  # of an axis's length: a state this near the grid is on it
 
 
@@ -116,6 +119,26 @@ class Solution:
         """
         return evaluate(self.problem, self.policy, paths=_CHECK_PATHS, seed=1, sample=self._sample)
 
+    @property
+    def lower_bound(self) -> float | None:
+        """What no policy's cost is below (or above, with `maximize`); None if there is a `no_bound_reason`.
+
+        It is computed on first use, which takes from seconds to a minute or two, and is then kept.
+        """
+        return find_bound(self, None)
+
+    @property
+    def no_bound_reason(self) -> str | None:
+        """Why `lower_bound` is None. Reading this computes nothing, so the search may yet add a reason."""
+        from stochepi.verbs.bound_reasons import obstacle_to_bound
+
+        if (found := vars(self).get(_BOUND)) is not None:
+            return found if isinstance(found, str) else None
+        if not is_feedback(self):
+            return f'method="{self.method}" gives a plan, and the bound is for feedback.'
+        problem, _ = sampled_problem(self.problem, self._sample)
+        return obstacle_to_bound(equations_of(problem.model), objective_of(problem), bool(self._sample))
+
     def value(self, t: Any = AT_THE_START, **state: ArrayLike) -> Any:
         """The optimal cost from any state of the grid, for numbers or arrays. Beyond the grid it is refused.
 
@@ -163,7 +186,10 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Writes a NetCDF file, with checksums, that `open_solution` reads back, and xarray too."""
-        write_file(path, solution_bytes(self.policy, self.data, self._sample, path))
+        data, found = self.data, vars(self).get(_BOUND)
+        if found is not None:
+            data = data.assign_attrs({_REASON_ATTRIBUTE if isinstance(found, str) else _BOUND_ATTRIBUTE: found})
+        write_file(path, solution_bytes(self.policy, data, self._sample, path))
 
     def to_csv(self, path: PathLike, nodes: int | None = None) -> None:
         """Writes `data` as a look-up table, with a row per node or time; `nodes` thins each axis to so many."""
@@ -183,10 +209,58 @@ class Solution:
         )
 
     def __repr__(self) -> str:
-        return (
-            f"<Solution by {self.method}: "
-            f"cost {self.cost:.7g} ± {self.error:.2g}{'' if self.converged else ', tol not met'}>"
+        words = f"cost {self.cost:.7g} ± {self.error:.2g}{'' if self.converged else ', tol not met'}"
+        if isinstance(vars(self).get(_BOUND), float):
+            words += ", optimum in [{:.7g}, {:.7g}]".format(*bracket_of(self))
+        return f"<Solution by {self.method}: {words}>"
+
+
+def find_bound(solution: Solution, workers: int | None) -> float | None:
+    """Its `lower_bound`, on so many threads if it is not known yet."""
+    if solution.no_bound_reason:
+        return None
+    if _BOUND not in vars(solution):
+        vars(solution)[_BOUND] = found = _bound_or_reason(solution, workers)
+        if isinstance(found, float) and contradicts_bound(solution):
+            warn(
+                f"The cost by {solution.method}, {solution.cost:.7g} ± {solution.error:.2g}, is better than any policy "
+                f"can reach, which is {found:.7g}. Solve again with a smaller tol, or a wider domain."
+            )
+    found = vars(solution)[_BOUND]
+    return found if isinstance(found, float) else None
+
+
+def _bound_or_reason(solution: Solution, workers: int | None) -> float | str:
+    from stochepi.network.relaxation import NoBoundError
+    from stochepi.verbs.bounding import bound_near
+
+    problem, seed = solution.problem, int(solution.attrs.get("seed", 1))
+    try:
+        bound = bound_near(
+            problem,
+            solution.policy,
+            sample=sample_in(solution),
+            prices=solution.shadow_prices,
+            seed=seed,
+            workers=workers,
         )
+    except NoBoundError as error:
+        return str(error)
+    # A cost that was simulated may fall just beyond a tight bound. HJB's is left apart from it, as a check.
+    is_within_error = Gives.VALUE not in METHODS[solution.method].gives and abs(bound - solution.cost) <= solution.error
+    return float((max if problem.maximize else min)(bound, solution.cost) if is_within_error else bound)
+
+
+def bracket_of(solution: Solution) -> tuple[float, float]:
+    """The two numbers between which the optimum lies, for a solution whose bound is known."""
+    bound, cost, error = vars(solution)[_BOUND], solution.cost, solution.error
+    return (cost - error, bound) if solution.problem.maximize else (bound, cost + error)
+
+
+def contradicts_bound(solution: Solution) -> bool:
+    """Whether its cost is beyond its known bound by more than its error. The bound allows for its own."""
+    low, high = bracket_of(solution)
+    return low > high
 
 
 def solution_of(problem: Problem, policy: Policy, data: xr.Dataset, sample: Sample | None) -> Solution:
@@ -225,4 +299,8 @@ def thinned(solution: Solution, nodes: int | None) -> xr.Dataset:
 def open_solution(path: PathLike) -> Solution:
     """Reads what `Solution.save` wrote. A damaged file is a `DataError`."""
     problem, policy, data, sample = read_solution(path)
-    return Solution(problem, policy, data, _sample=sample)
+    solution = Solution(problem, policy, data, _sample=sample)
+    for name, kind in ((_BOUND_ATTRIBUTE, float), (_REASON_ATTRIBUTE, str)):
+        if name in data.attrs:
+            vars(solution)[_BOUND] = kind(data.attrs.pop(name))
+    return solution

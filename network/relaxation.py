@@ -1,0 +1,246 @@
+"""A bound on the cost of every policy, by information relaxation (Rogers, 2007; Brown, Smith and Sun, 2010).
+
+A planner who sees each path's noise in advance, and pays a penalty of mean zero, does at least as well as any policy.
+The mean of the planner's minima is taken in two parts, since each alone is known far better than their sum:
+
+    bound = the policy's penalised cost, with the step's bias removed
+          - the gap from it down to the minima on the same paths
+          - all that the two may be wrong by.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stochepi.errors import SolveError
+from stochepi.montecarlo.sampling import Sampler
+from stochepi.native.code import nanoseconds
+from stochepi.native.network_kernel import COLUMNS
+from stochepi.network import penalty_fit
+from stochepi.network.foresight import foresight_of
+from stochepi.network.planner import Goal, Paths, PathSource, Planner, Scenario
+from stochepi.network.stand_in import StandIn
+from stochepi.network.sweep_kernel import PAIRS
+from stochepi.network.sweeps import Block, Sweeper, sweeper_of
+from stochepi.numerics.arrays import Array
+from stochepi.system.system import System
+from stochepi.system.timescale import fastest_rate
+
+_ERRORS = 3.0  # standard errors that are taken off: sampling then makes one bound in 700 too high, if that
+# Steps are halved until that moves the mean cost, and a typical path's, by no more than these shares of its size.
+_STEP_BIAS, _STEP_NOISE = 5e-3, 0.04
+_LEAST_STEPS, _MOST_STEPS, _LONGEST_STEP = 100, 1600, 1.0  # the last is in units of the fastest rate's time
+_MOST_TAPED = 2**17  # steps times rows, at which the tape of the shortest step takes half a gigabyte
+# What is left of a bias after extrapolation, in units of the last change to it. One that falls only as the root of
+# the step, as it may at an exit, leaves 2.4; and a gap that grows as the square of the step's fall leaves 3.
+_BIAS_LEFT = 3.0
+_AIM = 1e-3  # of the cost's size: no more work is spent on an error or a gap that is below this
+_OF_GAP = 0.15  # nor on an error below this share of the gap
+_LOOSE = 0.03  # of the cost's size: with a wider gap, the planner is also tried with no penalty
+_MOST_LEFT = 0.25  # of the gap: a descent that never settled, and fell by more than this late on, is not trusted
+_FAR = 2.0  # units of the levers, by which the other starts lie to each side of the policy's controls
+_ITERATIONS = 300  # the most for one descent
+_POOL, _BATCH, _MOST_COST_BLOCKS, _MOST_GAP_BLOCKS = 24, 4, 128, 16  # blocks
+_REGRESSION_STEPS, _ASCENT_STEPS, _MOST_ASCENTS, _WORTHWHILE = 250, 80, 3, 0.15
+# Work is counted and never timed, so that results repeat. A sweep there and back takes this share of the most that
+# its code may, and so many nanoseconds for each weight. A sweep that is longer than a full one gets less training,
+# and no refinement goes on once it has taken the spare work.
+_OF_MOST_WORK, _WEIGHT_WORK = 0.05, 0.1
+_FULL_SWEEP, _SPARE_WORK = 5e7, 1e10
+
+
+class Relaxed(NamedTuple):
+    """The bound on a cost that is minimised, and its parts."""
+
+    bound: float
+    cost: float  # of the policy
+    gap: float
+    steps: int
+
+
+class NoBoundError(SolveError):
+    """No bound can be trusted. The message says why."""
+
+
+class _Gap(NamedTuple):
+    mean: float  # with all allowances but that for sampling
+    sem: float
+
+
+def relaxed_bound(stand_in: StandIn, goal: Goal, policy: System, sampler: Sampler, seed: int, threads: int) -> Relaxed:
+    """`policy` is the closed loop that the penalty is fitted to. A worse one gives a looser bound."""
+    foresight = foresight_of(stand_in, sampler.constants)
+    source = PathSource(foresight, policy, sampler, seed)
+    with sweeper_of(foresight.chain, threads) as sweeper, np.errstate(all="ignore"):
+        return _Relaxation(penalty_fit.blank_planner(foresight, goal), source, sweeper).bound(seed)
+
+
+class _Relaxation:
+    def __init__(self, blank: Planner, source: PathSource, sweeper: Sweeper) -> None:
+        self._source, self._sweeper, self._blank = source, sweeper, blank
+        self._nodes = self._short_steps()
+
+    def bound(self, seed: int) -> Relaxed:
+        planner = self._fitted(seed)
+        plain = planner.with_penalty(is_on=False)
+        gaps = [self._gap(planner)]
+        if planner.penalty.is_on and (gaps[0] is None or gaps[0].mean > _LOOSE * planner.size):
+            gaps.append(self._gap(plain))
+        if not any(gaps):
+            raise NoBoundError(
+                "the search for the least cost along each path did not settle, so its result could be too high."
+            )
+        gap = min((gap for gap in gaps if gap), key=lambda gap: gap.mean + _ERRORS * gap.sem)
+        cost, sem, bias = self._policy_cost(planner if gaps[0] else plain, gap)
+        bound = cost - bias - gap.mean - _ERRORS * math.hypot(sem, gap.sem)
+        if not math.isfinite(bound):
+            raise NoBoundError("the cost is not finite on some paths.")
+        return Relaxed(bound, cost, gap.mean, len(self._nodes) - 1)
+
+    def _costs(self, planner: Planner, blocks: Sequence[Sequence[Paths]]) -> Array:
+        """The policy's, over (level, path)."""
+
+        def task(block: Block, k: int) -> list[Array]:
+            scenarios = (Scenario(planner, block, paths) for paths in blocks[k])
+            return [scenario.cost(scenario.policy_levers) for scenario in scenarios]
+
+        return np.concatenate(self._sweeper.map(task, range(len(blocks))), axis=-1)
+
+    def _short_steps(self) -> Array:
+        """The nodes of the longest steps that follow the process closely."""
+        source, rows = self._source, len(self._blank.foresight.chain.rows.taped)
+        most = min(_MOST_STEPS, _MOST_TAPED // rows)
+        steps = max(_LEAST_STEPS, math.ceil(source.end * fastest_rate(source.policy) / _LONGEST_STEP))
+        while steps <= most and (len(nodes := source.nodes(steps)) - 1) * rows <= _MOST_TAPED:
+            coarse, fine = self._costs(self._blank, source.draw(nodes, _BATCH, levels=2))
+            (bias, sem), size = _mean_and_sem(coarse - fine), penalty_fit.cost_size(fine)
+            is_close = abs(bias) <= _STEP_BIAS * size + sem and np.median(abs(coarse - fine)) <= _STEP_NOISE * size
+            if is_close or (2 * steps > most and abs(bias) <= _LOOSE * size):
+                return nodes
+            steps *= 2
+        raise NoBoundError("it would take too many steps, or too much memory, to follow this model's paths.")
+
+    def _fitted(self, seed: int) -> Planner:
+        source, sweeper = self._source, self._sweeper
+        ((trial,),) = source.draw(self._nodes, 1)
+        (planner,) = sweeper.map(
+            lambda block, _: penalty_fit.scaled_planner(self._blank, block, trial, source.breaks, seed), [0]
+        )
+        if not planner.foresight.noises:
+            return planner.with_penalty(is_on=False)
+
+        def rough_gap(candidate: Planner) -> float:
+            return sweeper.map(lambda block, _: _rough_gap(candidate, block, trial), [0])[0]
+
+        work = self._sweep_work(planner)
+        effort = max(min(_FULL_SWEEP / work, 1), 0.25)
+        pool = [paths for (paths,) in source.draw(self._nodes, round(_POOL * effort))]
+        planner = penalty_fit.regressed(planner, sweeper, pool, round(_REGRESSION_STEPS * effort))
+        gap, steps = rough_gap(planner), round(_ASCENT_STEPS * effort)
+        for done in range(_MOST_ASCENTS):
+            if gap <= _AIM * planner.size or done * steps * penalty_fit.SWEEPS_PER_ASCENT * work > _SPARE_WORK:
+                break
+            raised = penalty_fit.ascended(planner, sweeper, pool, steps)
+            narrower = rough_gap(raised)
+            planner = raised if narrower < gap else planner
+            if not narrower < (1 - _WORTHWHILE) * gap:
+                break
+            gap = narrower
+        return planner
+
+    def _sweep_work(self, planner: Planner) -> float:
+        """In nominal nanoseconds, for a block."""
+        chain, network = planner.foresight.chain, planner.penalty.weights.network
+        code = sum(map(nanoseconds, (*chain.forward, *chain.backward))) * _OF_MOST_WORK
+        weights = network.first.size + network.second.size + network.last.size
+        return (code + weights * _WEIGHT_WORK) * COLUMNS * len(self._nodes)
+
+    def _gap(self, planner: Planner) -> _Gap | None:
+        """None if the minima cannot be trusted."""
+        found: list[_Minima] = []
+        work, from_afar = self._sweep_work(planner), True
+        while True:
+            # The first blocks also start from afar, and the others only if that has gained something.
+            blocks = self._source.draw(self._nodes, _BATCH // 2, levels=2)
+            found += self._sweeper.map(functools.partial(_minima, planner, blocks, from_afar), range(len(blocks)))
+            if not all(minima.is_trusted for minima in found):
+                return None
+            coarse, fine, doubt = (np.concatenate(rows) for rows in zip(*(minima[:3] for minima in found), strict=True))
+            gained = float(np.mean([minima.gained for minima in found if minima.gained is not None]))
+            from_afar = gained > _AIM * planner.size / 2
+            rise = _BIAS_LEFT * max(float(np.mean(fine - coarse)), 0)
+            # What other starts gained is counted again, for the starts that were not tried; and twice on blocks
+            # that tried none.
+            untried = sum(minima.gained is None for minima in found) / len(found)
+            mean, sem = _mean_and_sem(fine + doubt)
+            gap = _Gap(mean + rise + gained * (1 + untried), sem)
+            is_precise = _ERRORS * sem <= max(_AIM * planner.size / 2, _OF_GAP * mean)
+            is_spent = len(found) >= _MOST_GAP_BLOCKS or sum(minima.sweeps for minima in found) * work > _SPARE_WORK
+            if len(found) >= _BATCH and (is_precise or is_spent):
+                return gap
+
+    def _policy_cost(self, planner: Planner, gap: _Gap) -> tuple[float, float, float]:
+        """Its mean as the step shrinks to zero, the standard error of that, and the bias that may be left."""
+        costs, work = np.zeros((3, 0)), self._sweep_work(planner) * (1 + 2 + 4)
+        while True:
+            blocks = costs.shape[1] // COLUMNS
+            more = self._source.draw(self._nodes, max(blocks, _BATCH), levels=3)
+            costs = np.concatenate([costs, self._costs(planner, more)], axis=1)
+            rough, fine = 2 * costs[1:] - costs[:-1]
+            (mean, sem), (change, change_sem) = _mean_and_sem(fine), _mean_and_sem(fine - rough)
+            blocks += len(more)
+            is_precise = _ERRORS * math.hypot(sem, change_sem) <= max(_AIM * planner.size, _OF_GAP * gap.mean)
+            if is_precise or not math.isfinite(sem) or blocks >= _MOST_COST_BLOCKS or 2 * blocks * work > _SPARE_WORK:
+                return mean, sem, abs(change) * (_BIAS_LEFT if planner.foresight.stand_in.objective.edges else 1)
+
+
+class _Minima(NamedTuple):
+    """Of one block."""
+
+    coarse: Array  # each path's gap
+    fine: Array  # the same at half the step
+    doubt: Array  # how much further its descents might have gone
+    gained: float | None  # by the other starts, on average
+    is_trusted: bool
+    sweeps: int
+
+
+def _minima(planner: Planner, blocks: Sequence[Sequence[Paths]], from_afar: bool, block: Block, k: int) -> _Minima:
+    coarse = Scenario(planner, block, blocks[k][0])
+    above = coarse.cost(coarse.policy_levers)
+    best = own = coarse.minimum(coarse.policy_levers, _ITERATIONS, above)
+    multipliers = coarse.multipliers.copy()
+    for side in (_FAR, -_FAR) if from_afar else ():
+        # With the same multipliers, so that the values can be compared.
+        other = coarse.improve(planner.shifted(coarse.policy_levers, side), _ITERATIONS, above)
+        best = best.or_better(other)
+
+    fine = Scenario(planner, block, blocks[k][1])
+    fine_above = fine.cost(fine.policy_levers)
+    fine.multipliers[:] = np.repeat(multipliers, 2, axis=0)
+    held, moved = (np.repeat(x, 2, axis=0) for x in (best.point, best.point - coarse.policy_levers))
+    last = fine.minimum(fine.cheapest([fine.policy_levers, held, fine.policy_levers + moved]), _ITERATIONS, fine_above)
+
+    gaps, doubt = np.maximum(fine_above - last.value, 0), own.late_fall + last.late_fall
+    is_finite = np.isfinite([above, best.value, fine_above, last.value, doubt]).all()
+    has_ended = all(found.settled or found.late_fall.mean() <= _MOST_LEFT * gaps.mean() for found in (own, last))
+    gained = float(np.mean(own.value - best.value)) if from_afar else None
+    sweeps = coarse.sweeps + 2 * fine.sweeps
+    return _Minima(np.maximum(above - best.value, 0), gaps, doubt, gained, bool(is_finite and has_ended), sweeps)
+
+
+def _rough_gap(planner: Planner, block: Block, paths: Paths) -> float:
+    """Good enough to tell whether training has helped."""
+    scenario = Scenario(planner, block, paths)
+    above = scenario.cost(scenario.policy_levers)
+    found = scenario.improve(scenario.policy_levers, _ITERATIONS // 10, above)
+    return float(np.nan_to_num(np.mean(above - found.value), nan=np.inf))
+
+
+def _mean_and_sem(values: Array) -> tuple[float, float]:
+    """Over the paths of whole blocks, in which each path is taken with its mirror image."""
+    pairs = values.reshape(-1, 2, PAIRS).mean(axis=1).ravel()
+    return float(pairs.mean()), float(pairs.std(ddof=1) / math.sqrt(len(pairs)))
