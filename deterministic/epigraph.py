@@ -84,7 +84,7 @@ class Epigraph:
 
     def _lift(self, roots: Sequence[tuple[Expr, int]], running: bool) -> tuple[dict[Expr, Expr], dict[Expr, int]]:
         """From trees and the pressure on each: every node with its kinks taken out, and the pressure on it."""
-        pressures = _pressures(roots, self._sign)
+        pressures = pressures_on(roots, self._sign)
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
             if YIELDS_TO.get(node.op) != pressures[node] or node.names <= self._known.keys():
@@ -107,7 +107,7 @@ class Epigraph:
         return int(np.all(values > 0)) - int(np.all(values < 0))
 
 
-def _pressures(roots: Sequence[tuple[Expr, int]], sign: Callable[[Expr], int]) -> dict[Expr, int]:
+def pressures_on(roots: Sequence[tuple[Expr, int]], sign: Callable[[Expr], int]) -> dict[Expr, int]:
     """The pressure on every node, from that on the roots. A node pressed both ways has none."""
     pressures: dict[Expr, int] = {}
 

@@ -6,6 +6,7 @@ from stochepi.deterministic.open_loop import ROUNDING, Candidate, OpenLoopProble
 from stochepi.deterministic.trajectory import scalar
 from stochepi.errors import InfeasibleError, SolveError, warn
 from stochepi.expressions.tree import Point, evaluate, names_in
+from stochepi.system.objective import Objective
 
 _LEAD_UP = 0.9  # controls are read at this share of the time of the worst violation, when they could still prevent it
 _AT_BOUND = 1e-3  # of a control's size: an interior-point method stops just short of a bound
@@ -48,9 +49,14 @@ def check_inside_domain(problem: OpenLoopProblem, plan: Candidate) -> None:
     for edge in problem.objective.edges:
         if not met and edge.reflects and evaluate(edge.position, path.constants) != 0:
             met = edge.name if path.peak(edge.overshoot)[0] >= 0 else None
+    judge_domain(problem.objective, met)
+
+
+def judge_domain(objective: Objective, met: str | None) -> None:
+    """Refuses a plan that `met` an edge, and warns of one that met none if leaving might have been better."""
     if met:
         raise SolveError(f'The plan meets the edge {met} of the domain, which only method="hjb" can take.')
-    if problem.objective.exits:
+    if objective.exits:
         warn('This plan stays inside the domain. Plans that stop early by leaving it need method="hjb".')
 
 

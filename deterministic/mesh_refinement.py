@@ -1,6 +1,7 @@
 """The optimal plan over time: any solver, on finer and finer meshes, each checked by fine integration."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,10 +20,11 @@ from stochepi.deterministic.plan_solver import MeshOptimum, PlanSolver
 from stochepi.deterministic.reservations import reservations
 from stochepi.errors import warn
 from stochepi.io.progress import report_stage
+from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
 
 _LEAST_ERROR = 1e-7  # as a share of the cost: the optimisers stop no nearer than this
-_LEAST_SIZE = 1e-6  # of the constant plans' cost: what `tol` is a share of, where the optimum is about zero
+LEAST_SIZE = 1e-6  # of the constant plans' cost: what `tol` is a share of, where the optimum is about zero
 _TIDYING = 0.01  # of the error: what putting controls on their bounds may cost
 _SLOW_GAIN_FACTOR = 3  # the sum of all later changes, in units of the last, if each is three quarters of the one before
 _FASTEST_GAIN = 16  # per doubling: the cost of controls that are linear on each cell converges at order four at best
@@ -32,6 +34,9 @@ _MOST_FAILURES = 3  # a coarse mesh can fail where a finer one would not, so thi
 # A problem is infeasible if its least violation is this many times the solver's slack, and a finer mesh has kept
 # more than this share of it.
 _CLEARLY_BROKEN, _NO_PROGRESS = 10, 0.8
+# An interior-point method leaves a trace of a price on constraints with room to spare. One with more room than this
+# share of its size has none.
+_BINDING = 0.01
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,12 @@ class OptimalPlan:
     converged: bool
     cells: int
     tol: float
+
+    @property
+    def prices(self) -> Array:
+        """The shadow price of each constraint."""
+        binds = self.plan.assessment.amounts > -_BINDING * self.problem.constraint_sizes
+        return np.where(binds, self.optimum.prices, 0)
 
 
 class _Solved(NamedTuple):
@@ -68,8 +79,12 @@ def optimal_plan(
     tol: float | None = None,
     cells: int | None = None,
     guess: Policy | None = None,
+    tell: Callable[[str], None] = warn,
 ) -> OptimalPlan:
-    """Doubles the mesh from `cells` until two meshes agree within `tol` and the constraints hold between nodes."""
+    """Doubles the mesh from `cells` until two meshes agree within `tol` and the constraints hold between nodes.
+
+    `tell` is given any reservations about the answer.
+    """
     refuse_broken_start(problem)
     tol, cells = tol or solver.tolerance, cells or solver.first_cells
     solver.aim_at(tol)
@@ -92,7 +107,7 @@ def optimal_plan(
                 break
             _give_up_if_hopeless(problem, solver, attempt, shortfalls, exhausted)
         starts, cells = [attempt.plan], 2 * cells
-    return _finished(problem, solver, solved, tol)
+    return _finished(problem, solver, solved, tol, tell)
 
 
 def _judged(
@@ -101,7 +116,7 @@ def _judged(
     """The optimum of one mesh with its error, given the `costs` on coarser ones."""
     # Two coarse meshes can agree by both missing a jump, unless the controls are smooth or ignore the mesh.
     regular = bool(problem.convex or problem.objective.intervals or not problem.controls)
-    size = max(abs(attempt.plan.cost), _LEAST_SIZE * problem.cost_size)
+    size = max(abs(attempt.plan.cost), LEAST_SIZE * problem.cost_size)
     allowed, trusted = tol * size, regular or len(costs) >= (1 if problem.stretches >= _FINE_ALREADY else 2)
     refuse_unbounded(problem, attempt.plan, allowed)
     gap = abs(attempt.plan.cost - attempt.optimum.cost)
@@ -119,7 +134,9 @@ def _judged(
     return _Solved(attempt, cells, max(error, _LEAST_ERROR * size), allowed, converged, is_last)
 
 
-def _finished(problem: OpenLoopProblem, solver: PlanSolver, solved: list[_Solved], tol: float) -> OptimalPlan:
+def _finished(
+    problem: OpenLoopProblem, solver: PlanSolver, solved: list[_Solved], tol: float, tell: Callable[[str], None]
+) -> OptimalPlan:
     """The plan of the last mesh that was solved, once it has passed the checks and any warnings are given."""
     attempt, cells, error, allowed, converged, is_last = solved[-1]
     plan, converged = on_bounds(problem, attempt.plan, worse_by=_TIDYING * error), converged and is_last
@@ -128,11 +145,11 @@ def _finished(problem: OpenLoopProblem, solver: PlanSolver, solved: list[_Solved
     if not converged:
         _refuse_spikes(problem, plan, [mesh.cost for mesh in solved])
         reached = f"tol={tol:g} was not met on {cells} cells: the cost is {plan.cost:.6g} ± {error:.2g}."
-        warn(f"{reached} {suspects(problem, [plan])}".strip())
+        tell(f"{reached} {suspects(problem, [plan])}".strip())
     elif not solver.takes_corners and (corners := corners_in_controls(problem, plan)):
-        warn(f'Sweeps can stall on {corners}, and .error does not cover that. Use method="direct".')
+        tell(f'Sweeps can stall on {corners}, and .error does not cover that. Use method="direct".')
     for message in reservations(problem.assessor.integrator.system, plan.trajectory):
-        warn(message)
+        tell(message)
     return OptimalPlan(
         problem, attempt.optimum, plan, error=error, allowed=allowed, converged=converged, cells=cells, tol=tol
     )

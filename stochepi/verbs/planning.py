@@ -25,13 +25,14 @@ if TYPE_CHECKING:
 
 # A plan is reported at these even times, at its own knots, and at up to about so many of the integrator's steps.
 _EVEN_TIMES, _MOST_STEPS = 201, 5000
-# An interior-point method leaves a trace of a price on constraints with room to spare. One with more room than this
-# share of its size has none.
-_BINDING = 0.01
 
 
 def plan_directly(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Dataset]:
-    """By collocation, or by shooting where a decision moves a breakpoint."""
+    """By collocation, or by shooting where a decision moves a breakpoint. With a sample it is best on average."""
+    if options.sample:
+        from stochepi.verbs.average_plan import plan_on_average
+
+        return plan_on_average(problem, options, direct_solver, *_where_to_start(problem, options))
     return _plan(problem, options, direct_solver)
 
 
@@ -59,14 +60,18 @@ def _plan(
     from stochepi.deterministic.mesh_refinement import optimal_plan
     from stochepi.deterministic.open_loop import OpenLoopProblem
 
-    if not (problem.model.controls or problem.decisions):
-        raise ModelError("solve: there is nothing to choose. Add controls or decisions, or use evaluate().")
-    equations = equations_of(problem.model)
-    guess = None if options.guess is None else _guess(problem, options.guess)
-    cells = None if options.grid is None else checks.count(options.grid, "grid", 2, limits.PLAN_CELLS)
+    equations, (guess, cells) = equations_of(problem.model), _where_to_start(problem, options)
     prepared = OpenLoopProblem(equations, objective_of(problem))
     best = optimal_plan(prepared, make_solver(prepared), tol=options.tol, cells=cells, guess=guess)
     return on_user_clock(best.plan.policy, equations), _dataset(problem, options.method, best)
+
+
+def _where_to_start(problem: Problem, options: SolveOptions) -> tuple[Policy | None, int | None]:
+    """The guess and the first number of cells, where they are given."""
+    if not (problem.model.controls or problem.decisions):
+        raise ModelError("solve: there is nothing to choose. Add controls or decisions, or use evaluate().")
+    guess = None if options.guess is None else _guess(problem, options.guess)
+    return guess, None if options.grid is None else checks.count(options.grid, "grid", 2, limits.PLAN_CELLS)
 
 
 def _guess(problem: Problem, guess: Policy) -> Policy:
@@ -96,7 +101,6 @@ def _dataset(problem: Problem, method: str, best: "OptimalPlan") -> xr.Dataset:
     variables = gather_named(model, reported_families(equations), reported, ["time"])
     variables |= _costates(model, {name: np.interp(times, *line) for name, line in best.optimum.costates.items()})
     texts = [constraint.text for constraint in best.problem.terms.constraints]
-    binds = plan.assessment.amounts > -_BINDING * best.problem.constraint_sizes
     attrs = attributes(
         problem,
         method=method,
@@ -109,7 +113,7 @@ def _dataset(problem: Problem, method: str, best: "OptimalPlan") -> xr.Dataset:
         allowed_error=best.allowed,
         decisions=dict(plan.policy.decisions),
         violations=plan.assessment.broken_by,
-        shadow_prices=dict(zip(texts, np.where(binds, best.optimum.prices, 0).tolist(), strict=True)),
+        shadow_prices=dict(zip(texts, best.prices.tolist(), strict=True)),
     )
     return xr.Dataset(variables, time_coordinates(model, times + equations.clock.origin), attrs)
 
