@@ -15,6 +15,8 @@ PARTS = (
     "groups",
     "input_tables",
     "hjb",
+    "feedback",
+    "network_speed",
     "plans",
     "vaccine_plan",
     "random_plans",
