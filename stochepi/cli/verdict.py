@@ -10,9 +10,11 @@ from stochepi.model.model_keywords import name_of
 from stochepi.model.problem import objective_of
 from stochepi.montecarlo.program import Incident
 from stochepi.verbs.evaluation import Evaluation
+from stochepi.verbs.limit_reports import estimates_in
 from stochepi.verbs.solution import Solution, has_bands, is_feedback
 
 _SEARCH_PATHS = 1024  # for the best constant: its trials share their paths, so few are enough to rank them
+_MOST_SEARCHED = 16  # controls, beside a network: each takes 20 trials, and more would outlast the training
 _STANDARD_ERRORS = 3  # a right answer then fails its check about once in 400 runs
 _MOST_LISTED = 8  # values, edges or constraints of one kind, which then fit a screen; `--json` has them all
 
@@ -31,6 +33,7 @@ class Check(TypedDict):
     duration: float
     outside_share: float
     violations: dict[str, float]
+    estimates: dict[str, tuple[float, float]]  # of each limited probability or mean, with its standard error
 
 
 class Constant(TypedDict):
@@ -98,12 +101,21 @@ def add_checks(report: Verdict, solution: Solution, paths: int, seed: int, worke
         duration=found.duration,
         outside_share=found.attrs.get(Incident.OUTSIDE.value, 0.0),
         violations=dict(found.violations),
+        estimates=estimates_in(found.attrs),
     )
-    if problem.model.controls and problem.intervals != 1:
+    if _has_baseline(solution):
         try:
             report["constant"] = _best_constant(solution, paths=max(paths // 2, 2), seed=seed, dt=check["dt"])
         except se.StochepiError as error:
             report["no_constant"] = str(error)
+
+
+def _has_baseline(solution: Solution) -> bool:
+    """Whether the best constant policy is another one, which can be found under the same limits and choices."""
+    problem, count = solution.problem, len(solution.policy.controls)
+    if has_bands(solution) and (problem.constraints or problem.decisions or count > _MOST_SEARCHED):
+        return False
+    return count > 0 and problem.intervals != 1
 
 
 def _best_constant(solution: Solution, paths: int, seed: int, dt: float | None) -> Constant:
@@ -192,7 +204,9 @@ def rest_in_words(report: Verdict) -> list[tuple[str, str]]:
     if report["grid"] is None and check and check["outside_share"]:
         lines.append(("", f"{100 * check['outside_share']:.2g} % of the check's paths went well beyond that."))
     lines += [("Decision", _value_in_words(name, value, 6)) for name, value in report["decisions"].items()]
-    return lines + _constraints_in_words(report["violations"], report["shadow_prices"])
+    return lines + _constraints_in_words(
+        report["violations"], report["shadow_prices"], check["estimates"] if check else {}
+    )
 
 
 def _box_in_words(box: Mapping[str, tuple[float, float]]) -> str:
@@ -211,12 +225,16 @@ def _largest(sizes: Mapping[str, Any]) -> list[str]:
     return [key for key in sizes if key in kept]
 
 
-def _constraints_in_words(violations: Mapping[str, float], prices: Mapping[str, float]) -> list[tuple[str, str]]:
+def _constraints_in_words(
+    violations: Mapping[str, float], prices: Mapping[str, float], estimates: Mapping[str, tuple[float, float]]
+) -> list[tuple[str, str]]:
     """Of many, those with the highest prices."""
     lines, listed = [], _largest({text: (abs(prices.get(text, 0)), amount) for text, amount in violations.items()})
     for text in listed:
         price = f", shadow price {prices[text]:.4g}" if text in prices else ""
         held = f"worst violation {violations[text]:.2g}{price}"
+        if text in estimates:
+            held = f"{estimates[text][0]:.4g} ± {estimates[text][1]:.2g} in the check{price}"
         lines.append(("Constraint", f"{json.dumps(text, ensure_ascii=False)}: {held}"))
     if rest := [amount for text, amount in violations.items() if text not in listed]:
         lines.append(("", f"and {len(rest):,} more, with lower prices: worst violation {max(rest):.2g}"))

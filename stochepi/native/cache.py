@@ -71,7 +71,10 @@ class KernelCache:
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
-        return _Packing().rebuild(context, pickle.loads(payload))
+        try:
+            return _Packing().rebuild(context, pickle.loads(payload))
+        except ImportError:  # the same source lay in a module that has since been renamed
+            return None
 
     def save_overload(self, signature: Signature, result: CompileResult) -> None:
         compiled.append(self.name)

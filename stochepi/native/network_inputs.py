@@ -39,7 +39,7 @@ KNOT, LATER, LOOKUP = range(3)  # what `look_up` passes in `p`: a knot, the shar
 CODE, _PLACES, _BOX, _ACTIVATIONS, _SCRATCH, _LAYERS = range(6)
 _WORD, _LINE = 8, 64  # bytes
 # Roughly, in a nanosecond: for many paths in single precision, and for one in double.
-_PRODUCTS_OF_MANY, _PRODUCTS_OF_ONE = 16, 2
+_PRODUCTS_OF_MANY, _PRODUCTS_OF_ONE = 10, 2
 
 # Records hold bare addresses, so the weights are kept for as long as their network lives.
 _WEIGHTS: weakref.WeakKeyDictionary[Network, dict[bool, tuple[Layers, list[Array]]]] = weakref.WeakKeyDictionary()

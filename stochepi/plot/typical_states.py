@@ -13,6 +13,7 @@ from stochepi.verbs.solution import Solution
 
 _NEAR_IN_TIME, _LEAST_NEAR = 0.1, 40  # the share of the visited points that stands for one time, and their least number
 _TRIED_TIMES = 9  # for the one at which feedback matters most
+_LAST_TIMES = 2  # of those are passed over: near the horizon a policy lets go, which says little of the rest
 _TRIED_QUANTILES = np.linspace(0.05, 0.95, 7)  # over which a state is moved to find its influence
 _MOST_INFLUENCES = 400  # states, the most variable ones, are tried for that; it takes time in the square of this
 
@@ -71,7 +72,8 @@ class Typical:
 
     def telling_time(self, controls: Sequence[int]) -> float:
         """That at which some controls differ most between paths. At the start all paths are alike."""
-        return float(self.tried_times[self.responses[:, controls].sum(axis=1).argmax()])
+        responses = self.responses[:, controls].sum(axis=1)
+        return float(self.tried_times[responses[: max(len(responses) - _LAST_TIMES, 1)].argmax()])
 
     def by_influence(self, control: int, t: float, held: Mapping[str, float]) -> list[str]:
         """The states that are not `held`, by how far each alone moves a control over its usual range."""

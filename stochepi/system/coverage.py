@@ -59,6 +59,6 @@ def coverage_of(equations: Equations, tables: Iterable[Expr]) -> Coverage:
                 node = equations.scope.meanings[entry]
                 names[node.op, node.args[:2]] = name  # of two with the same numbers, the one that lasts longer
         for node in tables:
-            name = names[node.op, node.args[:2]]
-            readings[Reading(name, equations.tables[name].end, node.args[2])] = None
+            if own := names.get((node.op, node.args[:2])):  # or else a policy brought it, and its last value holds
+                readings[Reading(own, equations.tables[own].end, node.args[2])] = None
     return Coverage(tuple(readings), equations.clock)

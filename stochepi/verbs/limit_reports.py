@@ -25,6 +25,12 @@ def limit_estimates(limits: WatchedLimits, verdict: Verdict) -> dict[str, dict[s
     return {_ESTIMATES: estimates, _SEMS: sems}
 
 
+def estimates_in(attrs: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """Each limit's estimate and its standard error, from the attributes of an evaluation."""
+    estimates, sems = (json.loads(attrs.get(name, "{}")) for name in (_ESTIMATES, _SEMS))
+    return {text: (estimate, sems[text]) for text, estimate in estimates.items()}
+
+
 def joined_estimates(attrs: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     """The same attributes for several policies, with a list under each constraint."""
     joined = {}

@@ -18,7 +18,6 @@ def asked(monkeypatch, command):
     best.attrs["cost"] = se.evaluate(problem, best.policy).mean
     Path("clinic.toml").write_text(se.dumps(problem))
     monkeypatch.setattr(se, "solve", lambda _, **given: options.update(given) or best)
-    monkeypatch.setattr("stochepi.cli.verdict._best_constant", lambda *_, **__: None)
     monkeypatch.setattr(outputs, "_png", lambda _: b"a figure")
     return options
 

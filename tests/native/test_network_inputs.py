@@ -63,6 +63,17 @@ def test_a_sampled_supply_is_honoured():
     np.testing.assert_allclose((paths.u + paths.v).isel(time=0), [0, 0.1, 0.2], atol=1e-15)
 
 
+def test_a_limit_reads_the_models_own_input_or_else_that_of_training():
+    def with_supply(values):
+        keywords = WITHOUT_NOISE.to_dict() | {"parameters": {"beta": 0.006, "gamma": 0.2}}
+        return se.Model(**keywords | {"inputs": values and {"supply": {"times": [0, 3, 12], "values": values}}})
+
+    policy = clinic_policy(CLINIC.replace(model=with_supply([0.1, 0.2, 0.2]), constraints=["u + v <= supply"]))
+    for model, wanted in ((with_supply([0.05, 0.15, 0]), [0.05, 0.15]), (with_supply(None), [0.1, 0.2])):
+        paths = se.simulate(model, 4, policy=policy, times=[2, 4])
+        np.testing.assert_allclose(paths.u + paths.v, wanted)
+
+
 def test_a_delayed_control_is_the_one_that_was_set_then():
     keywords = {"observables": {"earlier": "lag(v, 1)"}, "noise": {"W": {"I": "0.1*I"}}}
     keywords["events"] = [{"when": "I < 9", "set": {"I": "I + 3"}}]
