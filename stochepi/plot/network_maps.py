@@ -5,6 +5,7 @@ A network is right only where its paths went. So each figure marks that region, 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -141,16 +142,22 @@ class _Slice:
         for start, end in ((0, side.shares.min() - _HALO), (side.shares.max() + _HALO, 1)):
             if start < end:
                 _veil(ax, Path([(start, 0), (end, 0), (end, 1), (start, 1), (start, 0)], closed=True))
-        ax.update_datalim([(side.low, norm.vmin), (side.low, norm.vmax)])
+        ax.update_datalim([(side.low, float(norm.inverse(end))) for end in (0, 1)])
         ax.autoscale_view()
-        at_foot = {"transform": ax.get_xaxis_transform(), "alpha": 0.4, "label": self._visits}
+        at_foot: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "alpha": 0.4, "label": self._visits}
         return [*ax.plot(side.visited, np.full(len(side.visited), 0.02), "|", color="black", **at_foot)]
 
     def _draw_colours(self, ax: Axes, norm: Normalize) -> list[Artist]:
         x, y = self.sides
         ax.pcolormesh(x.nodes, y.nodes, self.values, cmap="Blues", norm=norm, shading="gouraud", rasterized=True)
         _veil(ax, _around_hull(np.column_stack([x.shares, y.shares])))
-        dots = {"linestyle": "", "marker": "o", "markeredgecolor": "black", "markeredgewidth": 0.3, "zorder": 4}
+        dots: dict[str, Any] = {
+            "linestyle": "",
+            "marker": "o",
+            "markeredgecolor": "black",
+            "markeredgewidth": 0.3,
+            "zorder": 4,
+        }
         handles = ax.plot(x.visited, y.visited, color="white", markersize=2.5, label=self._visits, **dots)
         handles += ax.plot(self.medians[x.name], self.medians[y.name], color=ORANGE, label="medians", **dots)
         _contours(ax, x, y, self.values, _colours_for([self.usual]))
@@ -363,7 +370,7 @@ def network_over_time(
     ax.pcolormesh(
         shown, side.nodes, values, cmap="Blues", norm=_colours_for([usual]), shading="gouraud", rasterized=True
     )
-    x = np.asarray(ax.convert_xunits(shown), float)  # type: ignore[no-untyped-call]
+    x: Array = np.asarray(ax.convert_xunits(shown), np.float64)  # type: ignore[no-untyped-call]
     for edge, end in ((low, side.low), (high, side.high)):
         outline = np.column_stack([[*x, x[-1], x[0], x[0]], [*edge, end, end, edge[0]]])
         _veil(ax, Path(outline, closed=True), in_data=True)

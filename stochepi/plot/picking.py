@@ -73,7 +73,7 @@ def with_statistics(bands: xr.Dataset) -> xr.Dataset:
     for name in bands.data_vars:
         if all(f"{name}{suffix}" in bands for suffix in suffixes.values()):
             rows = [bands.variables[f"{name}{suffix}"] for suffix in suffixes.values()]
-            variables[name] = xr.Variable.concat(rows, "statistic")
+            variables[name] = xr.Variable(("statistic", *rows[0].dims), [row.values for row in rows], rows[0].attrs)
     return xr.Dataset(variables, bands.coords).assign_coords(statistic=list(suffixes))
 
 

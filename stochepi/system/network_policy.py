@@ -20,7 +20,7 @@ from stochepi.expressions.lags import lags_in
 from stochepi.expressions.tree import Expr, evaluate_all, fold, names_in, num, rebuild, var, walk
 from stochepi.expressions.variables import TIME
 from stochepi.frozen import FrozenDict
-from stochepi.numerics.arrays import Array, float_if_scalar
+from stochepi.numerics.arrays import Array, Numbers, float_if_scalar
 from stochepi.system.constraint_kinds import control_limits
 from stochepi.system.equations import Equations
 from stochepi.system.labelled_arrays import ByName
@@ -192,7 +192,7 @@ def controls_at(policy: NetworkPolicy, moment: Array, point: Mapping[str, Array]
     for start in range(0, moment.size, _POINTS_AT_ONCE):
         some = slice(start, start + _POINTS_AT_ONCE)
         outputs[some] = trained.network.outputs(states[some], position[some])
-    values = {**trained.constants, **trained.other_states, **point, TIME.name: moment + behind}
+    values: dict[str, Numbers] = {**trained.constants, **trained.other_states, **point, TIME.name: moment + behind}
     values |= {network_output(k).name: output.reshape(moment.shape) for k, output in enumerate(outputs.T)}
     present = {delayed: delayed.args[0] for delayed in lags_in(trained.formulas.values())}
     formulas = _replaced(trained.formulas, present) if present else trained.formulas

@@ -58,7 +58,7 @@ def same_samples(a: KeptSample, b: KeptSample) -> bool:
 def sample_group(sample: KeptSample) -> tuple[dict[str, str], xr.Dataset]:
     """For a file: the name of each entry's variable, and those variables. A distribution also has its cuts."""
     names: dict[int, str] = {}
-    variables = {}
+    variables: dict[str, tuple[str, Array]] = {}
     for source in sample.values():
         name = names.setdefault(id(source), f"source{len(names)}")
         if isinstance(source, Quantiles):

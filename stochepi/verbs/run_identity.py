@@ -53,8 +53,8 @@ def _system(system: System) -> Identity:
 
 def _table(table: Policy) -> Identity:
     if trained := trained_of(table):
-        formulas = [_trees(trained.formulas.values()), dict(trained.constants)]
-        network = [trained.network.features.states, trained.arrays, list(trained.familiar.box)]
+        formulas: Identity = [_trees(trained.formulas.values()), dict(trained.constants)]
+        network: Identity = [trained.network.features.states, trained.arrays, list(trained.familiar.box)]
         return [table.controls, table.times, network, formulas]
     return [table.controls, table.times, [[axis.name, axis.origin, axis.nodes] for axis in table.axes], table.values]
 
