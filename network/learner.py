@@ -22,7 +22,8 @@ from stochepi.numerics.arrays import Array
 
 _WARM_UP = 10  # steps, while the optimiser learns the gradient's sizes
 _JITTER = 0.2  # the number of steps varies by this share, so that a policy cannot lean on one grid of times
-_CLIPPED = 3.0  # a gradient is cut to so many times the usual size, since a path near an edge can give a huge one
+# A gradient is cut to so many times the usual size. Rare large ones carry what dying out is worth, so only freaks are.
+_CLIPPED = 20.0
 _MOST_LOST = 0.2  # the share of a round's batches that may be not finite
 _NEARNESS_PATHS, _NEAR = 4096, 0.2  # in units of a constraint
 _MOST_SHRINKING = 0.1  # of the cost's size in one round, for a cost that tends to zero

@@ -23,9 +23,9 @@ ROUNDS = (
     Round(steps=120, paths=128, rate=0.2, fineness=1, softness=1),
     Round(steps=160, paths=128, rate=0.15, fineness=2, softness=0.6),
     Round(steps=240, paths=128, rate=0.1, fineness=3, softness=0.35),
-    Round(steps=300, paths=256, rate=0.08, fineness=3.5, softness=0.2),
-    Round(steps=400, paths=384, rate=0.06, fineness=4, softness=0.12),
-    Round(steps=500, paths=512, rate=0.05, fineness=5, softness=0.08),
+    Round(steps=260, paths=192, rate=0.08, fineness=4.5, softness=0.2),
+    Round(steps=300, paths=256, rate=0.06, fineness=7, softness=0.12),
+    Round(steps=320, paths=320, rate=0.05, fineness=11, softness=0.08),
 )
 _LEAST_ROUNDS = 3
 _MORE_FOR_RISK = 2  # times the paths, since only those near a limit say anything of it

@@ -35,16 +35,17 @@ from stochepi.expressions.tree import (
 from stochepi.expressions.variables import TIME, internal
 from stochepi.io.garbage import collector_paused
 from stochepi.montecarlo.process import STEP, Process, normal
-from stochepi.montecarlo.schemes import EULER
+from stochepi.montecarlo.schemes.euler import euler_move
 from stochepi.montecarlo.stopping import COST, discounted_step, reflected
 from stochepi.network.softening import Band, Softener, add_gaps
 from stochepi.system.constraint_kinds import control_limits, expected_limits
-from stochepi.system.equations import Equations, Event
+from stochepi.system.equations import Equations, Event, vanishes_with
 from stochepi.system.objective import Edge, Objective
 from stochepi.system.system import System, open_loop
 
 STEP_STAGE, END_STAGE, FIRST_EVENT_STAGE = range(3)
 ALIVE = internal("alive")
+_LARGEST_SHOCK = 0.6  # of a compartment, for the standard deviation of one flow in one step
 _TINY = 1e-150  # keeps 0/0 out of the bridge, and its square is still a number
 
 
@@ -137,7 +138,7 @@ class _Builder:
 
     def _step(self) -> dict[str, Expr]:
         objective, close = self.objective, self.system.close
-        hard = reflected(self.process, objective, EULER.move(self.process).states)
+        hard = reflected(self.process, objective, euler_move(self.process, self._shock).states)
         hard[COST.name] = close(objective.cost) * objective.sign
         hard |= {statistic.variable.name: statistic.operand for statistic in self.statistics}
         soft, gaps = self.softener.soften(hard)
@@ -150,6 +151,20 @@ class _Builder:
         if objective.exits:
             self._leave(stage, moved)
         return stage
+
+    def _shock(self, coefficient: Expr, k: int) -> Expr:
+        """What Wiener process `k` adds in a step.
+
+        A square root has no bound to its slope, and a few paths that nearly die out would carry the whole gradient.
+        So the noise of a flow is kept under the size of each compartment that it moves and stops with.
+        """
+        equations, deviation = self.system.equations, coefficient * apply("sqrt", STEP)
+        if equations.demographic:
+            flow = equations.flows[k]
+            for name in flow.change:
+                if name in self.states and name not in equations.signed and vanishes_with(flow.rate, name):
+                    deviation = at_most(deviation, var(name) * _LARGEST_SHOCK)
+        return deviation * normal(k)
 
     def _statistics(self, operands: Mapping[str, Expr], duration: Expr) -> dict[str, Expr]:
         """Their rows, after the present state has lasted so long. `operands` are under the statistics' names."""
@@ -182,14 +197,14 @@ class _Builder:
     def _chance_to_stay(self, edge: Edge, moved: Expr) -> Expr:
         """1 - exp(-2 d0 d1 / v), from the distances to the edge before and after a step of variance v.
 
-        The drift's square is added to v, so that an exit without noise has a slope too. The exponential is
+        v is at least the square of the drift's step towards the edge, so that an exit without noise has a slope too. The exponential is
         (1 - x/32)**32, which is exactly zero far from the edge.
         """
         equations, close = self.system.equations, self.system.close
         before = at_least(-edge.overshoot, ZERO)
         after = at_least(-substitute(edge.overshoot, {edge.state: moved}), ZERO)
-        drift = close(equations.velocity[edge.state]) * STEP
-        variance = close(equations.variance(edge.state)) * STEP + drift * drift
+        approach = at_least(close(equations.velocity[edge.state]) * (STEP if edge.high else -STEP), ZERO)
+        variance = at_least(close(equations.variance(edge.state)) * STEP, approach * approach)
         nearness = before * after / 16
         rest = ONE - nearness / (at_least(variance, nearness) + _TINY)
         return ONE - apply("**", apply("**", apply("**", rest, 4), 4), 2)

@@ -24,6 +24,7 @@ _NEGLIGIBLE = 2e-3  # with no horizon, paths are followed until this share of th
 _RATE_PATHS, _POWER_ITERATIONS, _NUDGE = 16, 8, 1e-6
 _SHIFTS = (0, 0, 0.5, 0.5, 1, 1)  # of each block of a trial, which go in opposite pairs
 _SEEN_BLOCKS, _SEEN_POINTS = 32, 1000
+_OFFSET_OF_PEOPLE = 0.2
 _WIDE_RANGE = 4  # a compartment gets a root if its high values are so many times its low ones
 
 
@@ -122,7 +123,7 @@ def features_for(stand_in: StandIn, visit: Visit) -> Features:
     # Under a state that noise may take to zero, a smaller offset would give the root a wild slope there.
     offsets = np.where(low > 0, np.maximum(low / 10, high / 1e5), high / 100)[rooted]
     if equations.demographic:
-        offsets = np.ones(len(rooted))
+        offsets = np.full(len(rooted), _OFFSET_OF_PEOPLE)
     unscaled = Features(stand_in.states, rooted, offsets, np.zeros(0), np.zeros(0)).unscaled(states)
     centres = weights @ unscaled
     spreads = np.sqrt(weights @ (unscaled - centres) ** 2)
