@@ -63,11 +63,15 @@ def census(experiment: Experiment, dt: float, workers: int | None) -> Work:
     for program, simulator, answer in zip(counting.programs, simulators, answers, strict=True):
         means, process = own_mean(answer, 0).mean, program.process
         duration = means[series_number(simulator, Payoff.DURATION)] if process.objective else experiment.end or 0.0
-        reading = reading_nanoseconds(process.system, precise=False) // _NANOSECONDS_PER_DRAW
-        by_leaps.append((max(len(forward_channels(process)), 1) + reading) * duration)
+        by_leaps.append((max(len(forward_channels(process)), 1) + draws_of_network(program)) * duration)
         knots = np.count_nonzero(experiment.breaks < duration) if experiment.knotted else 0  # each costs as a jump does
         exact.append(_exact_work(program, jumps=means[series_number(simulator, _JUMPS)] + knots))
     return Work(exact=float(np.mean(exact)), by_unit_leaps=float(np.mean(by_leaps)))
+
+
+def draws_of_network(program: Program) -> int:
+    """The work of reading the policy's network in one leap; 0 if it has none."""
+    return reading_nanoseconds(program.system, precise=False) // _NANOSECONDS_PER_DRAW
 
 
 def _least_work(experiment: Experiment, dt: float) -> Work | None:

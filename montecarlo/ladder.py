@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochepi import limits
 from stochepi.errors import ModelError
 from stochepi.montecarlo.checkpoint import NamedArrays
 from stochepi.montecarlo.chunks import chunk_size, run_jobs
@@ -26,9 +27,16 @@ from stochepi.numerics.arrays import Array
 _LARGEST_CHUNK = 8192
 _PILOT_PATHS, _FEWEST_PATHS = 1024, 256  # on a new rung; the fewer where those would take much of the budget
 _PILOT_SHARE = 0.1  # of the budget, for the first paths of one rung
-_GROWTH = 8  # of a rung's paths in one round, so that work is not spent on the word of a rough variance
-_MOST_ROUNDS, _ENOUGH = 16, 0.95  # a rung with this share of the paths that it needs gets no more
-_SEEN = 1.5  # standard errors, by which a bias must pass its aim to call for a shorter step
+_OWED_SHARE = 0.4  # of what the pairs have left of the budget: the most that the plain run gets for its least paths
+# In one round a rung's paths grow at most so many times, and all rungs take at most this share of the budget. So little
+# work is spent on the word of a rough variance, or before a bias has shown.
+_GROWTH, _ROUND_SHARE = 8, 0.2
+_MOST_ROUNDS, _ENOUGH = 24, 0.95  # a rung with this share of the paths that it needs gets no more
+# A bias calls for a shorter step if it passes its aim and so many standard errors, and so much of the budget is left.
+# A false alarm is dear, since all that was spent on the last pair then counts for little.
+_SEEN, _LEFT_FOR_NEW_PAIR = 3, 0.55
+# A bias that seems to pass its aim, and may be noise, is looked at more closely: by this factor, at most so often.
+_CLOSER, _MOST_LOOKS = 0.7, 2
 _PAIR_STEPS = 3  # two short ones and a long one
 # The share of the gap between two guesses that is taken for the bias left. If that is of second order it is a third,
 # but the peaks and exits of rough paths leave one of order 3/2.
@@ -88,18 +96,23 @@ class Ladder:
         `aims` gets the estimates so far, with the covariance of single paths.
         """
         self._start()
+        looks = np.zeros(len(self.is_share))
         for _ in range(_MOST_ROUNDS):
             aim = np.maximum(aims(self._of_single_paths()), np.finfo(float).tiny)
-            self.reach = min(self._reaches(), key=lambda reach: self._needs(reach, aim, least_paths)[1])
-            wanted, _ = self._needs(self.reach, aim, least_paths)
+            errors = aim * _CLOSER**looks
+            self.reach = min(self._reaches(), key=lambda reach: self._needs(reach, errors, least_paths)[1])
+            wanted, _ = self._needs(self.reach, errors, least_paths)
             if self._needs_shorter_step(aim, wanted) and self._add_pair():
                 continue
             more = self._affordable(wanted, least_paths)
             if not more:
-                break
+                in_doubt = (abs(self._left().mean) > aim) & (looks < _MOST_LOOKS)
+                if not in_doubt.any():
+                    break
+                looks += in_doubt
             for rung, paths in more.items():
                 self._run(rung, paths)
-        if (missing := least_paths - self.paths(self.reach.rungs[0])) > 0:
+        if missing := self._owed(self.reach, least_paths):
             self._run(self.reach.rungs[0], missing)
 
     def best(self) -> Means:
@@ -149,10 +162,12 @@ class Ladder:
         return int(min(max(affordable, _FEWEST_PATHS), _PILOT_PATHS))
 
     def _add_pair(self) -> bool:
-        """Says whether the budget allowed it."""
+        """Says whether the budget, and the limit on steps, allowed it."""
         rung = Rung(self.reach.top + 1, True)
         paths = self._pilot_paths(rung.halvings)
-        if paths * self._work(rung) > min(_PILOT_SHARE * self.budget, self.budget - self.spent):
+        if self.experiment.end is None and limits.OPEN_ENDED_STEPS * 2 ** (rung.halvings + 1) > limits.STEPS:
+            return False
+        if paths * self._work(rung) > _PILOT_SHARE * self.budget or self.spent > (1 - _LEFT_FOR_NEW_PAIR) * self.budget:
             return False
         self._run(rung, paths)
         self.reach = self.reach._replace(top=rung.halvings)
@@ -160,10 +175,13 @@ class Ladder:
 
     def _needs_shorter_step(self, aim: Array, wanted: Mapping[Rung, float]) -> bool:
         """Whether a bias is seen to pass both its aim and the standard error that the budget allows."""
-        left, weights = self._combined(_weights_of_left(self.reach)), _weights(self.reach)
+        left, weights = self._left(), _weights(self.reach)
         variances = [self._variances(rung) / max(wanted[rung], self.paths(rung), 1) for rung in self.reach.rungs]
         reachable = np.sqrt((weights**2 * variances).sum(axis=0))
-        return bool((abs(left.mean) - _SEEN * left.sem > np.maximum(aim, reachable)).any())
+        return bool((abs(left.mean) > np.maximum(_SEEN * left.sem, np.maximum(aim, reachable) + left.sem)).any())
+
+    def _left(self) -> Means:
+        return self._combined(_weights_of_left(self.reach))
 
     def _reaches(self) -> list[Reach]:
         return [self.reach._replace(base=base) for base in range(self.reach.base, self.reach.top)]
@@ -178,18 +196,26 @@ class Ladder:
         shares = spreads / np.sqrt(work) / np.where(at_unit_work > 0, at_unit_work, 1)
         needed = (at_unit_work / np.maximum(aim, at_unit_work * np.finfo(float).eps)) ** 2
         asked, granted = ((shares * own).max(axis=1) for own in (needed, np.minimum(needed, self.budget)))
-        asked[0] = max(asked[0], least_paths)
+        asked[0] = max(asked[0], self.paths(reach.rungs[0]) + self._owed(reach, least_paths))
         done = np.array([self.paths(rung) for rung in reach.rungs])
         return dict(zip(reach.rungs, granted.tolist(), strict=True)), float(np.maximum(asked - done, 0) @ work[:, 0])
+
+    def _owed(self, reach: Reach, least_paths: int) -> int:
+        """The paths that the plain run must yet take, whatever the aims."""
+        plain = reach.rungs[0]
+        affordable = self.paths(plain) + (self.budget - self.spent) / self._work(plain)
+        most = max(int(_OWED_SHARE * affordable), _FEWEST_PATHS)
+        return max(min(least_paths, most) - self.paths(plain), 0)
 
     def _affordable(self, wanted: Mapping[Rung, float], least_paths: int) -> dict[Rung, int]:
         """The paths to add to each rung in this round."""
         plain, more = self.reach.rungs[0], {}
-        owed = max(least_paths - self.paths(plain), 0)
+        owed = self._owed(self.reach, least_paths)
         short = {rung: paths - self.paths(rung) for rung, paths in wanted.items() if self.paths(rung) < _ENOUGH * paths}
         short[plain] = max(short.get(plain, 0) - owed, 0)
-        left = self.budget - self.spent - owed * self._work(plain)
+        left = min(self.budget - self.spent - owed * self._work(plain), _ROUND_SHARE * self.budget)
         share = min(max(left, 0) / (sum(paths * self._work(rung) for rung, paths in short.items()) or 1), 1)
+        owed = min(owed, max(int(_ROUND_SHARE * self.budget / 2 / self._work(plain)), _FEWEST_PATHS))
         for rung, paths in short.items():
             granted = share * paths + (owed if rung == plain else 0)
             most = (_GROWTH - 1) * max(self.paths(rung), _PILOT_PATHS)

@@ -18,8 +18,8 @@ from stochepi.montecarlo.chunks import chunk_size, run_jobs
 from stochepi.montecarlo.experiment import Experiment, first_leap, first_step, plan_experiment
 from stochepi.montecarlo.jobs import own_mean
 from stochepi.montecarlo.joint_means import covariance_of_own
-from stochepi.montecarlo.jump_work import census
 from stochepi.montecarlo.ladder import Ladder, Means, Reach
+from stochepi.montecarlo.path_work import step_work, work_of_jumps
 from stochepi.montecarlo.program import FinalKey, Incident, Program, build_program
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS
@@ -50,13 +50,10 @@ _ROUGH_REACH = Reach(base=1, top=3)  # the last two pairs then cut their steps a
 # An outcome is measured to so many times the standard error of `paths` plain paths, and never beyond this share of its
 # size. One whose constraint is far from binding needs only to be known to a twentieth of that distance.
 _OF_PLAIN_ERROR, _OF_SIZE, _MARGINS_IN_EXCESS = 0.85, 2e-4, 12
-# Exact jumps are set against leaps so many times shorter than the first: as a ladder takes for smooth outcomes, and
-# for rough ones.
-_SMOOTH_SHRINKING, _ROUGH_SHRINKING = 4, 32
-_PILOT_PATHS = 1024
-# As measured: a step takes this share of the most that its code may, and a random number so many nanoseconds; as do
-# a draw of `jump_work`, a reading of a policy, and each weight of a network.
-_OF_MOST_WORK, _NOISE_WORK, DRAW_WORK, _LOOKUP_WORK, _WEIGHT_WORK = 0.3, 1.5, 5, 40, 0.06
+# Exact jumps are taken at up to so many times the work of first leaps. That is about what a ladder takes for each path
+# of its plain run: for a cost, and for limits, whose outcomes often need far shorter leaps.
+_EXACT_FOR_COST, _EXACT_FOR_LIMITS = 16, 64
+_PILOT_PATHS, _ROOM_FOR_PILOT = 1024, 1.15  # so few exact paths may misjudge a spread by this factor
 
 
 @dataclass(frozen=True)
@@ -150,7 +147,7 @@ class Measurer:
         self.limits = WatchedLimits(equations, objective)
         self._reach = _ROUGH_REACH if self.limits.is_rough else Reach()
         self._first_step: float | None = None
-        self._jump_work: float | None = None  # of an exact path; infinite if leaps are better
+        self._jump_work: dict[type, float] = {}  # of an exact path, by kind of policy; infinite if leaps are better
 
     def measure(
         self, policy: PolicyLike, *, seed: int, paths: int, dt: float | None = None, target_error: float | None = None
@@ -158,7 +155,8 @@ class Measurer:
         """With `dt`, one plain run of `paths` paths, whose random numbers follow from the seed alone; 0 is exact jumps.
 
         Without it the step's bias is removed, and paths are added until `error` is within `target_error` or the budget
-        is spent. The constraints are then known about as well as from `paths` paths with no bias.
+        is spent. The constraints are then known about as well as from `paths` paths with no bias. It takes fewer than
+        `paths` only where the budget does not allow so many.
         """
         system, scheme = system_of(self.problem.model, policy), self.scheme or EULER
         if not self.scheme and (cases := cases_of(self.sampled, _MOST_CASES_AT_A_STEP if dt else MOST_CASES)):
@@ -171,7 +169,9 @@ class Measurer:
         if self._first_step is None:
             first = (first_leap if scheme.counts_individuals else first_step)([system], experiment.end)
             self._first_step = rounded_step(first, experiment.end)
-        if scheme.counts_individuals and math.isfinite(work := self._work_of_jumps(experiment, self._first_step)):
+        if scheme.counts_individuals and type(policy) not in self._jump_work:
+            self._jump_work[type(policy)] = self._work_if_exact(experiment, self._first_step)
+        if math.isfinite(work := self._jump_work.get(type(policy), math.inf)):
             return self._by_exact_jumps(system, work, seed, paths, target_error)
         return self._by_ladder(experiment, _LONGEST_STEP * self._first_step, seed, paths, target_error)
 
@@ -207,21 +207,17 @@ class Measurer:
         by_final = _by_final(program, largest)
         return {name: by_final[name] for name in self.limits.always}
 
-    def _work_of_jumps(self, leaps: Experiment, first: float) -> float:
-        if self._jump_work is None:
-            work, is_rough = census(leaps, first, self.workers), self.limits.is_rough
-            is_better = work.prefers_exact(first / (_ROUGH_SHRINKING if is_rough else _SMOOTH_SHRINKING))
-            self._jump_work = DRAW_WORK * max(work.exact, 1) if is_better else math.inf
-        return self._jump_work
+    def _work_if_exact(self, leaps: Experiment, first: float) -> float:
+        work = work_of_jumps(leaps, first, self.workers)
+        allowed = work.by_leaps * (_EXACT_FOR_LIMITS if self.limits.averaged else _EXACT_FOR_COST)
+        return work.exact if work.exact <= allowed else math.inf
 
     def _by_exact_jumps(self, system: System, work: float, seed: int, paths: int, target: float | None) -> Measurement:
-        experiment, most = self._experiment(system, EXACT_JUMPS, 0), _BUDGET / work
+        experiment, most = self._experiment(system, EXACT_JUMPS, 0), max(_BUDGET / work, _PILOT_PATHS)
         if target and paths < most:
-            pilot = self._plain(experiment, None, seed + 1, min(paths, _PILOT_PATHS))
-            # With no bias to leave room for, half of that room is kept for the pilot's own error.
-            wanted = pilot.paths * (pilot.error / target * (_ERRORS + _ERRORS_IN_TARGET) / (2 * _ERRORS)) ** 2
-            paths = max(paths, math.ceil(min(wanted, most)))
-        return self._plain(experiment, None, seed, paths)
+            pilot = self._plain(experiment, None, seed + 1, _PILOT_PATHS)
+            paths = max(paths, math.ceil(min(_PILOT_PATHS * (_ROOM_FOR_PILOT * pilot.error / target) ** 2, most)))
+        return self._plain(experiment, None, seed, min(paths, math.ceil(most)))
 
     def _by_ladder(self, experiment: Experiment, dt: float, seed: int, paths: int, target: float | None) -> Measurement:
         program, limits = experiment.programs[0], self.limits
@@ -272,12 +268,3 @@ class Measurer:
 
 def _by_final(program: Program, values: Array) -> dict[FinalKey, float]:
     return dict(zip(program.finals, values.tolist(), strict=True))
-
-
-def step_work(program: Program) -> float:
-    """The nominal nanoseconds of one step of one path."""
-    system = program.system
-    network = getattr(system.table, "network", None)
-    weights = sum(layer.size for layer in (network.first, network.second, network.last)) if network else 0
-    own = _OF_MOST_WORK * program.stepper.nanoseconds + _NOISE_WORK * len(program.frame.normals)
-    return float(own + _LOOKUP_WORK * (len(system.lags) + len(system.lookups)) + _WEIGHT_WORK * weights)

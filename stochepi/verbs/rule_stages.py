@@ -10,6 +10,7 @@ import numpy as np
 from stochepi.expressions.tree import evaluate
 from stochepi.montecarlo.experiment import first_leap, first_step, plan_experiment
 from stochepi.montecarlo.jump_work import census
+from stochepi.montecarlo.path_work import DRAW_WORK, step_work
 from stochepi.montecarlo.program import Program
 from stochepi.montecarlo.sampling import Sampled, Sampler
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS
@@ -17,7 +18,6 @@ from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.step_size import rounded_step
 from stochepi.tuning.search import Search
 from stochepi.tuning.trials import Costing, Trial
-from stochepi.verbs.measuring import DRAW_WORK, step_work
 from stochepi.verbs.rule_costing import ByIntegration, ByPaths, OpenRule
 from stochepi.verbs.sampled_problems import MOST_CASES, cases_of
 

@@ -46,7 +46,7 @@ def sampled_problem(problem: Problem, sample: Sample | None) -> tuple[Problem, t
 def _refuse_shared_values(problem: Problem, sampled: Sequence[Sampled]) -> None:
     """Some numbers are the same for all paths, and so cannot follow a sample."""
     scope, objective = equations_of(problem.model).scope, objective_of(problem)
-    shared = dict.fromkeys(objective.decisions, "it is a decision, which the policy sets. Make it one or the other")
+    shared: dict[str, str] = {}
     if problem.horizon is not None:
         horizon = scope.moment(problem.horizon, "horizon").bound_by({}).at({})
         shared |= dict.fromkeys(horizon.names, "it sets the horizon, which all paths share. Try each value in turn")
@@ -60,6 +60,7 @@ def _refuse_shared_values(problem: Problem, sampled: Sequence[Sampled]) -> None:
         ):
             advice = f"{constraint.place} reads it outside mean() and probability(). Move it inside"
             shared |= dict.fromkeys(split_expectations([constraint.excess])[1][0].names, advice)
+    shared |= dict.fromkeys(objective.decisions, "it is a decision, which the policy sets. Make it one or the other")
     for entry in sampled:
         if entry.constant in shared:
             raise ModelError(f"sample of {entry.name!r}: {shared[entry.constant]}.")
