@@ -6,6 +6,7 @@ that can be trusted: the gap between the two guesses measures what may be left o
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from stochepi.montecarlo.chunks import chunk_size, run_jobs
 from stochepi.montecarlo.experiment import Experiment
 from stochepi.montecarlo.jobs import Estimate, own_mean, paired_difference
 from stochepi.montecarlo.joint_means import JointMeans, covariance_of_difference, covariance_of_own
+from stochepi.montecarlo.path_work import step_work, work_beside_steps
 from stochepi.montecarlo.simulator import Simulator
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.numerics.arrays import Array
@@ -37,6 +39,7 @@ _MOST_ROUNDS, _ENOUGH = 24, 0.95  # a rung with this share of the paths that it 
 _SEEN, _LEFT_FOR_NEW_PAIR = 3, 0.55
 # A bias that seems to pass its aim, and may be noise, is looked at more closely: by this factor, at most so often.
 _CLOSER, _MOST_LOOKS = 0.7, 2
+_WAITING = 2  # paths that have left are stepped on for a while, which multiplies the work by about this
 _PAIR_STEPS = 3  # two short ones and a long one
 # The share of the gap between two guesses that is taken for the bias left. If that is of second order it is a third,
 # but the peaks and exits of rough paths leave one of order 3/2.
@@ -84,7 +87,6 @@ class Ladder:
     seed: int
     workers: int | None
     is_share: Array  # whether each averaged outcome, and then the cost, is a condition
-    step_work: float  # of one path
     budget: float
     reach: Reach
     spent: float = 0.0
@@ -263,13 +265,18 @@ class Ladder:
 
     def _work(self, rung: Rung) -> float:
         """That of one path. Where paths exit, it follows how long those that have run have lasted."""
-        steps = self._unhalved_steps
-        if self.totals and self.experiment.programs[0].process.has_exits:
+        steps, program = self._unhalved_steps, self.experiment.programs[0]
+        if self.totals and program.process.has_exits:
             first = next(iter(self.totals.values()))
-            steps = min(steps, 1 + first["mean"][0, 0, self._series(Payoff.DURATION)] / self.dt)
+            steps = min(steps, 1 + _WAITING * first["mean"][0, 0, self._series(Payoff.DURATION)] / self.dt)
         elif self.experiment.end is None:
             steps = 1
-        return float(steps * self.step_work * 2**rung.halvings * (_PAIR_STEPS if rung.paired else 1))
+        steps *= 2**rung.halvings * (_PAIR_STEPS if rung.paired else 1)
+        return float(steps * self._step_work + work_beside_steps(program) * (1 + rung.paired))
+
+    @functools.cached_property
+    def _step_work(self) -> float:
+        return step_work(self.experiment.programs[0])
 
     @property
     def _unhalved_steps(self) -> float:

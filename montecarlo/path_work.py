@@ -13,6 +13,7 @@ from stochepi.native.network_inputs import reading_nanoseconds
 # nanoseconds of a normal number, of a reading of the policy or the past, and of a draw as `jump_work` counts them.
 _OF_CODE, _OF_NETWORK = 0.06, 0.65
 _NORMAL, _READING, DRAW_WORK = 1.5, 20, 5
+_FINAL, _SAMPLED = 30, 300  # for each number that a path ends with, and for each that it draws from a sample
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ def step_work(program: Program) -> float:
     own = _OF_CODE * program.stepper.nanoseconds + _NORMAL * len(program.frame.normals)
     inputs = _READING * (len(system.lags) + len(system.lookups))
     return own + inputs + _OF_NETWORK * reading_nanoseconds(system, precise=False)
+
+
+def work_beside_steps(program: Program) -> float:
+    """That of starting a path and of taking in what it ends with."""
+    return float(_FINAL * len(program.finals) + _SAMPLED * len(program.process.sampled))
 
 
 def work_of_jumps(leaps: Experiment, dt: float, workers: int | None) -> JumpWork:

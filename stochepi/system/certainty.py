@@ -54,18 +54,19 @@ class _NoPlainFormError(Exception):
 
 def without_chance(objective: Objective) -> Objective:
     """The objective for one path without noise. Each constraint keeps its text and its place among the others."""
-    if not any(map(_needs_rewriting, objective.constraints)):
+    if not any(map(needs_rewriting, objective.constraints)):
         return objective
     constraints = tuple(_rewritten(constraint, objective.constants) for constraint in objective.constraints)
     return dataclasses.replace(objective, constraints=constraints)
 
 
-def _needs_rewriting(constraint: Constraint) -> bool:
+def needs_rewriting(constraint: Constraint) -> bool:
+    """Whether it holds a mean, a probability, a peak or a first time."""
     return any(node.op in (*EXPECTATIONS, *_EXTREMES) for node in walk(constraint.small, constraint.large))
 
 
 def _rewritten(constraint: Constraint, constants: Mapping[str, float]) -> Constraint:
-    if not _needs_rewriting(constraint):
+    if not needs_rewriting(constraint):
         return constraint
     small, large = (fold(side, _without_mean) for side in (constraint.small, constraint.large))
     try:
@@ -185,7 +186,8 @@ def _any_of(limits: Sequence[_Limit]) -> _Limit:
 
 
 def _is_number(tree: Expr, constants: Mapping[str, float]) -> bool:
-    return tree.names <= constants.keys() and not any(node.op in PATH_STATISTICS for node in walk(tree))
+    of_paths = (*PATH_STATISTICS, *EXPECTATIONS)
+    return tree.names <= constants.keys() and not any(node.op in of_paths for node in walk(tree))
 
 
 def _trend(tree: Expr, part: Expr, constants: Mapping[str, float]) -> int:

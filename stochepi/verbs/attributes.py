@@ -7,16 +7,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stochepi.expressions.expectations import has_expectation
 from stochepi.model.model import Model, equations_of
 from stochepi.model.parse_policy import PolicyLike
 from stochepi.model.problem import Problem, objective_of
 from stochepi.model.scenario import dumps
+from stochepi.system.certainty import needs_rewriting
 from stochepi.system.policy import Policy
 from stochepi.version import VERSION
 
 # A result keeps the earliest of these formats that can hold it, so that earlier releases still open it.
-FORMAT_VERSION = 4  # added networks, rules, the sample of a solve, and limits on a probability or a mean
+FORMAT_VERSION = 4  # added networks, rules, the sample of a solve, and limits on a probability, a mean or a peak
 _GROUPED_FORMAT = 3  # added groups, inputs, clocks, `when` events, long names, and mod, floor and ceil
 _PLAIN_FORMAT = 2  # added axes of whole people, and NaN at the nodes that a conserved total rules out
 _LATEST_METHODS = ("network", "rule")
@@ -45,7 +45,7 @@ def attributes(subject: Model | Problem, **settings: Recordable) -> dict[str, At
 
 def _format_of(subject: Model | Problem, method: Recordable) -> int:
     constraints = objective_of(subject).constraints if isinstance(subject, Problem) else ()
-    if method in _LATEST_METHODS or any(has_expectation(constraint.excess) for constraint in constraints):
+    if method in _LATEST_METHODS or any(map(needs_rewriting, constraints)):
         return FORMAT_VERSION
     model = subject.model if isinstance(subject, Problem) else subject
     return _PLAIN_FORMAT if _is_plain(model) and not _LATER_FUNCTIONS.search(_text_of(subject)) else _GROUPED_FORMAT

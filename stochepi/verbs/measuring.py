@@ -19,7 +19,7 @@ from stochepi.montecarlo.experiment import Experiment, first_leap, first_step, p
 from stochepi.montecarlo.jobs import own_mean
 from stochepi.montecarlo.joint_means import covariance_of_own
 from stochepi.montecarlo.ladder import Ladder, Means, Reach
-from stochepi.montecarlo.path_work import step_work, work_of_jumps
+from stochepi.montecarlo.path_work import work_of_jumps
 from stochepi.montecarlo.program import FinalKey, Incident, Program, build_program
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS
@@ -228,7 +228,6 @@ class Measurer:
             seed,
             self.workers,
             is_share=np.append(limits.is_share, False),
-            step_work=step_work(program),
             budget=_BUDGET,
             reach=self._reach,
         )

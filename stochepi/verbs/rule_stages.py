@@ -24,7 +24,7 @@ from stochepi.verbs.sampled_problems import MOST_CASES, cases_of
 _FIRST_PATHS, _FEWEST_FIRST_PATHS, _GROWTH = 256, 64, 4  # fewer than the first would misjudge rare outbreaks
 _FEWEST_LAST_PATHS, _MOST_LAST_PATHS = 256, 2**15
 # Nominal nanoseconds: for one of the first stage's thousand or so trials, and for all those of the last stage.
-_FIRST_TRIAL_WORK, _LAST_STAGE_WORK = 4e6, 6e9
+_FIRST_TRIAL_WORK, _LAST_STAGE_WORK = 1e6, 1.5e9
 # How many times shorter than the first step the later ones are: the most at which so many paths can be afforded. A
 # step's bias moves the best values in proportion, and so their cost only by its square.
 _SHRINKINGS, _WANTED_PATHS = (16, 8, 4, 2), 4096
