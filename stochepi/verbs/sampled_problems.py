@@ -8,7 +8,7 @@ import numpy as np
 
 from stochepi.errors import ModelError
 from stochepi.expressions.expectations import has_expectation, split_expectations
-from stochepi.expressions.tree import evaluate, substitute
+from stochepi.expressions.tree import Point, evaluate, substitute
 from stochepi.model.model import constant_name, equations_of, value_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.sampling import Sampled, Sampler
@@ -70,7 +70,7 @@ def _refuse_starts_outside(problem: Problem, sampled: tuple[Sampled, ...]) -> No
     equations, edges = equations_of(problem.model), objective_of(problem).edges
     if not edges:
         return
-    constants = {**equations.constants, **Sampler(0, sampled).draw(PILOT_SEED, 0, _TRIED_DRAWS)}
+    constants: Point = {**equations.constants, **Sampler(0, sampled).draw(PILOT_SEED, 0, _TRIED_DRAWS)}
     for edge in edges:
         start = equations.states[edge.state].initial
         if np.any(evaluate(substitute(edge.overshoot, {edge.state: start}), constants) > 0):
