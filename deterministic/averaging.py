@@ -35,6 +35,7 @@ _MOST_ROUNDS, _PATIENT_ROUNDS = 16, 8  # after the second number, margins take o
 # on a mean of peaks, for which scenarios converge slowly.
 _RISK_TOLERANCE, _PEAK_TOLERANCE = 3e-3, 5e-3
 _FITTING_SHARE = 2  # plans are fitted to so many times fewer draws than judge them
+_FAR_OFF = 0.2  # of a limit's size: under a plan that misses by more, another local optimum may turn out the best
 _GENTLE = 0.5  # of a miss that costs little: the margin that it gets, since new guards will mend most of it
 
 
@@ -117,8 +118,7 @@ class AverageSearch:
         has_chances = any(limit.failed for limit in asked.risks)
         if not (tol or picker.takes_every_row):
             self.tol = _PEAK_TOLERANCE if asked.has_mean_peaks else _RISK_TOLERANCE if has_chances else None
-        # Which optimum is best may change once guards are felt, so then the solver's own starts get a second turn.
-        self.cold_rounds = 0 if guess else 2 if asked.risks and not picker.takes_every_row else 1
+        self.has_guess = guess is not None
         self.rounds: list[_Round] = []
         self.doubt = math.inf  # what more scenarios could still change in the cost
         self.is_settled = False
@@ -153,7 +153,7 @@ class AverageSearch:
         picker = self.picker
         while True:
             posed, said = picker.pose(self.rounds[-1].prices if self.rounds else {}), list[str]()
-            problem, guess = posed.problem, None if len(self.rounds) < self.cold_rounds else posed.start
+            problem, guess = posed.problem, None if self._starts_afresh() else posed.start
             solver = self.make_solver(problem)
             try:
                 best = optimal_plan(problem, solver, tol=self.tol, cells=self.cells, guess=guess, tell=said.append)
@@ -164,6 +164,12 @@ class AverageSearch:
                 report_stage(f"trying the plan for {len(picker.weights)} scenarios on the sample")
                 return _Round(posed, best, picker.run(posed, best.plan.policy), len(picker.weights), said)
             self.least_breach.rescue()
+
+    def _starts_afresh(self) -> bool:
+        """The solver's own starts get the first turn, and the second if the first guards were far too few."""
+        if self.has_guess or len(self.rounds) > 1:
+            return False
+        return not self.rounds or any(risk.standing(self.rounds[0].runs).miss > _FAR_OFF for risk in self.picker.risks)
 
     def _judge_scenarios(self, last: _Round) -> None:
         """Doubles them, unless the cost has settled or they are as many as can be taken."""

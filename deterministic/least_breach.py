@@ -14,7 +14,7 @@ from stochepi.deterministic.plan_solver import PlanSolver
 from stochepi.deterministic.sample_runs import Runs
 from stochepi.deterministic.scenario_picker import ScenarioPicker
 from stochepi.deterministic.scenario_problem import ScenarioProblem
-from stochepi.errors import InfeasibleError, StochepiError
+from stochepi.errors import InfeasibleError, SolveError, StochepiError
 from stochepi.io.progress import report_stage
 
 _TRIES = 3  # at the limits themselves, each with the rows that the last has shown to be the worst
@@ -39,10 +39,14 @@ class LeastBreach:
             if self._has_succeeded() or is_feasible:
                 return
         self._bisect_risks()
-        if self.tries == _TRIES and self._has_succeeded():
-            self.tries += 1
-            return
-        raise self._error()
+        if not self._has_succeeded():
+            raise self._error()
+        self.tries += 1
+        if self.tries > 2 * _TRIES:
+            raise SolveError(
+                f"No optimum was found, though a plan that costs {self._least.cost:.6g} keeps the constraints on the "
+                "sample: too few plans do for the search to hold on to them. Loosen a constraint a little."
+            )
 
     def _search(self, with_constant_plans: bool = False) -> bool:
         """Finds the plan that breaks the limits least in the next scenarios, and says whether it keeps them there."""

@@ -23,7 +23,7 @@ _LEAST_MARGIN = 1e-7  # of a limit's size: more than two integrations of one pat
 _OVERSHOOT = 1.5  # a margin grows by so many times a miss, since the next plan will miss by a somewhat different amount
 _RESERVE = 2  # a mean is aimed so many confidence bounds inside its limit, so that fresh draws confirm it
 _NEW_SHARE = 3  # up to one in so many of the guards are new in a round
-_NEAR = 0.05  # of a limit's size: a row with more room than this is unlikely to hold the next plan back
+_ROOMY = 1e-4  # of a limit's size: with more room than this and no price, it needs no further guards
 _TELLING = 0.02  # of a limit's price: a guard with less hardly holds the plan back
 _RELEASE = 0.8  # of the room that a margin has left: what it gives back
 
@@ -142,10 +142,11 @@ class RiskAim:
         elif most is None:
             self.rows = standing.kept
         else:
-            near = min(standing.miss, 0) - _NEAR
-            old = sorted((row for row in self.rows if row in kept), key=lambda row: -self._price_of(row, prices))
-            old = [row for row in old if breaches[row] > near]
-            new = [row for row in standing.frontier() if row not in old and breaches[row] > near]
+            # Guards with room stay while they fit: without them, the next plan could break what an earlier one mended.
+            old = [row for row in self.rows if row in kept]
+            old.sort(key=lambda row: (-self._price_of(row, prices), -breaches[row]))
+            is_idle = bool(old) and standing.miss < -_ROOMY and not self._price_of_breach(prices)
+            new = [] if is_idle else [row for row in standing.frontier() if row not in old]
             new = new[: max(most // _NEW_SHARE, 1)]
             self.rows = [*old[: most - len(new)], *new]
         guards = []

@@ -1,6 +1,5 @@
 """What each constraint asks of one plan that has to serve a whole sample."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from stochepi.deterministic.epigraph import pressures_on
 from stochepi.errors import ModelError
-from stochepi.expressions.expectations import EXPECTATIONS, has_expectation, is_condition, split_expectations
+from stochepi.expressions.expectations import EXPECTATIONS, is_condition, split_expectations
 from stochepi.expressions.path_statistics import FirstTime, Peak, split_statistics
 from stochepi.expressions.polynomials import polynomial
 from stochepi.expressions.printing import text_of
@@ -17,6 +16,7 @@ from stochepi.system.constraint_kinds import check_constraints
 from stochepi.system.draws import Draws
 from stochepi.system.equations import Equations
 from stochepi.system.objective import Constraint, Objective
+from stochepi.system.scenario_copies import left_to_chance
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ class SampleLimits:
 
 def sample_limits(equations: Equations, objective: Objective, uncertain: frozenset[str], draws: Draws) -> SampleLimits:
     """Sorts the constraints, and refuses those that a plan cannot be held to."""
-    sure = [c for c in objective.constraints if uncertain.isdisjoint(c.excess.names) and not has_expectation(c.excess)]
-    others = tuple(constraint for constraint in objective.constraints if constraint not in sure)
-    check_constraints(equations, dataclasses.replace(objective, constraints=others))
+    others = left_to_chance(objective, uncertain)
+    check_constraints(equations, others)
+    sure = [constraint for constraint in objective.constraints if constraint not in others.constraints]
     fixed = {name: value for name, value in equations.constants.items() if name not in objective.decisions}
     known: Point = {**fixed, **draws.values}
     means, risks = [], []
-    for constraint in others:
+    for constraint in others.constraints:
         outcomes, (small, large) = split_expectations([constraint.small, constraint.large])
         if not outcomes:
             risks.append(_on_every_path(constraint, draws))

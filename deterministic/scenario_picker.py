@@ -121,8 +121,8 @@ class ScenarioPicker:
         # Each mean that is kept exactly may take one more, and guards may take as many again.
         fitting = (limits.PLAN_UNKNOWNS - shared) // max(copied, 1)
         room = (fitting - len(self.asked.means)) // (2 if self.asked.risks else 1)
-        if len(self.draws) <= fitting and len(self.draws) <= _FIRST_SCENARIOS:
-            return _FIRST_SCENARIOS
+        if len(self.draws) <= min(fitting, _ALL_AT_ONCE):
+            return _ALL_AT_ONCE
         if room < _FIRST_SCENARIOS:
             raise ModelError(
                 f"sample: a plan needs several copies of the {copied} states that it affects, and takes at most "

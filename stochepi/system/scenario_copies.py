@@ -10,10 +10,12 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from stochepi.errors import ModelError
+from stochepi.expressions.expectations import has_expectation
 from stochepi.expressions.lags import lags_in
 from stochepi.expressions.tree import Expr, apply, clip, evaluate, fold, num, rebuild, var
 from stochepi.frozen import FrozenDict
 from stochepi.system.equations import Bounds, Equations, Event, Flow, State
+from stochepi.system.objective import Objective
 
 _GROUP = "@scenario"  # as a group of the larger model, it has the generated code loop over the copies
 _SPELLED_OUT = 12  # up to so many states, code without loops compiles as fast
@@ -31,10 +33,18 @@ def uncertain_names(equations: Equations, unknown: Iterable[str]) -> frozenset[s
     links += [(flow.rate.names.union(flow.change), flow.change) for flow in equations.flows]
     for event in equations.events:
         links += [(tree.names | event.at.names, [name]) for name, tree in event.assignments.items()]
+    for trigger in equations.triggers:
+        links += [(tree.names | trigger.condition.names, [name]) for name, tree in trigger.assignments.items()]
     found = set(unknown)
     while more := {name for read, moved in links if not found.isdisjoint(read) for name in moved} - found:
         found |= more
     return frozenset(found)
+
+
+def left_to_chance(objective: Objective, uncertain: frozenset[str]) -> Objective:
+    """The objective without the constraints that read the same in every scenario, as a plan's budget does."""
+    kept = [c for c in objective.constraints if has_expectation(c.excess) or not uncertain.isdisjoint(c.excess.names)]
+    return dataclasses.replace(objective, constraints=tuple(kept))
 
 
 class Scenario:

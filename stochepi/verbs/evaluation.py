@@ -21,13 +21,15 @@ from stochepi.montecarlo.program import Incident
 from stochepi.montecarlo.share_interval import widest_interval, worth_in_paths
 from stochepi.montecarlo.stopping import Payoff
 from stochepi.system.constraint_kinds import check_constraints
+from stochepi.system.policy import Policy, is_plan
+from stochepi.system.scenario_copies import left_to_chance, uncertain_names
 from stochepi.verbs.arguments import need_problem
 from stochepi.verbs.attributes import attributes, describe_policy
 from stochepi.verbs.cost_runs import Comparison, CostOptions, Findings, cost_options
 from stochepi.verbs.labelling import warn_of_reversals
 from stochepi.verbs.limit_reports import joined_estimates, limit_estimates, warn_of_breaches
 from stochepi.verbs.request import is_random
-from stochepi.verbs.sampled_problems import sampled_problem
+from stochepi.verbs.sampled_problems import sampled_problem, scheme_under
 from stochepi.verbs.scheme_choice import ODE, check_method
 from stochepi.verbs.shares import incident_intervals, interval_name
 from stochepi.verbs.varied import Sample, sample_in_words, sample_of
@@ -159,7 +161,11 @@ def _evaluate(
     is_left_to_chance = needs_paths(problem, options.method) or bool(sampled)
     if not is_left_to_chance and not (problem.constraints and is_random(problem.model, options.method)):
         return [_without_noise(problem, policy, options.seed) for policy in policies.values()], [0.0] * len(policies)
-    check_constraints(equations_of(pinned.model), objective_of(pinned))
+    equations, objective = equations_of(pinned.model), objective_of(pinned)
+    are_plans = all(isinstance(policy, Policy) and is_plan(policy) for policy in policies.values())
+    if are_plans and not scheme_under(pinned, sampled, options.method):
+        objective = left_to_chance(objective, uncertain_names(equations, (entry.constant for entry in sampled)))
+    check_constraints(equations, objective)
     comparison = Comparison(pinned, list(policies.values()), sampled, options)
     with progress("Simulating", None, ""):
         found = comparison.findings() if is_left_to_chance else comparison.findings_of_one_path()

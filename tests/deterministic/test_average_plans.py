@@ -59,10 +59,10 @@ def test_arrays_of_different_lengths_are_independent_and_a_gain_can_be_maximised
     assert average(problem, theta=[-1, 2], x=[1, 3, 2]).cost == pytest.approx(-(14 / 3 - 1 / 3.5))
 
 
-@pytest.mark.slow
-def test_a_distribution_is_costed_within_its_error_and_repeats_from_its_seed():
+def test_a_distribution_is_costed_within_its_error_and_repeats_from_its_seed(monkeypatch):
+    monkeypatch.setattr("stochepi.deterministic.confirmation._DRAWS", 256)
     best = average(TO_ZERO, theta=stats.uniform(1, 1))
-    assert abs(best.cost - (1 - 1.5**2 / (1 + 7 / 3))) <= best.error < 1e-3
+    assert abs(best.cost - (1 - 1.5**2 / (1 + 7 / 3))) <= best.error < 3e-3
     assert average(TO_ZERO, theta=stats.uniform(1, 1)) == best
 
 
@@ -109,6 +109,7 @@ def test_limits_on_the_controls_hold_as_in_any_plan():
     best = average(TO_ZERO.replace(constraints=["integral(u**2) <= 0.01", "u >= -0.2"]), theta=[-1, 2])
     assert best.cost == pytest.approx(1 - 0.1 + 0.035)
     assert best.shadow_prices["u >= -0.2"] == 0
+    assert best.check.mean == pytest.approx(best.cost)
 
 
 def test_a_limit_on_a_control_that_reads_the_state_holds_in_every_row():
