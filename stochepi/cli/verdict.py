@@ -156,8 +156,8 @@ def cost_in_words(solution: Solution, report: Verdict) -> list[tuple[str, str]]:
     """The cost and its error, as labelled lines."""
     mesh = f"{report['grid']} {'nodes per axis' if is_feedback(solution) else 'cells'}"
     if has_bands(solution):
-        paths = solution.attrs.get("paths")
-        mesh = f"on {paths:,} fresh paths, seed {solution.attrs['seed']}" if paths else "by fine integration"
+        paths = solution.attrs.get("paths", 1)
+        mesh = f"on {paths:,} fresh paths, seed {solution.attrs['seed']}" if paths > 1 else "by fine integration"
     if not report["converged"]:
         mesh += ", tol not met"
     # Nothing proves the best network or rule that was found to be the optimum.
