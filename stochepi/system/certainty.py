@@ -212,4 +212,5 @@ def _trend(tree: Expr, part: Expr, constants: Mapping[str, float]) -> int:
         effects = [slope * trend for slope, trend in zip(slopes, trends, strict=True) if trend is not None]
         return (min(effects) > 0) - (max(effects) < 0)
 
-    return fold(tree, visit, {part: 1}) or 0
+    known: dict[Expr, int | None] = {part: 1}
+    return fold(tree, visit, known) or 0
