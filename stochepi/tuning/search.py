@@ -1,5 +1,6 @@
 """The course of the search: everywhere on a few paths, and then among the contenders on ever more."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +17,9 @@ _WIDE_MEMBERS, _WIDE_GENERATIONS = (10, 6), (25, 8)
 _NARROW_MEMBERS, _NARROW_GENERATIONS = (6, 2), (6, 2)
 _MOST_MEMBERS = 80
 _SMALL_SHARE, _DECADES = 1 / 3, 5  # of the first values lie near the low end, spread over so many powers of ten
-_MOST_RESTARTS = 4
+_MOST_RESTARTS, _MOST_NARROWINGS = 4, 3
+_LEAST_DISTANCE = 1e-9  # of a range
+_OF_RESTART = 2e-3  # of the cost: a restart need only show whether there is a better basin
 _CLEARLY = 3  # standard errors of a paired difference, by which a trial must be dearer to drop out
 _NEAR = 0.01  # of the cost. What is dearer by less stays in, since shorter steps may reverse so small a gap
 _LEAST_SIZE = 1e-4  # of what there is to gain: the size of a cost that happens to be near zero
@@ -47,26 +50,48 @@ class Search:
             self._set_scales()
             # A restart leaves out what is known, or it would go the same way again.
             members = ledger.distinct(crowd if restart else ledger.trials)[: self._members(_WIDE_MEMBERS)]
-            evolve(ledger, members or [before], self._count(_WIDE_GENERATIONS), self.resolution, self.rng)
+            resolution = max(self.resolution, _OF_RESTART * self.cost_size if restart else 0)
+            evolve(ledger, members or [before], self._count(_WIDE_GENERATIONS), resolution, self.rng)
             scans = self._scan_each()
             self.has_settled = bool(restart) and not self._gains_on(before)
             if self.has_settled:
                 break
-        self.narrow()
+        self._narrow()
 
-    def go_on_with(self, costing: Costing) -> None:
-        """Tries the contenders on other paths, and goes on from there."""
-        points = [trial.point for trial in self._contenders()]
-        self.ledger = Ledger(costing, self.ranges, self.ledger.standard)
-        self.ledger.tried(points)
-        if failure := self.ledger.best.failure:
+    def go_on_with(self, costing: Costing, margins: Array | None = None) -> None:
+        """Tries the contenders on other paths, or under other margins, and goes on from there."""
+        earlier, standard = self.ledger, self.ledger.standard
+        points = [trial.point for trial in [*self._contenders(), *self._outliers()]]
+        standard = standard if margins is None else dataclasses.replace(standard, margins=margins)
+        self.ledger = ledger = Ledger(costing, self.ranges, standard)
+        ledger.tried(points)
+        if ledger.violation(ledger.best) and not earlier.violation(earlier.best):
+            self._scan_each()
+        if failure := ledger.best.failure:
             raise failure
-        self.narrow()
+        self._narrow()
 
-    def narrow(self) -> None:
-        """Searches among the contenders."""
-        members = self._contenders()
-        evolve(self.ledger, members, self._count(_NARROW_GENERATIONS), self.resolution, self.rng)
+    def _narrow(self) -> None:
+        """Searches among the contenders, and again if that took them far."""
+        for _ in range(_MOST_NARROWINGS):
+            before = self.ledger.best
+            generations = self._count(_NARROW_GENERATIONS)
+            if evolve(self.ledger, self._contenders(), generations, self.resolution, self.rng):
+                return
+            if not self._gains_on(before):
+                return
+
+    def _outliers(self) -> list[Trial]:
+        """Trials from the farther half. A limit's edge may lie well beyond the contenders on other paths."""
+        ledger = self.ledger
+        if not ledger.standard.is_simulated.any():
+            return []
+        trials = ledger.distinct(ledger.trials)
+        steps = abs(np.array([trial.point for trial in trials]) - trials[0].point)
+        distances = (steps / np.maximum(np.median(steps, axis=0), _LEAST_DISTANCE * self.ranges.width)).max(axis=1)
+        order = np.argsort(distances, kind="stable")
+        places = np.linspace(len(order) // 2, len(order) - 1, self._members(_NARROW_MEMBERS)).astype(int)
+        return [trials[k] for k in order[places]]
 
     @property
     def narrowing_trials(self) -> int:

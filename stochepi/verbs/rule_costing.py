@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from stochepi.expressions.tree import Expr, apply, minimum, values_of, where
 from stochepi.frozen import FrozenDict
 from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.experiment import Experiment, plan_experiment
-from stochepi.montecarlo.program import Program, build_program
+from stochepi.montecarlo.program import FinalKey, Program, build_program
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.simulator import Simulator
@@ -29,6 +29,7 @@ from stochepi.numerics.arrays import Array
 from stochepi.system.objective import Constraint
 from stochepi.system.system import System
 from stochepi.tuning.trials import Trial
+from stochepi.verbs.risk_gaps import gap_of
 from stochepi.verbs.sampled_problems import Cases
 
 _PATIENT_STEPS = size_limits.OPEN_ENDED_STEPS // 32  # if a few paths outlast these, some of many outlast the limit
@@ -62,9 +63,16 @@ class OpenRule:
                 outcomes[name] = where(outcomes[name], outcomes[name], minimum(apply("peak", constraint.excess), 0))
         return outcomes
 
+    @functools.cached_property
+    def gaps(self) -> dict[str, Expr]:
+        """That of each averaged outcome that is a condition, and has one."""
+        found = {name: gap_of(self.outcomes[name]) for name in self.limits.averaged}
+        return {name: gap for name, gap in found.items() if gap is not None}
+
     def program(self, scheme: Scheme, sampler: Sampler) -> Program:
         """One that serves all values of the decisions."""
-        objective, outcomes = self.limits.objective, self.outcomes
+        objective = self.limits.objective
+        outcomes = self.outcomes | {_gap_name(name): gap for name, gap in self.gaps.items()}
         if objective.exits:
             outcomes = {name: until_exit(tree, self.system.equations.controls) for name, tree in outcomes.items()}
         return build_program(self.system, scheme, outcomes, objective, sampler.ranges)
@@ -147,6 +155,7 @@ class ByPaths:
     work: float  # of one path, in nominal nanoseconds
     workers: int | None
     weights: Array | None = None  # if the paths are all the cases of a sample, and have no noise
+    shifts: Mapping[str, float] = field(default_factory=FrozenDict)  # of the gaps of some conditions
 
     def __call__(self, points: Array) -> list[Trial]:
         workers = self.workers if len(points) * self.paths * self.work > _WORK_FOR_WORKERS else 1
@@ -154,18 +163,29 @@ class ByPaths:
         with in_order(tasks, len(points), workers) as trials:
             return list(trials)
 
+    def gaps_at(self, point: Array) -> dict[str, Array]:
+        """Those of each path, as they are before any shift."""
+        finals = self._finals(point)
+        return {name: finals[_gap_name(name)] for name in self.rule.gaps}
+
     def _trial(self, point: Array) -> Trial:
-        check_cancelled()
-        program = self.rule.decided(self.program, point)
         try:
-            *scouts, simulator = self._shared_simulators or self._simulators(program)
-            for scout in scouts:
-                dataclasses.replace(scout, program=program).run(0, min(GROUP, self.paths))
-            _, finals = dataclasses.replace(simulator, program=program).run(0, self.paths)
-            rows = [simulator.finals.index(key) for key in (*self.rule.outcomes, Payoff.COST, Payoff.DURATION)]
-            return self.rule.trial(point, finals[rows], self.weights)
+            finals = self._finals(point)
+            for name, shift in self.shifts.items():
+                finals[name] = np.asarray(finals[_gap_name(name)] + shift > 0, float) if shift else finals[name]
+            rows = [finals[key] for key in (*self.rule.outcomes, Payoff.COST, Payoff.DURATION)]
+            return self.rule.trial(point, np.array(rows), self.weights)
         except (ModelError, SolveError) as error:
             return Trial.failed(point, len(self.rule.constraints), error)
+
+    def _finals(self, point: Array) -> dict[FinalKey, Array]:
+        check_cancelled()
+        program = self.rule.decided(self.program, point)
+        *scouts, simulator = self._shared_simulators or self._simulators(program)
+        for scout in scouts:
+            dataclasses.replace(scout, program=program).run(0, min(GROUP, self.paths))
+        _, finals = dataclasses.replace(simulator, program=program).run(0, self.paths)
+        return dict(zip(simulator.finals, finals, strict=True))
 
     @functools.cached_property
     def _shared_simulators(self) -> list[Simulator] | None:
@@ -180,3 +200,7 @@ class ByPaths:
             patience = _PATIENT_STEPS * self.dt if self.dt else math.inf
             experiments.insert(0, dataclasses.replace(experiments[0], reach=min(experiments[0].reach, patience)))
         return [experiment.simulators(self.dt, np.zeros(0), self.seed)[0] for experiment in experiments]
+
+
+def _gap_name(outcome: str) -> str:
+    return f"{outcome}.gap"

@@ -28,7 +28,7 @@ from stochepi.numerics.arrays import Array
 from stochepi.system.objective import Constraint
 from stochepi.system.policy import Policy
 from stochepi.system.system import System
-from stochepi.tuning.range_ends import Doubt, findings, plainest_best
+from stochepi.tuning.range_ends import Doubt, findings
 from stochepi.tuning.ranges import Ranges, Relation
 from stochepi.tuning.search import Search
 from stochepi.tuning.shadow_prices import prices_at
@@ -37,6 +37,7 @@ from stochepi.verbs.arguments import SolveOptions, seed_of
 from stochepi.verbs.attributes import attributes
 from stochepi.verbs.measuring import Measurement, Measurer
 from stochepi.verbs.path_bands import bands_under
+from stochepi.verbs.rule_checking import Checked, Checker
 from stochepi.verbs.rule_costing import ByPaths, OpenRule
 from stochepi.verbs.rule_stages import Stages
 from stochepi.verbs.varied import sample_in_words, sample_of
@@ -50,19 +51,14 @@ _EQUALITY_MISS = 1e-6  # of its sides in the middle of the ranges, for those tha
 # many as so much work allows, in nominal nanoseconds.
 _PATHS, _MOST_PATHS_FOR_LIMITS, _WORK_FOR_LIMITS = 2048, 2**19, 1e9
 _MEASURED_PER_SEARCHED = 4  # paths, where a rare risk sets their number
-_MOST_MEASUREMENTS = 6
-# In margins of a 95 % bound. Two measurements differ by chance, so the search aims so far inside a limit that the next
-# confirms it four times in five; and one that finds so much slack is followed by another search.
-_AIM, _NEEDLESS = 1.75, 3.2
-_BINDING = 2  # standard errors of the search's own paths: a limit with more room did not hold it back
 
 
 def best_rule(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Dataset]:
     """The method "rule"."""
     rule, seed = _checked_rule(problem, options.rule), seed_of(options.seed)
     tuner = _Tuner(problem, rule, options, seed)
-    best, measurement = tuner.best()
-    policy = tuner.policy(best.point)
+    best = tuner.best()
+    policy, measurement = tuner.policy(best.trial.point), best.measurement
     for message in tuner.reservations(best):
         warn(message)
     is_precise = options.tol is None or measurement.error <= options.tol * abs(measurement.cost)
@@ -148,19 +144,17 @@ class _Tuner:
         self._allow_for_equalities(ranges)
         self.search = Search(self.first, ranges, is_simulated, self.tol, self._seed(1))
 
-    def best(self) -> tuple[Trial, Measurement]:
+    def best(self) -> Checked:
         """The cheapest trial whose limits fresh paths confirm."""
         search = self.search
+        checker = Checker(search, self.rule, self.start, self._measure)
         report_stage("searching the ranges")
         search.explore(self.start)
         for costing in self.stages.later(self.first, search):
             report_stage(f"narrowing on {costing.paths:,} paths" if isinstance(costing, ByPaths) else "narrowing")
-            search.go_on_with(costing)
+            search.go_on_with(checker.without_bias(costing))
         report_stage("measuring")
-        measured = list(self._measured())
-        if not (confirmed := [pair for pair in measured if self._meets(*pair)]):
-            raise min(measured, key=lambda pair: self._miss(pair[1]))[1].infeasible()
-        return min(confirmed, key=lambda pair: pair[0].cost)
+        return checker.confirmed()
 
     def policy(self, point: Array) -> Policy:
         """The rule at some values of the decisions."""
@@ -168,15 +162,15 @@ class _Tuner:
         chosen = {name: values[name] for name in objective_of(self.problem).decisions}
         return rule_policy(self.problem.model, self.written, chosen)
 
-    def prices(self, best: Trial) -> dict[str, float]:
+    def prices(self, best: Checked) -> dict[str, float]:
         """That of each constraint, under its text."""
         prices = dict.fromkeys((constraint.text for constraint in objective_of(self.problem).constraints), 0.0)
         first_sides = len(self.rule.limits.once) + len(self.rule.limits.always)
-        for k, price in enumerate(prices_at(self.search.ledger, best).tolist()):
+        for k, price in enumerate(prices_at(best.ledger, best.trial).tolist()):
             prices[self.rule.constraints[k].text] += price if k < first_sides else -price
         return prices
 
-    def reservations(self, best: Trial) -> Iterator[str]:
+    def reservations(self, best: Checked) -> Iterator[str]:
         """The warnings that are due."""
         search, idle = self.search, []
         if not search.has_settled:
@@ -184,8 +178,8 @@ class _Tuner:
                 "The search was still finding better values when it ended, so there may be better ones yet. "
                 "Narrow the ranges of the decisions, or use fewer."
             )
-        for k, doubt in findings(search.ledger, best, self._may_reach):
-            name, value = self.rule.decisions[k], best.point[k]
+        for k, doubt in findings(best.ledger, best.trial, self._may_reach):
+            name, value = self.rule.decisions[k], best.trial.point[k]
             span = f"({search.ranges.low[k]:g}, {search.ranges.high[k]:g})"
             place = f"decision {name!r}: the best value is {value:g}, at the end of its range {span}"
             if doubt is Doubt.NO_EFFECT:
@@ -224,65 +218,19 @@ class _Tuner:
             if excesses := [trial.excess[: len(self.rule.allowed_miss)] for trial in trials if not trial.failure]:
                 self.rule.allowed_miss[:] = _EQUALITY_MISS * np.median(np.abs(excesses), axis=0)
 
-    def _measured(self) -> Iterator[tuple[Trial, Measurement]]:
-        """Measures the best trial on fresh paths, and searches again for as long as that shows it misjudged a limit."""
-        search, ledger, stuck = self.search, self.search.ledger, 0
-        best = plainest_best(ledger, self.start, search.resolution)
-        for attempt in range(_MOST_MEASUREMENTS):
-            measurement = self.measurer.measure(
-                self.policy(best.point),
-                seed=self._seed(2 + attempt),
-                paths=self._paths(),
-                target_error=self.tol * abs(best.cost) or None,
-            )
-            yield best, measurement
-            is_broken = (measurement.verdict.lower > 0).any() or measurement.worst_excess.any()
-            is_done = measurement.meets and not self._has_needless_slack(best, measurement)
-            if is_done or not isinstance(ledger.costing, ByPaths) or (is_broken and ledger.violation(best)):
-                return
-            self._correct_margins(best, measurement)
-            search.narrow()
-            before, best = best, plainest_best(ledger, self.start, search.resolution)
-            stuck += bool(best is before or ledger.violation(best))
-            if (best is before and measurement.meets) or stuck > 1:
-                return
+    def _measure(self, trial: Trial, attempt: int) -> Measurement:
+        target = self.tol * abs(trial.cost) or None
+        policy, seed = self.policy(trial.point), self._seed(2 + attempt)
+        return self.measurer.measure(policy, seed=seed, paths=self._paths(), target_error=target)
 
     def _paths(self) -> int:
         """Most of a measurement's paths take steps as long as those of the first stage."""
         first, last = self.first, self.search.ledger.costing
-        if not (isinstance(first, ByPaths) and isinstance(last, ByPaths) and self.rule.limits.averaged):
+        if not (isinstance(first, ByPaths) and isinstance(last, ByPaths) and self.rule.outcomes):
             return _PATHS
         work = last.work * (last.dt / first.dt if last.dt and first.dt else 1)
         affordable = self.effort * min(_WORK_FOR_LIMITS / work, _MOST_PATHS_FOR_LIMITS)
         return max(int(affordable), _PATHS, _MEASURED_PER_SEARCHED * self.stages.paths_for_risk)
-
-    def _has_needless_slack(self, best: Trial, measurement: Measurement) -> bool:
-        """Whether a limit may have held the search back, and fresh paths keep it with room to spare."""
-        standard, once = self.search.ledger.standard, len(measurement.excess)
-        reach = _BINDING * best.excess_sem + self.tol * standard.excess_scales
-        is_binding = standard.is_simulated & (best.excess + standard.margins + reach > 0)
-        with np.errstate(invalid="ignore"):
-            has_room = measurement.excess < -_NEEDLESS * (measurement.excess_upper - measurement.excess)
-        return bool((is_binding[:once] & has_room).any())
-
-    def _correct_margins(self, best: Trial, measurement: Measurement) -> None:
-        """Makes the search see in the best trial what fresh paths saw, and aim a little inside each limit."""
-        standard, once, worst = self.search.ledger.standard, len(measurement.excess), measurement.worst_excess
-        with np.errstate(invalid="ignore"):
-            aimed = measurement.excess + _AIM * (measurement.excess_upper - measurement.excess) - best.excess[:once]
-        standard.margins[:once] = np.where(standard.is_simulated[:once] & np.isfinite(aimed), aimed, 0)
-        for k, amount in enumerate(worst.tolist(), once):
-            if amount > 0 > best.excess[k]:  # the worst of other paths may be worse again, so it goes as far once more
-                standard.margins[k] = 2 * (amount - best.excess[k])
-
-    def _meets(self, best: Trial, measurement: Measurement) -> bool:
-        """An integration is the search's own, which also knows by how little an equality may miss."""
-        ledger = self.search.ledger
-        return measurement.meets or not (isinstance(ledger.costing, ByPaths) or ledger.violation(best))
-
-    def _miss(self, measurement: Measurement) -> float:
-        excess = np.concatenate([measurement.excess_upper, measurement.worst_excess])
-        return float((np.maximum(excess, 0) / self.search.ledger.standard.excess_scales[: len(excess)]).sum())
 
     def _may_reach(self, k: int, value: float) -> bool:
         """Whether a value beyond its range has a meaning: it keeps the range's sign, and turns no rate negative."""
