@@ -21,6 +21,7 @@ EXAMPLES = {
     "measles": "30.427 (30.55)",
     "seir_hcd": "r = 0.15: No plan keeps",
     "seir_hcd_fit": "SIMULATED",
+    "simple_rule": "the best such rule",
     "sirvd": "0.796570",
     "towns": "11.8 towns are reached",
     "vaccine_sharing": "the best plan",

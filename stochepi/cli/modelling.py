@@ -42,8 +42,11 @@ def solve(
     method: Annotated[str | None, Option(help="hjb, network, direct, pontryagin, penalty or rule.")] = None,
     grid: Annotated[int | None, Option(help="Nodes per axis, in place of refining.")] = None,
     tol: Annotated[float | None, Option(help="The relative error to refine to.")] = None,
+    policy: Annotated[
+        list[str] | None, Option(metavar="CONTROL=EXPRESSION", help="A rule, for which to find the best decisions.")
+    ] = None,
     paths: Annotated[int, Option(min=2, help="Paths for the check.")] = 20_000,
-    seed: Annotated[int, Option(min=0, help="That of the check, and of training a network.")] = 1,
+    seed: Annotated[int, Option(min=0, help="That of the check, and of finding a network or a rule.")] = 1,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -53,9 +56,10 @@ def solve(
 
     problem, paths = options.problem_of(scenario, settings), paths_of(paths, least=2)
     checks.count(seed, "--seed", least=0, most=_LARGEST_SEED)
-    folder = outputs.solve_folder(out, problem, method) if out else None
+    rule = options.rules_of(policy)
+    folder = outputs.solve_folder(out, problem, method, rule) if out else None
     with options.cluster(scheduler):
-        solution = se.solve(problem, method=method, grid=grid, tol=tol, workers=workers, seed=seed)
+        solution = se.solve(problem, method=method, grid=grid, tol=tol, workers=workers, seed=seed, policy=rule)
         folder = folder and outputs.for_solution(folder, solution)
         report = verdict.unchecked(solution)
         try:

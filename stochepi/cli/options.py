@@ -79,9 +79,14 @@ def time_of(text: str) -> float | str:
 
 
 def policy_of(entries: list[str] | None) -> "PolicyLike":
-    """A saved solution's policy, or rules written as CONTROL=EXPRESSION, or as a list for a grouped control."""
+    """A saved solution's policy, or rules."""
     if entries and len(entries) == 1 and ("=" not in entries[0] or Path(entries[0]).suffix == ".nc"):
         return se.open_solution(entries[0]).policy
+    return rules_of(entries)
+
+
+def rules_of(entries: list[str] | None) -> dict[str, object] | None:
+    """Rules written as CONTROL=EXPRESSION, or as a list for a grouped control."""
     rules = pairs(entries, "--policy")
     return {name: _value_of(text) if text.startswith(("[", "{")) else text for name, text in rules.items()} or None
 

@@ -36,10 +36,11 @@ _MOST_MAPPED = 8  # controls of a network, each of whose figures takes a second 
 Drawing = Callable[[], "Axes | list[Axes]"]
 
 
-def solve_folder(out: Path, problem: "se.Problem", method: str | None) -> OutFolder:
+def solve_folder(out: Path, problem: "se.Problem", method: str | None, rule: object = None) -> OutFolder:
     """The folder of `solve`."""
     _check_names(_model_names(problem.model), "model")
-    chosen, kinds = choose_method(problem, method, None), _MAPS if objective_of(problem).horizon else _MAPS[:1]
+    chosen = choose_method(problem, method, None, rule=rule)
+    kinds = _MAPS if objective_of(problem).horizon else _MAPS[:1]
     count = len(_mapped_controls(problem, on_grid=Gives.VALUE in chosen.gives))
     maps = [_policy_figure(k, kind) for k in range(count) for kind in kinds]
     if Gives.VALUE in chosen.gives:

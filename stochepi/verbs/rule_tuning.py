@@ -40,6 +40,7 @@ from stochepi.verbs.path_bands import bands_under
 from stochepi.verbs.rule_checking import Checked, Checker
 from stochepi.verbs.rule_costing import ByPaths, OpenRule
 from stochepi.verbs.rule_stages import Stages
+from stochepi.verbs.scheme_choice import ODE
 from stochepi.verbs.varied import sample_in_words, sample_of
 
 _TOL, _TOL_WITHOUT_CHANCE = 2e-3, 1e-4
@@ -72,7 +73,7 @@ def best_rule(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Datas
         converged=is_precise and tuner.search.has_settled,
         tol=options.tol,
         seed=seed,
-        paths=measurement.paths,
+        paths=None if measurement.method == ODE else measurement.paths,
         dt=measurement.dt,
         scheme=measurement.method,
         sample=sample_in_words(sample_of(problem.model, options.sample, ()), tuner.measurer.sampled),

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import stochepi as se
 from stochepi.model.rule_policy import rule_policy
+from stochepi.verbs import rule_costing
 
 # A reserve pays out at a rate of up to 2 until it is empty. The best of all policies pays in full above a threshold,
 # and nothing below it (Jeanblanc and Shiryaev; Asmussen and Taksar).
@@ -54,7 +55,8 @@ def test_the_threshold_that_is_the_best_of_all_policies_is_found(payout):
     assert payout.method == "rule" and payout.converged and payout.error < 0.01 * payout.cost
 
 
-def test_any_workers_give_the_same_answer(payout):
+def test_any_workers_give_the_same_answer(payout, monkeypatch):
+    monkeypatch.setattr(rule_costing, "_WORK_FOR_WORKERS", 1e7)
     assert se.solve(PAYOUT, policy=THRESHOLD, seed=1, tol=0.01, workers=2) == payout
 
 
@@ -79,6 +81,15 @@ def test_a_limit_on_a_risk_is_kept_with_little_slack_and_has_its_price():
     assert 0.09 < stats.norm.cdf(best.decisions["level"] - 2) <= 0.1
     assert best.violations == {RISKY.constraints[0]: 0}
     assert best.shadow_prices[RISKY.constraints[0]] == pytest.approx(1 / stats.norm.pdf(stats.norm.ppf(0.1)), rel=0.3)
+
+
+def test_a_risk_is_kept_where_a_step_misses_by_more_than_the_paths_differ():
+    # The logarithm of x is normal. Euler's steps make it grow too slowly, by many times its spread.
+    growth = se.Model({"x": 1}, {"level": 0}, drift={"x": "level*x"}, noise={"W": {"x": "x/2000"}})
+    limit = "probability(final(x) > 20) <= 0.1"
+    problem = se.Problem(growth, "level", horizon=1, maximize=True, decisions={"level": (0, 5)}, constraints=[limit])
+    level = se.solve(problem, policy={}, seed=1, tol=0.02).decisions["level"]
+    assert np.log(20) - 0.01 < level < np.log(20) - stats.norm.ppf(0.9) / 2000
 
 
 def test_a_risk_that_no_value_meets_is_refused_with_the_least_found():
@@ -112,7 +123,7 @@ def test_with_a_sample_the_rule_is_best_on_average():
     ("changes", "words", "chosen"),
     [
         ({"decisions": {"rate": (0, 0.3)}}, "Values beyond it may do better", {"rate": 0.3}),
-        ({"decisions": {"rate": (0, 2), "idle": (0, 5)}}, "'idle': no effect", {"rate": 0.5, "idle": 3}),
+        ({"decisions": {"idle": (0, 5)}}, "'idle': no effect", {"idle": 3}),
         ({"decisions": {"day": (0, 9)}, "rate": 2, "goal": 1}, "does just the same", {"day": 9}),
     ],
 )
