@@ -13,7 +13,7 @@ from stochepi import checks
 from stochepi.errors import ModelError
 from stochepi.expressions.lags import lags_in
 from stochepi.expressions.scope import Written
-from stochepi.expressions.tree import ZERO, Expr, clip, evaluate_all, names_in
+from stochepi.expressions.tree import ZERO, Expr, Point, clip, evaluate_all, names_in
 from stochepi.expressions.variables import TIME
 from stochepi.model.model import Model, equations_of
 from stochepi.model.parse_rules import parse_rules, written_rules
@@ -37,7 +37,7 @@ class RulePolicy(Policy):
             )
         equations = equations_of(self._model)
         moment, point = table_point(self, t, state, "policy")
-        known = {**equations.constants, **dict(self.decisions), **point, TIME.name: moment - equations.clock.origin}
+        known: Point = {**equations.constants, **point, TIME.name: moment - equations.clock.origin}
         values = np.empty((*moment.shape, len(self.controls)))
         for k, value in enumerate(evaluate_all(self._formulas, known)):
             values[..., k] = value

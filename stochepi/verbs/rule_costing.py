@@ -173,7 +173,7 @@ class ByPaths:
             finals = self._finals(point)
             for name, shift in self.shifts.items():
                 finals[name] = np.asarray(finals[_gap_name(name)] + shift > 0, float) if shift else finals[name]
-            rows = [finals[key] for key in (*self.rule.outcomes, Payoff.COST, Payoff.DURATION)]
+            rows = [*(finals[name] for name in self.rule.outcomes), finals[Payoff.COST], finals[Payoff.DURATION]]
             return self.rule.trial(point, np.array(rows), self.weights)
         except (ModelError, SolveError) as error:
             return Trial.failed(point, len(self.rule.constraints), error)

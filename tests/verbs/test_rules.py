@@ -28,9 +28,16 @@ RISKY = se.Problem(
 )
 
 # Without noise: x = 1 - rate*(t - day) once the day has come.
-DRAIN = se.Model({"x": 1}, {"rate": 0, "day": 1, "goal": 0, "idle": 3}, {"u": (0, 2)}, drift={"x": "-u"}, signed=["x"])
+DRAIN = se.Model(
+    states={"x": 1, "begun": 0},
+    parameters={"rate": 0, "day": 1, "goal": 0, "idle": 3},
+    controls={"u": (0, 2)},
+    drift={"x": "-u"},
+    events=[{"at": "day", "set": {"begun": 1}}],
+    signed=["x"],
+)
 DRAINING = se.Problem(DRAIN, "u**2", "(x - goal)**2", horizon=2, decisions={"rate": (0, 2)})
-LATER = {"u": "rate*(t > day)"}
+LATER = {"u": "rate*begun"}
 
 
 def payout_under(level):
