@@ -94,8 +94,8 @@ class _Memory:
         is_curved = product > _LEAST_CURVATURE * np.sqrt(_dot(step, step) * squares)
         # Where the function is straight or bends down, only longer steps can tell how far to go.
         longer = self._scale * np.where(succeeded & step.any(axis=0), _GROWTH, 1)
-        self._scale = np.where(is_curved, product / squares, longer)
-        weight = np.where(is_curved, 1 / np.sqrt(abs(product)), 0)  # so that the product of each pair is 1
+        self._scale = np.divide(product, squares, out=longer, where=is_curved)
+        weight = 1 / np.sqrt(np.where(is_curved, product, np.inf))  # so that the product of each pair is 1
         step, change = ((x * weight).astype(np.float32) for x in (step, change))
         self._pairs = [*self._pairs[1 - _MEMORY :], (step, change)]
 

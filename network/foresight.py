@@ -5,9 +5,9 @@ With the normals n of a step of length h, the step takes off the cost
     sum_k a_k n_k + sum_kl b_kl (n_k n_l - [k = l]) / 2,    a_k = r_k z1_k sqrt(h),    b_kl = r_k r_l z2_kl h.
 
 Nothing in a or b reads n, so this has mean zero under any policy that cannot see ahead, whatever the z are. The bound
-is tight if they are the slopes of the optimal cost along the noise. A network gives them, from the state after the drift.
-The ratio r_k sets noise k as it is against the same noise at that state under typical controls. So the penalty follows
-a planner who changes the size of the noise, which the network need not learn.
+is tight if they are the slopes of the optimal cost along the noise. A network gives them, from the state after the
+drift. The ratio r_k sets noise k as it is against the same noise at that state under typical controls. So the penalty
+follows a planner who changes the size of the noise, which the network need not learn.
 """
 
 import itertools

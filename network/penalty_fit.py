@@ -6,6 +6,7 @@ is zero and whose noise is nearly the same.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 
@@ -45,7 +46,7 @@ _OCTAVES = 48  # the most by which a lever's unit differs from 1
 _CLIPPED = 6.0  # times their typical size, beyond which slopes are cut off: near a root's zero they have no variance
 _REGRESSION_RATE, _ASCENT_RATE = 0.02, 0.004
 _SHORT_DESCENT = 6  # iterations, which find most of a gap
-SWEEPS_PER_ASCENT = _SHORT_DESCENT + 4
+SWEEPS_PER_ASCENT = _SHORT_DESCENT + 5
 
 
 def blank_planner(foresight: Foresight, goal: Goal) -> Planner:
@@ -177,9 +178,11 @@ def regressed(planner: Planner, sweeper: Sweeper, pool: Sequence[Paths], steps: 
     return _trained(planner, sweeper, pool, _regression, steps, _REGRESSION_RATE)
 
 
-def ascended(planner: Planner, sweeper: Sweeper, pool: Sequence[Paths], steps: int) -> Planner:
-    """With its penalty moved so as to raise the bound."""
-    return _trained(planner, sweeper, pool, _ascent, steps, _ASCENT_RATE)
+def ascended(
+    planner: Planner, sweeper: Sweeper, pool: Sequence[Paths], steps: int, reached: dict[Paths, Array]
+) -> Planner:
+    """With its penalty moved so as to raise the bound. `reached` keeps where each block's last descent ended."""
+    return _trained(planner, sweeper, pool, functools.partial(_ascent, reached), steps, _ASCENT_RATE)
 
 
 def _regression(planner: Planner, block: Block, paths: Paths) -> Gradient:
@@ -192,10 +195,12 @@ def _regression(planner: Planner, block: Block, paths: Paths) -> Gradient:
     return block.backward({PROBED.name: 1 / planner.size})
 
 
-def _ascent(planner: Planner, block: Block, paths: Paths) -> Gradient:
+def _ascent(reached: dict[Paths, Array], planner: Planner, block: Block, paths: Paths) -> Gradient:
     """The way in which the network raises the bound, as far as a short descent shows it."""
     scenario = Scenario(planner, block, paths)
-    found = scenario.improve(scenario.policy_levers, _SHORT_DESCENT)
+    start = scenario.cheapest([scenario.policy_levers, reached[paths]]) if paths in reached else scenario.policy_levers
+    found = scenario.improve(start, _SHORT_DESCENT)
+    reached[paths] = found.point.astype(np.float32)
     gaps = np.maximum(scenario.cost(scenario.policy_levers) - found.value, 0)
     counted = np.nan_to_num(np.minimum(1, _CLIPPED * np.median(gaps) / gaps)) / (COLUMNS * planner.size)
     at_policy = scenario.network_slopes(counted)

@@ -23,11 +23,13 @@ from stochepi.system.system import System
 
 _NUMBERS_AT_ONCE = 2**22  # of a replay, which then takes 32 MB
 _LEAST_DISCOUNT = 1e-12  # keeps the scale of a late control finite
-_SETTLED_SHARE, _SETTLED_SIZE = 5e-3, 2e-6  # a recent fall under this share of the gap, or of the cost, is the end
+_SETTLED_SHARE, _SETTLED_SIZE = 5e-3, 1e-5  # a recent fall under this share of the gap, or of the cost, is the end
+_FIRST_SCALE = 0.1  # a cautious first step: in the units of a descent, the curvature is about 1
+RUNAWAY = 1e3  # times the cost's size: a planner who gains more has found a way to gain without limit
 _ROUNDS = 3  # of descent, between which the multipliers of limits are moved
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Paths:
     """A block of paths at one length of step, and what the policy does along them."""
 
@@ -185,7 +187,7 @@ class Scenario:
         return np.take_along_axis(inside, costs.argmin(axis=0)[None, None, None], axis=0)[0]
 
     def improve(self, levers: Array, iterations: int, above: Array | None = None) -> Minimum:
-        """Descends from some levers. It stops early only once it has settled, as judged by its gap under `above`."""
+        """Descends from some levers. It stops once it has settled or run away, as judged by its gap under `above`."""
         planner, rows, metric = self._planner, self._foresight.levers, self._metric
 
         def function(point: Array) -> tuple[Array, Array]:
@@ -194,11 +196,13 @@ class Scenario:
 
         def is_settled(value: Array, fall: Array) -> bool:
             gap = np.mean(np.maximum(above / planner.size - value, 0)) if above is not None else 0
-            return bool(fall.mean() <= max(_SETTLED_SHARE * gap, _SETTLED_SIZE))
+            return bool(gap > RUNAWAY or fall.mean() <= max(_SETTLED_SHARE * gap, _SETTLED_SIZE))
 
         low, high = ((end * metric).reshape(-1, 1) for end in planner.box)
         start = (levers * metric).reshape(-1, COLUMNS)
-        found = descend(function, start, (low, high), first_scale=0.1, iterations=iterations, is_settled=is_settled)
+        found = descend(
+            function, start, (low, high), first_scale=_FIRST_SCALE, iterations=iterations, is_settled=is_settled
+        )
         point = np.clip(found.point.reshape(levers.shape) / metric, *planner.box)
         return Minimum(point, found.value * planner.size, found.late_fall * planner.size, found.settled)
 

@@ -21,7 +21,7 @@ from stochepi.native.code import nanoseconds
 from stochepi.native.network_kernel import COLUMNS
 from stochepi.network import penalty_fit
 from stochepi.network.foresight import foresight_of
-from stochepi.network.planner import Goal, Paths, PathSource, Planner, Scenario
+from stochepi.network.planner import RUNAWAY, Goal, Paths, PathSource, Planner, Scenario
 from stochepi.network.stand_in import StandIn
 from stochepi.network.sweep_kernel import PAIRS
 from stochepi.network.sweeps import Block, Sweeper, sweeper_of
@@ -44,12 +44,13 @@ _MOST_LEFT = 0.25  # of the gap: a descent that never settled, and fell by more 
 _FAR = 2.0  # units of the levers, by which the other starts lie to each side of the policy's controls
 _ITERATIONS = 300  # the most for one descent
 _POOL, _BATCH, _MOST_COST_BLOCKS, _MOST_GAP_BLOCKS = 24, 4, 128, 16  # blocks
-_REGRESSION_STEPS, _ASCENT_STEPS, _MOST_ASCENTS, _WORTHWHILE = 250, 80, 3, 0.15
+_REGRESSION_STEPS, _ASCENT_STEPS, _MOST_ASCENTS = 250, 80, 4
 # Work is counted and never timed, so that results repeat. A sweep there and back takes this share of the most that
-# its code may, and so many nanoseconds for each weight. A sweep that is longer than a full one gets less training,
-# and no refinement goes on once it has taken the spare work.
-_OF_MOST_WORK, _WEIGHT_WORK = 0.05, 0.1
+# its code may, and so many nanoseconds for each weight and each step. A sweep that is longer than a full one
+# gets less training, and no refinement goes on once it has taken the spare work.
+_OF_MOST_WORK, _WEIGHT_WORK, _STEP_WORK = 0.05, 0.1, 150
 _FULL_SWEEP, _SPARE_WORK = 5e7, 1e10
+_LEAST_SWEEP = 5e6  # a shorter one counts as this, so that a small problem stays quick
 
 
 class Relaxed(NamedTuple):
@@ -91,7 +92,8 @@ class _Relaxation:
             gaps.append(self._gap(plain))
         if not any(gaps):
             raise NoBoundError(
-                "the search for the least cost along each path did not settle, so its result could be too high."
+                "the search for the best controls along each path did not settle, or found gains without limit. "
+                "Narrower bounds on the controls may help."
             )
         gap = min((gap for gap in gaps if gap), key=lambda gap: gap.mean + _ERRORS * gap.sem)
         cost, sem, bias = self._policy_cost(planner if gaps[0] else plain, gap)
@@ -140,13 +142,14 @@ class _Relaxation:
         pool = [paths for (paths,) in source.draw(self._nodes, round(_POOL * effort))]
         planner = penalty_fit.regressed(planner, sweeper, pool, round(_REGRESSION_STEPS * effort))
         gap, steps = rough_gap(planner), round(_ASCENT_STEPS * effort)
+        reached: dict[Paths, Array] = {}
         for done in range(_MOST_ASCENTS):
             if gap <= _AIM * planner.size or done * steps * penalty_fit.SWEEPS_PER_ASCENT * work > _SPARE_WORK:
                 break
-            raised = penalty_fit.ascended(planner, sweeper, pool, steps)
+            raised = penalty_fit.ascended(planner, sweeper, pool, steps, reached)
             narrower = rough_gap(raised)
             planner = raised if narrower < gap else planner
-            if not narrower < (1 - _WORTHWHILE) * gap:
+            if not gap - narrower > 2 * _AIM * planner.size or narrower > RUNAWAY * planner.size:
                 break
             gap = narrower
         return planner
@@ -156,7 +159,7 @@ class _Relaxation:
         chain, network = planner.foresight.chain, planner.penalty.weights.network
         code = sum(map(nanoseconds, (*chain.forward, *chain.backward))) * _OF_MOST_WORK
         weights = network.first.size + network.second.size + network.last.size
-        return (code + weights * _WEIGHT_WORK) * COLUMNS * len(self._nodes)
+        return max((code + weights * _WEIGHT_WORK + _STEP_WORK) * COLUMNS * len(self._nodes), _LEAST_SWEEP)
 
     def _gap(self, planner: Planner) -> _Gap | None:
         """None if the minima cannot be trusted."""
@@ -226,7 +229,9 @@ def _minima(planner: Planner, blocks: Sequence[Sequence[Paths]], from_afar: bool
 
     gaps, doubt = np.maximum(fine_above - last.value, 0), own.late_fall + last.late_fall
     is_finite = np.isfinite([above, best.value, fine_above, last.value, doubt]).all()
-    has_ended = all(found.settled or found.late_fall.mean() <= _MOST_LEFT * gaps.mean() for found in (own, last))
+    is_finite &= max(gaps.mean(), np.mean(above - best.value)) < RUNAWAY * planner.size
+    most_left = _MOST_LEFT * max(gaps.mean(), _AIM * planner.size)
+    has_ended = all(found.settled or found.late_fall.mean() <= most_left for found in (own, last))
     gained = float(np.mean(own.value - best.value)) if from_afar else None
     sweeps = coarse.sweeps + 2 * fine.sweeps
     return _Minima(np.maximum(above - best.value, 0), gaps, doubt, gained, bool(is_finite and has_ended), sweeps)

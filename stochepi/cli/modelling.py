@@ -49,6 +49,7 @@ def solve(
     seed: Annotated[int, Option(min=0, help="That of the check, and of finding a network or a rule.")] = 1,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    no_bound: Annotated[bool, Option("--no-bound", help="Skip the bound on what any policy could cost.")] = False,
 ) -> None:
     """Find the optimal policy or plan, and check it."""
     from stochepi.cli import outputs, verdict
@@ -67,6 +68,8 @@ def solve(
                 if not as_json:
                     _print_lines(verdict.cost_in_words(solution, report))
                 verdict.add_checks(report, solution, paths, seed, workers)
+                if not no_bound:
+                    verdict.add_bound(report, solution, workers)
         except BaseException:
             # The solution must outlive its check. Figures take time, and some simulate as the check does.
             _finish_solve(solution, report, folder and folder.without("*.png"), as_json)

@@ -1,4 +1,4 @@
-"""What `stochepi solve` says of a solution: its check, and its saving against the best constant policy."""
+"""What `stochepi solve` says of a solution: its check, its bound, and its saving against the best constant policy."""
 
 import json
 from collections.abc import Mapping
@@ -11,7 +11,8 @@ from stochepi.model.problem import objective_of
 from stochepi.montecarlo.program import Incident
 from stochepi.verbs.evaluation import Evaluation
 from stochepi.verbs.limit_reports import estimates_in
-from stochepi.verbs.solution import Solution, has_bands, is_feedback
+from stochepi.verbs.methods import METHODS, Gives
+from stochepi.verbs.solution import Solution, bracket_of, contradicts_bound, find_bound, has_bands, is_feedback
 
 _SEARCH_PATHS = 1024  # for the best constant: its trials share their paths, so few are enough to rank them
 _MOST_SEARCHED = 16  # controls, beside a network: each takes 20 trials, and more would outlast the training
@@ -45,6 +46,14 @@ class Constant(TypedDict):
     saving: float
 
 
+class Bracket(TypedDict):
+    """Where the optimum lies: between the bound, and the cost with its error."""
+
+    low: float
+    high: float
+    agrees: bool
+
+
 class Verdict(TypedDict):
     """The facts, as `--json` prints them."""
 
@@ -61,6 +70,9 @@ class Verdict(TypedDict):
     shadow_prices: dict[str, float]
     constant: Constant | None
     no_constant: NotRequired[str]
+    lower_bound: float | None
+    bracket: Bracket | None
+    no_bound_reason: str | None  # with no bound and no reason, it was skipped or stopped
     version: str
     maximize: bool
 
@@ -80,6 +92,9 @@ def unchecked(solution: Solution) -> Verdict:
         violations=solution.violations,
         shadow_prices=solution.shadow_prices,
         constant=None,
+        lower_bound=None,
+        bracket=None,
+        no_bound_reason=solution.no_bound_reason,
         version=se.__version__,
         maximize=solution.problem.maximize,
     )
@@ -116,6 +131,15 @@ def _has_baseline(solution: Solution) -> bool:
     if has_bands(solution) and (problem.constraints or problem.decisions or count > _MOST_SEARCHED):
         return False
     return count > 0 and problem.intervals != 1
+
+
+def add_bound(report: Verdict, solution: Solution, workers: int | None) -> None:
+    """Brackets the optimum, or says why that cannot be done."""
+    report["lower_bound"] = find_bound(solution, workers)
+    report["no_bound_reason"] = solution.no_bound_reason
+    if report["lower_bound"] is not None:
+        low, high = bracket_of(solution)
+        report["bracket"] = Bracket(low=low, high=high, agrees=not contradicts_bound(solution))
 
 
 def _best_constant(solution: Solution, paths: int, seed: int, dt: float | None) -> Constant:
@@ -180,10 +204,25 @@ def _check_in_words(check: Check | None, solver_cost: float) -> tuple[str, str]:
     return "Independent check", words
 
 
+def _bound_in_words(report: Verdict) -> list[tuple[str, str]]:
+    """Nothing for a plan, whose reader expects no bound."""
+    label, bracket = "Upper bound" if report["maximize"] else "Lower bound", report["bracket"]
+    if not bracket:
+        is_plan = Gives.FEEDBACK not in METHODS[report["method"]].gives
+        return [] if is_plan or not report["no_bound_reason"] else [(label, f"none: {report['no_bound_reason']}")]
+    bound = f"{report['lower_bound']:.7g} for any policy"
+    if not bracket["agrees"]:
+        return [(label, f"{bound} (DISAGREES: see docs/bound.md)")]
+    width = bracket["high"] - bracket["low"]
+    share = f" ({100 * width / abs(report['cost']):.2g} %)" if report["cost"] else ""
+    inside = f"[{bracket['low']:.7g}, {bracket['high']:.7g}], so at most {width:.2g}{share} is left to gain"
+    return [(label, f"{bound} (agrees)"), ("Optimum lies in", inside)]
+
+
 def rest_in_words(report: Verdict) -> list[tuple[str, str]]:
     """The other facts, as labelled lines."""
     check, constant = report["check"], report["constant"]
-    lines = [_check_in_words(check, report["solver_cost"])]
+    lines = [_check_in_words(check, report["solver_cost"]), *_bound_in_words(report)]
     if constant:
         values = ", ".join(_value_in_words(name, value, 3) for name, value in constant["controls"].items())
         spread = f" ± {constant['sem']:.2g}" if constant["sem"] else ""

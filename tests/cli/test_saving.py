@@ -59,6 +59,7 @@ def little_work(tmp_path, monkeypatch):
     monkeypatch.setattr(se, "forecast", some_forecast)
     monkeypatch.setattr(se, "backtest", some_scores)
     monkeypatch.setattr(verdict, "add_checks", lambda *_: None)
+    monkeypatch.setattr(verdict, "add_bound", lambda *_: None)
     monkeypatch.setattr(outputs, "_png", lambda _: b"a figure")
 
 
