@@ -47,21 +47,26 @@ def descend(
     x = np.clip(start, *box)
     value, gradient = _finite(function, x)
     memory, length, history = _Memory(np.full(len(value), first_scale)), np.ones(len(value)), [value]
-    settled = False
+    settled, failures = False, np.zeros(len(value))
     while len(history) <= iterations and not settled:
         check_cancelled()
         free = ~(((x <= box[0]) & (gradient > 0)) | ((x >= box[1]) & (gradient < 0)))
         trial = np.clip(x - length * (memory.times(gradient * free) * free), *box)
         new_value, new_gradient = _finite(function, trial)
         step = trial - x
-        is_better = new_value <= value + _SUFFICIENT * np.minimum(_dot(gradient, step), 0)
+        promise = np.maximum(-_dot(gradient, step), 0)
+        is_better = new_value <= value - _SUFFICIENT * promise
         is_finite = np.isfinite(new_value)
         memory.learn(step * is_finite, (new_gradient - gradient) * (step != 0), is_better)
         x, gradient = np.where(is_better, trial, x), np.where(is_better, new_gradient, gradient)
         value = np.where(is_better, new_value, value)
         length = np.where(is_better, np.minimum(length * _GROWTH, 1), length * _SHRINKING)
         history.append(value)
-        settled = bool(is_settled and len(history) > _WINDOW and is_settled(value, _fall(history[-1 - _WINDOW], value)))
+        failures = np.where(is_better, 0, failures + 1)
+        if is_settled and len(history) > _WINDOW:
+            # A column whose steps are still too long to succeed has not fallen, but it has all their promise left.
+            unmet = np.where(failures >= _WINDOW / 2, promise, 0)
+            settled = is_settled(value, _fall(history[-1 - _WINDOW], value) + unmet)
     return Minimum(x, value, _fall(history[len(history) // 2], value), settled)
 
 

@@ -42,6 +42,7 @@ _OF_SIZE, _ROOT_OFFSET = 0.01, 0.003  # shares of a typical value, under which a
 _SECOND_GAIN = 3.0  # z2 is about z1 times this, over the root of the horizon
 _STIFFNESS = 10.0  # breaking a limit by its own size all the time costs half this many times the cost
 _MOST_APART = 8  # more controls than this share a unit if they have the same kind of bounds
+_STRAIGHT_SIZES = 4.0  # the most by which a shift of one unit would change the cost, if its slopes held
 _OCTAVES = 48  # the most by which a lever's unit differs from 1
 _CLIPPED = 6.0  # times their typical size, beyond which slopes are cut off: near a root's zero they have no variance
 _REGRESSION_RATE, _ASCENT_RATE = 0.02, 0.004
@@ -69,14 +70,18 @@ def scaled_planner(blank: Planner, block: Block, paths: Paths, breaks: Array, se
     foresight, end = blank.foresight, float(paths.nodes[-1])
     scenario = Scenario(blank, block, paths)
     costs = scenario.cost(scenario.policy_levers)
-    slopes = scenario.slopes()[:, : foresight.noises] / np.sqrt(np.diff(paths.nodes))[:, None, None]
+    of_given = scenario.slopes()
+    slopes = of_given[:, : foresight.noises] / np.sqrt(np.diff(paths.nodes))[:, None, None]
     states = scenario.history(foresight.stand_in.states)
     constants = {**blank.penalty.constants, **_gains(foresight, slopes, end)}
     constants |= {inverse_spread(k).name: 1 / spread for k, spread in enumerate(_spreads(states).tolist())}
     constants |= _typical_controls(foresight, scenario.policy_levers, states.mean(axis=0))
 
     planner = dataclasses.replace(blank, size=cost_size(costs)).with_penalty(constants=constants)
-    planner = dataclasses.replace(planner, units=_units(planner, scenario, costs))
+    # A cost that levels off hides how far a shift has gone. Its slope does not.
+    steepness = _typical(abs(of_given[:, foresight.levers]).sum(axis=0), 1)
+    units = np.fmin(_units(planner, scenario, costs), _STRAIGHT_SIZES * planner.size / steepness)
+    planner = dataclasses.replace(planner, units=units if planner.size > _TINY else np.ones_like(units))
     constants |= {BREACH_WEIGHT.name: _STIFFNESS * planner.size / end, **_limit_sizes(planner, block, paths)}
     scenario = Scenario(planner, block, paths)
     scenario.cost(scenario.policy_levers)
