@@ -19,6 +19,7 @@ EXAMPLES = {
     "forecast": "SIMULATED",
     "hospital_lockdown": "more than at 200",
     "measles": "30.427 (30.55)",
+    "noisy_papers": "Feedback gains",
     "seir_hcd": "r = 0.15: No plan keeps",
     "seir_hcd_fit": "SIMULATED",
     "simple_rule": "the best such rule",
