@@ -5,6 +5,7 @@ The network is that of `system/network.py`, and its squashing that of `system/sq
 With `cores=2`, half of the paths go to each of two JAX devices. With 1, XLA shares out the work itself.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -61,6 +62,8 @@ def start(paths):
 def mean_cost(weights, basis, features, normals):
     """Of the paths with these normals, which are over (step, path, town)."""
 
+    # Computing a step again on the way back is a fifth faster than keeping its values. Unrolling is slower.
+    @partial(jax.checkpoint, prevent_cse=False)
     def advance(state, given):
         biases, normals = given
         u = distancing(weights, biases, features, *state)

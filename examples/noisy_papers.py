@@ -22,6 +22,7 @@ PAPERS = {
     "seir-hcd": {"u": "u (0 is full compliance)", "spend": "spending"},
     "economy-russia": {"u1": "converting beds (roubles a month)", "Q": "in hospital (people)"},
 }
+LIMITS = {"spend": ("income", "median income"), "Q": ("Z", "median beds")}  # what each should stay under
 names = sys.argv[1:] or ["sirvd-optimistic"]
 if unknown := set(names) - set(PAPERS):
     sys.exit(f"Unknown paper {unknown.pop()!r}. Choose from: {', '.join(PAPERS)}.")
@@ -58,12 +59,15 @@ def draw(name, problem, end, policies, words, verdict):
         result = se.ensemble(problem.model, end, policy=policy, paths=1000, seed=2, dt=end / 500)
         for ax, (variable, meaning) in zip(column, PAPERS[name].items(), strict=True):
             se.plot.fan_chart(result, variable, ax=ax).set(ylabel=meaning)
+            if variable in LIMITS:
+                limit, limit_meaning = LIMITS[variable]
+                ax.plot(result.time, result[limit].sel(statistic="q50"), color="firebrick", label=limit_meaning)
         column[0].set(title=f"{label}\n{words[label]}", xlabel="")
         column[1].set(xlabel="months" if name == "economy-russia" else "days")
     for ax in axes.flat:
         ax.label_outer()
-        if ax is not axes[1, 0]:
-            ax.get_legend().remove()
+        ax.get_legend().remove()
+    axes[1, 0].legend(frameon=False, fontsize="small")
     figure.suptitle(f"{name}-noisy. {verdict}")
     Path("out").mkdir(exist_ok=True)
     figure.savefig(f"out/{name}-noisy.png")
