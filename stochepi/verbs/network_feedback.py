@@ -26,6 +26,7 @@ from stochepi.numerics.arrays import Array
 from stochepi.system.constraint_kinds import check_constraints
 from stochepi.system.network_policy import network_policy
 from stochepi.system.policy import Policy, on_engine_clock, on_user_clock
+from stochepi.system.system import open_loop
 from stochepi.system.whole_people import warn_if_no_jump_process
 from stochepi.verbs.arguments import SolveOptions, seed_of
 from stochepi.verbs.attributes import attributes
@@ -107,7 +108,10 @@ def _plan_without_noise(measurer: Measurer, options: SolveOptions) -> Policy | N
     asked = SolveOptions("direct", grid=None, tol=_PLAN_TOL, guess=None, workers=options.workers)
     with warnings.catch_warnings(), contextlib.suppress(ModelError, SolveError):
         warnings.simplefilter("ignore", StochepiWarning)  # it is only a start
-        noiseless = Problem(**problem.to_dict() | {"model": problem.model.with_noise(None).replace(**medians)})
+        keywords = problem.to_dict() | {"model": problem.model.with_noise(None).replace(**medians)}
+        if not open_loop(equations).schedule().names.isdisjoint(objective.decisions):
+            keywords["intervals"] = 1  # where a decision moves an event, controls that vary take minutes
+        noiseless = Problem(**keywords)
         return on_engine_clock(plan_directly(noiseless, asked)[0], equations)
     return None
 
