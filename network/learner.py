@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stochepi.errors import SolveError
+from stochepi.network.bands import Bands
 from stochepi.network.descent_axes import DescentAxes, descent_axes
 from stochepi.network.network_adjoint import Gradient
 from stochepi.network.prices import Limits, Prices
 from stochepi.network.soap import Soap
-from stochepi.network.softening import band_width
 from stochepi.network.starting_policies import Start, cost_size, ready_to_learn
 from stochepi.network.time_basis import time_basis
 from stochepi.network.time_grid import Pace
@@ -24,9 +24,11 @@ _WARM_UP = 10  # steps, while the optimiser learns the gradient's sizes
 _JITTER = 0.2  # the number of steps varies by this share, so that a policy cannot lean on one grid of times
 # A gradient is cut to so many times the usual size. Rare large ones carry what dying out is worth, so only freaks are.
 _CLIPPED = 20.0
+_FOLLOWING = 0.2  # the share of the way by which means and widths move to those of each batch
 _MOST_LOST = 0.2  # the share of a round's batches that may be not finite
-_NEARNESS_PATHS, _NEAR = 4096, 0.2  # in units of a constraint
+_NEARNESS_PATHS, _NEAR = 4096, 0.1  # in units of a constraint
 _MOST_SHRINKING = 0.1  # of the cost's size in one round, for a cost that tends to zero
+_DEAREST_MARGINS = 0.03  # of the cost's size
 _OVERREACH_PRICE = 0.02  # of the cost's size, for controls that are drawn all the way back all the time
 
 
@@ -57,6 +59,7 @@ class Snapshot(NamedTuple):
     pace: Pace
     visit: Visit
     prices: Prices
+    slopes: Array  # of the bands
 
 
 class Learner:
@@ -74,7 +77,8 @@ class Learner:
         if not np.isfinite(ends.cost.std() + ends.hard.sum()):
             raise NotFiniteError
         self.size, self._means = cost_size(ends.cost), ends.hard.mean(axis=1)
-        self._set_widths(ends, 1.0, 1.0)
+        self._bands = Bands(paths.stand_in, paths.widths)
+        self._bands.follow(ends.gaps, 1.0, 1.0)
         units = limits.units(ends, paths.constants(self.candidate))
         self.prices = Prices(self._first_prices(units), units)
 
@@ -82,9 +86,8 @@ class Learner:
         """Runs a round, and then looks at where the paths go."""
         paths, limits = self.paths, self.limits
         self._axes, self._optimisers = self._axes_for(self.visit), []
-        self._set_widths(
-            paths.ends(self.candidate, self.pace.finer(how.fineness), paths.fresh(TRIAL_PATHS)), how.softness, 1.0
-        )
+        ends = paths.ends(self.candidate, self.pace.finer(how.fineness), paths.fresh(TRIAL_PATHS))
+        self.prices.rescale(self._bands.follow(ends.gaps, how.softness, 1.0))
         usual, lost = 0.0, 0
         for step in range(how.steps):
             pace = self.pace.finer(how.fineness * (1 + _JITTER * self._rng.uniform(-1, 1)))
@@ -106,9 +109,9 @@ class Learner:
             ]
             self.candidate = self._axes.moved(self.candidate, [-rate * up / np.sqrt(max(len(up), 1)) for up in ups])
 
-            self._means += (ends.hard.mean(axis=1) - self._means) * 0.2
+            self._means += (ends.hard.mean(axis=1) - self._means) * _FOLLOWING
             self.prices.take_in(limits.excess(ends.hard.mean(axis=1), paths.constants(self.candidate)), left)
-            self._set_widths(ends, how.softness, 0.2)
+            self.prices.rescale(self._bands.follow(ends.gaps, how.softness, _FOLLOWING))
             if os.environ.get("TRACE") and step % int(os.environ["TRACE"]) == 0:
                 print(
                     "   ",
@@ -130,15 +133,16 @@ class Learner:
 
     def allowance(self, tol: float) -> float:
         """A loss that is too small to train for: `tol` of the cost, and what the margins of the limits cost anyway."""
-        return float(tol * self.size + self.prices.settled @ self.prices.margins)
+        return float(tol * self.size + min(self.prices.shadow @ self.prices.margins, _DEAREST_MARGINS * self.size))
 
     def snapshot(self) -> Snapshot:
         """Its state, for `restore`."""
-        return Snapshot(self.candidate, self.pace, self.visit, copy.deepcopy(self.prices))
+        return Snapshot(self.candidate, self.pace, self.visit, copy.deepcopy(self.prices), self._bands.slopes.copy())
 
     def restore(self, snapshot: Snapshot) -> None:
         """Goes back."""
-        self.candidate, self.pace, self.visit, self.prices = snapshot._replace(prices=copy.deepcopy(snapshot.prices))
+        self.candidate, self.pace, self.visit = snapshot[:3]
+        self.prices, self._bands.slopes = copy.deepcopy(snapshot.prices), snapshot.slopes.copy()
 
     def priced(self, candidate: Candidate, pace: Pace, blocks: Sequence[int]) -> Array:
         """Each path's cost under some policy, with its share in the constraints at the present prices."""
@@ -147,18 +151,25 @@ class Learner:
         decided = of_decisions @ (candidate.decisions * self.paths.spans)
         return np.asarray(ends.cost + prices @ (of_means @ ends.hard + decided[:, None]))
 
+    def aim(self, margins: Array, own: Array, true: Array) -> None:
+        """Has training keep these `margins` on the true process, given one policy's excesses here and there."""
+        prices, constants = self.prices, self.paths.constants(self.candidate)
+        prices.margins, nudge = margins, 1e-3 * prices.units
+        prices.aims = self.limits.counterpart(-margins, own, true, constants)
+        prices.steepness = (self.limits.counterpart(nudge - margins, own, true, constants) - prices.aims) / nudge
+
     def excess(self, pace: Pace, count: int) -> Array:
         """That of each constraint on so many fresh paths of the stand-in."""
         ends = self.paths.ends(self.candidate, pace, self.paths.fresh(count))
         return self.limits.excess(ends.hard.mean(axis=1), self.paths.constants(self.candidate))
 
-    def is_near_limits(self, pace: Pace) -> bool:
-        """Whether no constraint is broken by more than a last small move can mend, if it can be mended at all."""
+    def is_near_limits(self, pace: Pace, tol: float) -> bool:
+        """Whether a last small move can put each constraint right, if anything can."""
         if not self.limits.constraints:
             return True
-        is_near = (
-            self.excess(pace, _NEARNESS_PATHS) + self.prices.shifts + self.prices.margins < _NEAR * self.prices.units
-        )
+        miss = self.excess(pace, _NEARNESS_PATHS) - self.prices.aims
+        is_cheap = (miss < 0) & (-miss * self.prices.now < self.allowance(tol))
+        is_near = is_cheap | (abs(miss) < _NEAR * self.prices.units)
         return bool((is_near | self.prices.exhausted).all())
 
     def ways_to_relieve(self, pace: Pace, paths: int) -> list[list[Array]]:
@@ -207,12 +218,6 @@ class Learner:
         states, weights = visited(stand_in, visit)
         basis = time_basis(stand_in, candidate.knots, self.pace, self.paths.constants(candidate))
         return descent_axes(candidate.network.features.of(states), weights, basis, self._gains)
-
-    def _set_widths(self, ends: Ends, softness: float, speed: float) -> None:
-        """Moves each band's width this share of the way to what some paths ask for."""
-        for k, (band, sums) in enumerate(zip(self.paths.stand_in.bands, ends.gaps, strict=True)):
-            if (width := band_width(band, sums, softness)) is not None:
-                self.paths.widths[k] = self.paths.widths[k] * (1 - speed) + width * speed
 
 
 def _length(matrices: Sequence[Array]) -> float:

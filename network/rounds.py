@@ -14,7 +14,7 @@ from stochepi.network.prices import Limits
 from stochepi.network.starting_policies import Start, constant_start, plan_start
 from stochepi.network.time_grid import Pace
 from stochepi.network.training_paths import Candidate, TrainingPaths
-from stochepi.network.trial_paths import MOST_STEPS, NotFiniteError, first_pace
+from stochepi.network.trial_paths import NotFiniteError, first_pace
 from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
 
@@ -29,7 +29,7 @@ ROUNDS = (
 )
 _LEAST_ROUNDS = 3
 _MORE_FOR_RISK = 2  # times the paths, since only those near a limit say anything of it
-_FINEST_STEPS = 2 * MOST_STEPS
+_FEW_STEPS = 150  # a path that needs more is stiff or long, and gains less from shorter ones
 # Training stops once a round gains less than this share of all that was gained, kept between two shares of `tol`.
 _OF_ALL_GAINS, _OF_TOL = 0.03, (0.1, 1.0)
 _JUDGING_PATHS = (2048, 4096, 8192, 16384)  # more are added while a gain is in doubt
@@ -53,15 +53,22 @@ class Training(NamedTuple):
 
 
 def train(
-    paths: TrainingPaths, plan: Policy | None, tol: float, seed: int, calibrate: Callable[[Learner, Pace], None]
+    paths: TrainingPaths,
+    plan: Policy | None,
+    tol: float,
+    rng: np.random.Generator,
+    calibrate: Callable[[Learner, Pace], None],
 ) -> Training:
     """`calibrate` is called between rounds, to tell a learner's prices how the true process differs."""
-    learner, gained = _after_first_round(paths, plan, np.random.default_rng(seed))
+    learner, gained = _after_first_round(paths, plan, rng)
     slowings, number, doubt, pace = 0, 1, "", learner.pace
     while number < len(ROUNDS):
-        how, before = _round(learner, number, _SLOWER**slowings), learner.snapshot()
+        how = _round(learner, number, _SLOWER**slowings)
         report_stage(f"training, round {number + 1}")
         pace = learner.pace.finer(how.fineness)
+        if number >= _LEAST_ROUNDS - 1:
+            calibrate(learner, pace)
+        before = learner.snapshot()
         try:
             learner.train(how)
             enough = float(np.clip(_OF_ALL_GAINS * gained, *(share * learner.allowance(tol) for share in _OF_TOL)))
@@ -72,12 +79,13 @@ def train(
         if os.environ.get("TRACE"):
             print(
                 "  round",
+                round(__import__("time").process_time()),
                 number,
                 gain,
                 enough,
                 pace.steps[-1],
                 learner.prices.settled,
-                learner.prices.shifts,
+                learner.prices.aims,
                 flush=True,
             )
         if not gain.mean + 2 * gain.sem >= -learner.allowance(tol):
@@ -86,9 +94,7 @@ def train(
                 return Training(learner, pace, number, "training kept losing ground, even at a far lower rate")
             continue
         number, gained = number + 1, gained + max(gain.mean, 0)
-        if number == _LEAST_ROUNDS - 1:
-            calibrate(learner, pace)
-        if number >= _LEAST_ROUNDS and gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace):
+        if number >= _LEAST_ROUNDS and gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace, tol):
             return Training(learner, pace, number, "")
         is_gaining = gain.mean - 2 * gain.sem > learner.allowance(tol)
         doubt = f"the last round of training still gained {gain.mean:.2g}" if is_gaining else ""
@@ -100,7 +106,7 @@ def _round(learner: Learner, number: int, slowing: float) -> Round:
     return how._replace(
         paths=how.paths * (_MORE_FOR_RISK if learner.limits.has_risk else 1),
         rate=how.rate * slowing,
-        fineness=min(how.fineness, _FINEST_STEPS / learner.pace.steps[-1]),
+        fineness=1 + (how.fineness - 1) * min(_FEW_STEPS / learner.pace.steps[-1], 1),
     )
 
 

@@ -94,6 +94,12 @@ def add_gaps(stage: dict[str, Expr], gaps: Mapping[Band, Expr], weight: Expr) ->
             stage[row] = stage.get(row, var(row)) + term
 
 
+def band_slope(sums: Array, width: float) -> float:
+    """By how much the mean of a soft step on some paths rises for each unit of its gap, from its `sums`."""
+    count, _, squares = sums[:, sums[0] > 0]
+    return float(0.75 * np.maximum(1 - squares / count / width**2, 0).sum() / (sums.shape[1] * width))
+
+
 def band_width(band: Band, sums: Array, softness: float) -> float | None:
     """From its `sums` over (3, path); None if no path came to it.
 
@@ -104,7 +110,8 @@ def band_width(band: Band, sums: Array, softness: float) -> float | None:
     if not len(count):
         return None
     if band.in_constraint:
-        width = _ROOM * np.quantile(np.sqrt(squares / count), softness * _SHARE_IN_BAND)
+        distances = np.sqrt(squares / count)[squares > 0]
+        width = _ROOM * np.quantile(distances, softness * _SHARE_IN_BAND) if len(distances) else 0
     else:
         mean = total.sum() / count.sum()
         width = softness * _SPREAD_IN_BAND * np.sqrt(max(squares.sum() / count.sum() - mean**2, 0))

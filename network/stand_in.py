@@ -14,9 +14,9 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from stochepi.expressions.expectations import split_expectations
-from stochepi.expressions.intervals import Interval
-from stochepi.expressions.path_statistics import FirstTime, Integral, Peak, split_statistics
+from stochepi.expressions.expectations import is_condition, split_expectations
+from stochepi.expressions.intervals import Interval, interval_of
+from stochepi.expressions.path_statistics import Final, FirstTime, Integral, Peak, split_statistics
 from stochepi.expressions.tree import (
     ONE,
     ZERO,
@@ -32,16 +32,18 @@ from stochepi.expressions.tree import (
     var,
     where,
 )
-from stochepi.expressions.variables import TIME, internal
+from stochepi.expressions.variables import CLOCK, TIME, internal
 from stochepi.io.garbage import collector_paused
 from stochepi.montecarlo.process import STEP, Process, normal
 from stochepi.montecarlo.schemes.euler import euler_move
 from stochepi.montecarlo.stopping import COST, discounted_step, reflected
-from stochepi.network.softening import Band, Softener, add_gaps
+from stochepi.network.half_counts import with_half_counts
+from stochepi.network.softening import Band, Gaps, Softener, add_gaps
 from stochepi.system.constraint_kinds import control_limits, expected_limits
 from stochepi.system.equations import Equations, Event, vanishes_with
 from stochepi.system.objective import Edge, Objective
 from stochepi.system.system import System, open_loop
+from stochepi.system.whole_people import is_jump_process
 
 STEP_STAGE, END_STAGE, FIRST_EVENT_STAGE = range(3)
 ALIVE = internal("alive")
@@ -64,6 +66,7 @@ class StandIn:
     means: Mapping[str, str]  # the row of each outcome whose mean a constraint reads, and that of its unsoftened twin
     excesses: tuple[Expr, ...]  # of `expected_limits`, in terms of those means and of constants
     bands: tuple[Band, ...]
+    bands_read: tuple[frozenset[Band], ...]  # by each excess, among those that are `in_constraint`
 
     @property
     def carried(self) -> tuple[str, ...]:
@@ -97,7 +100,9 @@ class _Builder:
 
     def __init__(self, equations: Equations, objective: Objective, sampled: Mapping[str, Interval]) -> None:
         outcomes, self.excesses = split_expectations(c.excess for c in expected_limits(objective))
-        statistics, trees = split_statistics(outcomes.values())
+        self.counted = equations.counted if is_jump_process(equations) else ()
+        self.fixed = {*equations.constants, *CLOCK} - objective.decisions.keys()
+        statistics, trees = split_statistics(with_half_counts(outcomes, self.counted, self.fixed).values())
         roots = [*objective.costs, *(statistic.operand for statistic in statistics)]
         roots += [limit.excess for limit in control_limits(equations, objective)]
         self.system = system = open_loop(equations).including(*roots)
@@ -110,7 +115,11 @@ class _Builder:
         decided = {name: Interval(*ends) for name, ends in objective.decisions.items()}
         self.process = Process(system, self.states, (), {**sampled, **decided}, (), objective)
         varying = {*system.varying, *(s.variable.name for s in statistics), *(sampled if decided else ())}
-        self.softener = Softener(varying, self.process.ranges)
+        ranges = self.process.ranges
+        ranges |= {
+            s.variable.name: interval_of(s.operand, ranges) for s in self.statistics if isinstance(s, Peak | Final)
+        }
+        self.softener = Softener(varying, ranges)
         self.sampled = tuple(sampled)
         self.alive = ALIVE if objective.exits else ONE
         self.twins = {name: internal(f"hard.{name}").name for name in outcomes}
@@ -134,14 +143,19 @@ class _Builder:
             means=self.twins,
             excesses=tuple(self.excesses),
             bands=tuple(self.softener.bands.values()),
+            bands_read=tuple(map(self._bands_read, self.excesses)),
         )
+
+    def _bands_read(self, excess: Expr) -> frozenset[Band]:
+        outcomes = {name: tree for name, tree in self.outcomes.items() if name in excess.names and is_condition(tree)}
+        return frozenset(self.softener.soften(outcomes, in_constraint=True)[1])
 
     def _step(self) -> dict[str, Expr]:
         objective, close = self.objective, self.system.close
         hard = reflected(self.process, objective, euler_move(self.process, self._shock).states)
         hard[COST.name] = close(objective.cost) * objective.sign
         hard |= {statistic.variable.name: statistic.operand for statistic in self.statistics}
-        soft, gaps = self.softener.soften(hard)
+        soft, gaps = self._softened(hard)
         moved = {name: soft[name] for name in self.states}
 
         stage = {**moved, COST.name: COST + self.alive * soft[COST.name] * discounted_step(objective)}
@@ -151,6 +165,9 @@ class _Builder:
         if objective.exits:
             self._leave(stage, moved)
         return stage
+
+    def _softened(self, trees: Mapping[str, Expr]) -> tuple[dict[str, Expr], Gaps]:
+        return self.softener.soften(with_half_counts(trees, self.counted, self.fixed))
 
     def _shock(self, coefficient: Expr, k: int) -> Expr:
         """What Wiener process `k` adds in a step.
@@ -197,7 +214,8 @@ class _Builder:
     def _chance_to_stay(self, edge: Edge, moved: Expr) -> Expr:
         """1 - exp(-2 d0 d1 / v), from the distances to the edge before and after a step of variance v.
 
-        v is at least the square of the drift's step towards the edge, so that an exit without noise has a slope too. The exponential is
+        v is at least the square of the drift's step towards the edge, so that an exit without noise has a slope too.
+        The exponential is
         (1 - x/32)**32, which is exactly zero far from the edge.
         """
         equations, close = self.system.equations, self.system.close
@@ -218,22 +236,22 @@ class _Builder:
         self, stage: dict[str, Expr], cost: Expr, share: Expr, at_edge: Mapping[str, Expr], after: Mapping[str, Expr]
     ) -> None:
         """Adds a last `cost` and the outcomes, for the `share` of a path that ends with its rows as in `after`."""
-        at_end = {s.variable: s.variable if isinstance(s, FirstTime) else s.at_end() for s in self.statistics}
-        outcomes = {
-            name: substitute(fold(tree, rebuild, dict(at_end)), at_edge) for name, tree in self.outcomes.items()
-        }
-        cost = substitute(self.system.close(cost) * self.objective.discount_factor * self.objective.sign, at_edge)
-        soft_cost, cost_gaps = self.softener.soften({COST.name: cost})
-        soft_outcomes, outcome_gaps = self.softener.soften(outcomes, in_constraint=True)
-        twins = {self.twins[name]: tree for name, tree in outcomes.items()}
-        for row, tree in (soft_cost | soft_outcomes | twins).items():
+        cost = self.system.close(cost) * self.objective.discount_factor * self.objective.sign
+        ends = {s.variable.name: s.variable if isinstance(s, FirstTime) else s.at_end() for s in self.statistics}
+        hard = {name: substitute(tree, at_edge) for name, tree in (ends | {COST.name: cost}).items()}
+        soft, gaps = self._softened(hard)
+        soft_outcomes, outcome_gaps = self.softener.soften(self.outcomes, in_constraint=True)
+        paid = {COST.name: soft[COST.name]} | {name: substitute(tree, soft) for name, tree in soft_outcomes.items()}
+        paid |= {self.twins[name]: substitute(tree, hard) for name, tree in self.outcomes.items()}
+        gaps |= {band: substitute(gap, soft) for band, gap in outcome_gaps.items()}
+        for row, tree in paid.items():
             stage[row] = stage.get(row, var(row)) + where(share, share * substitute(tree, after), 0)
-        add_gaps(stage, {band: substitute(gap, after) for band, gap in (cost_gaps | outcome_gaps).items()}, share)
+        add_gaps(stage, {band: substitute(gap, after) for band, gap in gaps.items()}, share)
 
     def _event(self, event: Event) -> dict[str, Expr]:
         close, floored = self.system.close, self.process.floored
         hard = {name: floored(name, close(tree)) for name, tree in event.assignments.items() if name in self.states}
-        soft, gaps = self.softener.soften(hard | {s.variable.name: s.operand for s in self.statistics})
+        soft, gaps = self._softened(hard | {s.variable.name: s.operand for s in self.statistics})
         stage = {name: where(self.alive, soft[name], var(name)) for name in hard} | self._statistics(soft, ZERO)
         add_gaps(stage, gaps, self.alive)
         return stage

@@ -142,7 +142,9 @@ def plan_start(paths: TrainingPaths, constant: Start, plan: Policy, pace: Pace) 
         if not all(finite):
             origin = equations.value(bounds[finite.index(True)]) if any(finite) else 0.0
             typical = float(np.sqrt(np.mean((wanted - origin) ** 2)))
-            scales[k] = typical if typical > scales[k] / 100 or (any(finite) and typical > scales[k] / 1e4) else scales[k]
+            scales[k] = (
+                typical if typical > scales[k] / 100 or (any(finite) and typical > scales[k] / 1e4) else scales[k]
+            )
         reached = evaluate(between(equations, Bounds(*map(system.close, bounds)), network_output(k), scales[k]), point)
         lowest = min(constant.candidate.network.biases[0, 2 * _NARROW + k], 0) - _PLAN_MARGIN
         ends = (lowest if finite[0] else -np.inf, _PLAN_MARGIN if finite[1] else np.inf)
