@@ -22,6 +22,7 @@ from stochepi.expressions.tree import (
     Expr,
     apply,
     at_least,
+    evaluate_all,
     fold,
     minimum,
     names_in,
@@ -43,6 +44,7 @@ PENALTY = internal("penalty")
 PROBED = internal("probed")  # the slope of the penalty in each normal, times that normal's probe
 BREACH = internal("breach")  # what the planner pays for breaking limits on the controls: an augmented Lagrangian
 BREACH_WEIGHT = internal("breach.weight")
+_TRIAL_POINTS = 4
 _MOST_PAIRED = 4  # noises: so few have a term for each pair, and more only for each one with itself
 
 
@@ -186,7 +188,8 @@ def _ratios(
     units = {name: inverse_spread(k) for k, name in enumerate(drifted)}
     ratios, sizes = [], {}
     for k, coefficients in enumerate(equations.diffusion):
-        actual = [system.close(g) * units[name] for name, g in coefficients.items() if name in units]
+        closed = {name: system.close(g) for name, g in coefficients.items() if name in units}
+        actual = [closed[name] * units[name] for name in _not_proportional(closed, system.constants)]
         if names_in(actual).isdisjoint(system.varying) and names_in(actual).isdisjoint(sampled):
             ratios.append(ONE if actual else ZERO)
             continue
@@ -196,6 +199,21 @@ def _ratios(
         ratios.append(along / (squares + least_size(k) * least_size(k)))
         sizes[k] = apply("sqrt", squares)
     return ratios, sizes
+
+
+def _not_proportional(trees: Mapping[str, Expr], constants: Mapping[str, float]) -> list[str]:
+    """One name for each set of trees that keep a fixed ratio, as a flow's noise does in its source and its target.
+
+    Random points tell them apart. A mistake there could only loosen the bound.
+    """
+    random = np.random.default_rng(0)
+    point = {name: constants.get(name, random.random(_TRIAL_POINTS)) for name in sorted(names_in(trees.values()))}
+    kept: dict[object, str] = {}
+    for name, values in zip(trees, evaluate_all(trees.values(), point), strict=True):
+        row = np.broadcast_to(values, _TRIAL_POINTS)
+        is_clear = np.isfinite(row).all() and row.all()
+        kept.setdefault(tuple((row / row[0]).astype(np.float32).tolist()) if is_clear else name, name)
+    return list(kept.values())
 
 
 def _penalty(ratios: Sequence[Expr], pairs: Sequence[tuple[int, int]], probes: Sequence[Expr]) -> tuple[Expr, Expr]:

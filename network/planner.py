@@ -18,7 +18,7 @@ from stochepi.network.stand_in import STEP_STAGE
 from stochepi.network.sweep_kernel import PAIRS, Course
 from stochepi.network.sweeps import Block, Weights
 from stochepi.network.time_grid import course_of, even_pace, nodes_of, steps_between
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.system import System
 
 _NUMBERS_AT_ONCE = 2**22  # of a replay, which then takes 32 MB
@@ -101,8 +101,8 @@ class PathSource:
             levers = np.nan_to_num(self._replay.run(nodes, normals, drawn), posinf=0, neginf=0)
             for k, levels in enumerate(found):
                 own = slice(k * COLUMNS, (k + 1) * COLUMNS)
-                arrays = (x[..., own].astype(np.float32) for x in (normals, levers))
-                levels.insert(0, Paths(nodes, *arrays, {name: x[own] for name, x in drawn.items()}))
+                own_normals, own_levers = (x[..., own].astype(np.float32) for x in (normals, levers))
+                levels.insert(0, Paths(nodes, own_normals, own_levers, {name: x[own] for name, x in drawn.items()}))
         return found
 
 
@@ -142,7 +142,8 @@ class Scenario:
         course = foresight.course(course_of(stand_in.system, self._constants, paths.nodes, penalty.knots))
         self.course: Course = course if penalty.is_on else course._replace(knot=np.full_like(course.knot, -1))
         initial = stand_in.system.initial_state({**self._constants, **paths.drawn})
-        self._start = {name: initial[name] for name in stand_in.states} | {**stand_in.starts, **paths.drawn}
+        self._start: dict[str, Numbers] = {name: initial[name] for name in stand_in.states}
+        self._start |= {**stand_in.starts, **paths.drawn}
         self._start |= {copy: paths.drawn[name] for name, copy in foresight.copies.items()}
         self.given = np.zeros((len(paths.normals), foresight.probes.stop, COLUMNS))
         self.given[:, : foresight.noises] = paths.normals
@@ -184,7 +185,7 @@ class Scenario:
         """For each path, the levers among some that cost it least."""
         inside = np.clip(candidates, *self._planner.box)
         costs = np.nan_to_num([self.cost(levers, with_limits=True) for levers in inside], nan=np.inf, neginf=np.inf)
-        return np.take_along_axis(inside, costs.argmin(axis=0)[None, None, None], axis=0)[0]
+        return np.asarray(np.take_along_axis(inside, costs.argmin(axis=0)[None, None, None], axis=0)[0])
 
     def improve(self, levers: Array, iterations: int, above: Array | None = None) -> Minimum:
         """Descends from some levers. It stops once it has settled or run away, as judged by its gap under `above`."""

@@ -49,7 +49,8 @@ _REGRESSION_STEPS, _ASCENT_STEPS, _MOST_ASCENTS = 250, 80, 4
 # its code may, and so many nanoseconds for each weight and each step. A sweep that is longer than a full one
 # gets less training, and no refinement goes on once it has taken the spare work.
 _OF_MOST_WORK, _WEIGHT_WORK, _STEP_WORK = 0.05, 0.1, 150
-_FULL_SWEEP, _SPARE_WORK = 5e7, 1e10
+_FULL_SWEEP, _SPARE_WORK = 7e7, 1e10
+_MOST_WORK = 6e10  # after which no further ascent begins
 _LEAST_SWEEP = 5e6  # a shorter one counts as this, so that a small problem stays quick
 
 
@@ -144,7 +145,11 @@ class _Relaxation:
         gap, steps = rough_gap(planner), round(_ASCENT_STEPS * effort)
         reached: dict[Paths, Array] = {}
         for done in range(_MOST_ASCENTS):
-            if gap <= _AIM * planner.size or done * steps * penalty_fit.SWEEPS_PER_ASCENT * work > _SPARE_WORK:
+            # A gap that is narrow enough to be the penalty's fault earns more work, the wider it is.
+            allowed = _SPARE_WORK * (gap / (_AIM * planner.size) if gap < _LOOSE * planner.size else 1)
+            if gap <= _AIM * planner.size or done * steps * penalty_fit.SWEEPS_PER_ASCENT * work > min(
+                allowed, _MOST_WORK
+            ):
                 break
             raised = penalty_fit.ascended(planner, sweeper, pool, steps, reached)
             narrower = rough_gap(raised)

@@ -1,10 +1,12 @@
 """`Solution.lower_bound`: what no policy can beat, from the engine in `network/relaxation.py`."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 from stochepi.expressions.adjoints import adjoints
 from stochepi.expressions.expectations import has_expectation, split_expectations
+from stochepi.expressions.intervals import Interval, interval_of
 from stochepi.expressions.path_statistics import Final, Integral, split_statistics
 from stochepi.expressions.tree import ONE, ZERO, evaluate, names_in, walk
 from stochepi.frozen import FrozenDict
@@ -49,7 +51,18 @@ def bound_near(
     with progress("Bounding", None, ""):
         stand_in = stand_in_of(equations, objective, sampler.ranges)
         found = relaxed_bound(stand_in, _lagrangian(stand_in, prices), closed, sampler, seed, thread_count(workers))
-    return found.bound * objective.sign
+    bound = max(found.bound, 0.0) if _is_never_negative(equations, objective, sampler.ranges) else found.bound
+    return bound * objective.sign + 0.0  # which turns -0 into 0
+
+
+def _is_never_negative(equations: Equations, objective: Objective, sampled: Mapping[str, Interval]) -> bool:
+    """Whether the signs of its terms prove that of the cost to be minimised."""
+    ranges = {name: Interval(value, value) for name, value in equations.constants.items()} | dict(sampled)
+    ranges |= dict.fromkeys(equations.states.keys() - equations.signed, Interval(0.0, math.inf))
+    for name, (low, high) in equations.controls.items():
+        lowest, highest = interval_of(low, ranges), interval_of(high, ranges)
+        ranges[name] = Interval(min(lowest.low, highest.low), highest.high)
+    return all(interval_of(cost * objective.sign, ranges).low >= 0 for cost in objective.costs)
 
 
 def _relaxed(equations: Equations, objective: Objective, prices: Mapping[str, float]) -> Objective:

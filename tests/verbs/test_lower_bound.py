@@ -116,7 +116,7 @@ def test_a_reward_is_bounded_from_above_where_the_control_sets_the_noise():
     problem = se.Problem(wealth, terminal_cost="2*sqrt(x)", maximize=True, horizon=2)
     assert 1 < bound(problem, {"u": 1.25}) / (2 * math.exp(1 / 16)) < 1.02
     with pytest.raises(NoBoundError, match="without limit"):
-        bound(problem.replace(most=math.inf), {"u": 1.25})
+        bound(problem.replace(most=1e9), {"u": 1.25})
 
 
 @pytest.mark.slow
@@ -126,6 +126,11 @@ def test_limits_on_a_mean_and_on_the_controls_raise_the_bound_to_their_optimum()
     limits = ["mean(final(x)) >= 2", "u <= 0.25", "probability(final(x) < -9) <= 0.5"]
     problem = se.Problem(model, cost="u**2 + v**2", horizon=1, constraints=limits)
     assert 0.99 * 0.625 < bound(problem, {"u": 0.25, "v": 0.75}, prices={limits[0]: 1.5, limits[2]: 1}) <= 0.625
+
+
+def test_a_cost_that_is_never_negative_has_no_bound_below_zero():
+    problem = se.Problem(WALK.with_noise(None), cost="u**2", terminal_cost="(x - 1)**2", horizon=1)
+    assert bound(problem, {"u": "x - 2"}, sample={"push": [-1, 2]}) == 0
 
 
 def test_a_planner_who_knows_the_draw_pays_the_mean_of_each_draws_optimum():
