@@ -110,7 +110,7 @@ class Learner:
             self.candidate = self._axes.moved(self.candidate, [-rate * up / np.sqrt(max(len(up), 1)) for up in ups])
 
             self._means += (ends.hard.mean(axis=1) - self._means) * _FOLLOWING
-            self.prices.take_in(limits.excess(ends.hard.mean(axis=1), paths.constants(self.candidate)), left)
+            self.prices.take_in(limits.excess(ends.hard.mean(axis=1), paths.constants(self.candidate)), rate)
             self.prices.rescale(self._bands.follow(ends.gaps, how.softness, _FOLLOWING))
             if os.environ.get("TRACE") and step % int(os.environ["TRACE"]) == 0:
                 print(

@@ -13,10 +13,10 @@ from stochepi.numerics.arrays import Array
 from stochepi.system.constraint_kinds import expected_limits
 
 _UNIT_OF_SIZE = 0.05  # of a mean: an excess of so much doubles its price at once
-_UNIT_OF_RISK = 2.0  # the same for a probability, as a multiple of its limit
+_UNIT_OF_RISK = 1.25  # the same for a probability, as a multiple of its limit
 _LEAST_RISK, _LARGEST_FACTOR = 1e-4, 10  # a risk that is further below its limit is too rare to be compared
 _SMOOTHING, _MEMORY = 0.8, 0.95  # the share that is kept at each step of the excess, and of its square
-_PRICE_STEP = 0.06  # the most by which a price's logarithm moves in one step
+_PRICE_STEP = 0.6  # about the most by which a price's logarithm moves in one step, over the rate of training
 _CHEAPEST, _DEAREST = 1e-5, 1e5  # against the first price
 
 
@@ -122,11 +122,11 @@ class Prices:
         """
         self.first, self.settled = self.first * factors, self.settled * factors
 
-    def take_in(self, excess: Array, speed: float) -> None:
-        """Moves the prices by one batch's excess. `speed` falls from 1 to 0 as a round ends."""
+    def take_in(self, excess: Array, rate: float) -> None:
+        """Moves the prices by one batch's excess."""
         excess, self._steps = excess - self.aims, self._steps + 1
         self._recent += (1 - _SMOOTHING) * (excess - self._recent)
         self._squares += (1 - _MEMORY) * (excess**2 - self._squares)
         typical = np.sqrt(self._squares / (1 - _MEMORY**self._steps)) + 1e-3 * self.units
-        moved = self.settled * np.exp(_PRICE_STEP * speed * excess / typical)
+        moved = self.settled * np.exp(_PRICE_STEP * rate * excess / typical)
         self.settled = np.clip(moved, _CHEAPEST * self.first, _DEAREST * self.first)

@@ -27,11 +27,11 @@ ROUNDS = (
     Round(steps=300, paths=256, rate=0.06, fineness=7, softness=0.12),
     Round(steps=320, paths=320, rate=0.05, fineness=11, softness=0.08),
 )
-_LEAST_ROUNDS = 3
 _MORE_FOR_RISK = 2  # times the paths, since only those near a limit say anything of it
 _FEW_STEPS = 150  # a path that needs more is stiff or long, and gains less from shorter ones
-# Training stops once a round gains less than this share of all that was gained, kept between two shares of `tol`.
-_OF_ALL_GAINS, _OF_TOL = 0.03, (0.1, 1.0)
+# Training stops once a round gains less than this share of all that was gained, kept between two multiples of what
+# `tol` allows. Each round gains a third or less of the one before, so less than that is then left.
+_OF_ALL_GAINS, _OF_TOL = 0.03, (0.1, 2.0)
 _JUDGING_PATHS = (2048, 4096, 8192, 16384)  # more are added while a gain is in doubt
 _SLOWER, _MOST_SLOWINGS = 0.3, 3  # after a round that diverged or lost ground, the rate is cut by this factor
 
@@ -66,8 +66,7 @@ def train(
         how = _round(learner, number, _SLOWER**slowings)
         report_stage(f"training, round {number + 1}")
         pace = learner.pace.finer(how.fineness)
-        if number >= _LEAST_ROUNDS - 1:
-            calibrate(learner, pace)
+        calibrate(learner, pace)
         before = learner.snapshot()
         try:
             learner.train(how)
@@ -94,7 +93,7 @@ def train(
                 return Training(learner, pace, number, "training kept losing ground, even at a far lower rate")
             continue
         number, gained = number + 1, gained + max(gain.mean, 0)
-        if number >= _LEAST_ROUNDS and gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace, tol):
+        if gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace, tol):
             return Training(learner, pace, number, "")
         is_gaining = gain.mean - 2 * gain.sem > learner.allowance(tol)
         doubt = f"the last round of training still gained {gain.mean:.2g}" if is_gaining else ""
