@@ -21,7 +21,7 @@ from stochepi.network.trial_paths import TRIAL_PATHS, NotFiniteError, pace_for, 
 from stochepi.numerics.arrays import Array
 
 _WARM_UP = 10  # steps, while the optimiser learns the gradient's sizes
-_JITTER = 0.2  # the number of steps varies by this share, so that a policy cannot lean on one grid of times
+_JITTER = 1.3  # the number of steps varies by this factor either way, so that a policy cannot lean on one grid of times
 # A gradient is cut to so many times the usual size. Rare large ones carry what dying out is worth, so only freaks are.
 _CLIPPED = 20.0
 _FOLLOWING = 0.2  # the share of the way by which means and widths move to those of each batch
@@ -60,6 +60,7 @@ class Snapshot(NamedTuple):
     visit: Visit
     prices: Prices
     slopes: Array  # of the bands
+    caution: float
 
 
 class Learner:
@@ -73,6 +74,7 @@ class Learner:
         self._axes = self._axes_for(self.visit)
         self.candidate = self._axes.with_hidden_units(self.candidate, rng)
         self._optimisers: list[Soap] = []
+        self.has_seen_slope = False
         ends = paths.ends(self.candidate, self.pace, paths.fresh(TRIAL_PATHS))
         if not np.isfinite(ends.cost.std() + ends.hard.sum()):
             raise NotFiniteError
@@ -90,7 +92,7 @@ class Learner:
         self.prices.rescale(self._bands.follow(ends.gaps, how.softness, 1.0))
         usual, lost = 0.0, 0
         for step in range(how.steps):
-            pace = self.pace.finer(how.fineness * (1 + _JITTER * self._rng.uniform(-1, 1)))
+            pace = self.pace.finer(how.fineness * _JITTER ** self._rng.uniform(-1, 1))
             ends, gradient = self._gradient(pace, how.paths, 1.0, self.prices.now)
             length = _length(gradient)
             if not np.isfinite(length + ends.cost.sum() + ends.hard.sum()):
@@ -98,6 +100,7 @@ class Learner:
                     raise DivergedError
                 continue
             usual = usual or length
+            self.has_seen_slope |= length > 0
             cut = min(length, _CLIPPED * usual)
             usual += (cut - usual) * 0.05
             self._optimisers = self._optimisers or [Soap(matrix.shape) for matrix in gradient]
@@ -137,12 +140,20 @@ class Learner:
 
     def snapshot(self) -> Snapshot:
         """Its state, for `restore`."""
-        return Snapshot(self.candidate, self.pace, self.visit, copy.deepcopy(self.prices), self._bands.slopes.copy())
+        return Snapshot(
+            self.candidate,
+            self.pace,
+            self.visit,
+            copy.deepcopy(self.prices),
+            self._bands.slopes.copy(),
+            self.paths.caution,
+        )
 
     def restore(self, snapshot: Snapshot) -> None:
         """Goes back."""
         self.candidate, self.pace, self.visit = snapshot[:3]
         self.prices, self._bands.slopes = copy.deepcopy(snapshot.prices), snapshot.slopes.copy()
+        self.paths.caution = snapshot.caution
 
     def priced(self, candidate: Candidate, pace: Pace, blocks: Sequence[int]) -> Array:
         """Each path's cost under some policy, with its share in the constraints at the present prices."""

@@ -33,6 +33,9 @@ _FEW_STEPS = 150  # a path that needs more is stiff or long, and gains less from
 # `tol` allows. Each round gains a third or less of the one before, so less than that is then left.
 _OF_ALL_GAINS, _OF_TOL = 0.03, (0.1, 2.0)
 _JUDGING_PATHS = (2048, 4096, 8192, 16384)  # more are added while a gain is in doubt
+_FINER_TO_JUDGE = 1.7  # a policy that has learnt the steps of its training shows it on shorter ones
+_MOST_STEP_BIAS = 0.1  # of the cost's size
+_MOST_CAUTION = 12
 _SLOWER, _MOST_SLOWINGS = 0.3, 3  # after a round that diverged or lost ground, the rate is cut by this factor
 
 
@@ -72,7 +75,7 @@ def train(
             learner.train(how)
             enough = float(np.clip(_OF_ALL_GAINS * gained, *(share * learner.allowance(tol) for share in _OF_TOL)))
             pace = _covering(learner.pace.finer(how.fineness), pace)
-            gain = _gain(learner, before.candidate, pace, enough)
+            gain = _gain(learner, before.candidate, pace.finer(_FINER_TO_JUDGE), enough)
         except DivergedError:
             gain, enough = Gain(-np.inf, 0), 0.0
         if os.environ.get("TRACE"):
@@ -93,11 +96,21 @@ def train(
                 return Training(learner, pace, number, "training kept losing ground, even at a far lower rate")
             continue
         number, gained = number + 1, gained + max(gain.mean, 0)
-        if gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace, tol):
+        if not learner.has_seen_slope:
+            return Training(learner, pace, number, "training stalled, since the cost had no slope on any path")
+        if gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace, tol) and _holds_finer(learner, pace):
             return Training(learner, pace, number, "")
         is_gaining = gain.mean - 2 * gain.sem > learner.allowance(tol)
         doubt = f"the last round of training still gained {gain.mean:.2g}" if is_gaining else ""
     return Training(learner, pace, number, doubt)
+
+
+def _holds_finer(learner: Learner, pace: Pace) -> bool:
+    """Whether the policy costs about the same at far shorter steps."""
+    paths, blocks = learner.paths, learner.paths.fresh(_JUDGING_PATHS[0] // 4)
+    coarse, fine = (paths.ends(learner.candidate, pace.finer(factor), blocks).cost for factor in (1, 4))
+    error = np.sqrt((coarse.var() + fine.var()) * 2 / len(fine))
+    return bool(fine.mean() - coarse.mean() <= _MOST_STEP_BIAS * learner.size + 3 * error)
 
 
 def _round(learner: Learner, number: int, slowing: float) -> Round:
@@ -114,6 +127,7 @@ def _after_first_round(paths: TrainingPaths, plan: Policy | None, rng: np.random
     report_stage("training, round 1")
     limits, pace = Limits(paths.stand_in), first_pace(paths.stand_in)
     constant = constant_start(paths, limits, pace)
+    paths.most_caution = _MOST_CAUTION  # only now, since that search tries controls that are far too large
     best: tuple[Learner, float] | None = None
     failure: SolveError = DivergedError()
     for start in [constant, *([plan_start(paths, constant, plan, pace)] if plan else [])]:

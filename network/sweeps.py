@@ -23,7 +23,7 @@ from stochepi.system.network import Network
 
 T = TypeVar("T")
 _NO_SLOPES = np.zeros((0, 0, COLUMNS))
-_HEADROOM = 1.3  # the tape is this much longer than asked for, since the number of steps varies from run to run
+_HEADROOM = 1.5  # the tape is this much longer than asked for, since the number of steps varies from run to run
 
 
 class Weights:

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from stochepi.system.squashing import Squashed, network_output, squashed
 # A control that a limit draws back has no slope towards wanting less. So the part of the way beyond _FREE_SHARE is
 # summed in this row, on which training puts a small price.
 OVERREACH, _FREE_SHARE = internal("overreach"), 0.25
+T = TypeVar("T")
+_MORE_CAUTION = 1.4
 _HARD = 1e-9  # a band that is this much narrower holds no path
 _NUDGE = 1e-3  # of a decision's range: its slope is a difference over this, well above single precision's rounding
 
@@ -100,6 +102,7 @@ class TrainingPaths:
     def __init__(self, stand_in: StandIn, sweeper: Sweeper, sampler: Sampler, seed: int) -> None:
         self.stand_in, self._sweeper, self._sampler, self._seed = stand_in, sweeper, sampler, seed
         self.widths = np.ones(len(stand_in.bands))  # training narrows them
+        self.caution, self.most_caution = 1.0, 1.0  # see `_until_finite`
         self._used, self._schedule = 0, stand_in.system.schedule()
         self._known_breaks: tuple[object, Array] = (None, np.zeros(0))
         self._ranges = np.array(list(stand_in.objective.decisions.values())).reshape(-1, 2)
@@ -139,6 +142,9 @@ class TrainingPaths:
 
     def ends(self, candidate: Candidate, pace: Pace, blocks: Sequence[int], *, hard: bool = True) -> Ends:
         """With `hard`, thresholds are as the user wrote them."""
+        return self._until_finite(lambda: self._ends_at(candidate, pace, blocks, hard), lambda ends: ends.cost)
+
+    def _ends_at(self, candidate: Candidate, pace: Pace, blocks: Sequence[int], hard: bool) -> Ends:
         run, weights = self._run(candidate, pace, hard), Weights(candidate.network)
 
         def task(block: Block, number: int) -> Array:
@@ -147,10 +153,27 @@ class TrainingPaths:
 
         return self._ends(self._sweeper.map(task, blocks))
 
+    def _until_finite(self, sweep: Callable[[], T], values_of: Callable[[T], Array]) -> T:
+        """Sweeps again while paths blow up, and from then on takes shorter steps, up to `most_caution` times as many.
+
+        A long step can throw a signed state to a side from which it never returns, as true paths would not.
+        """
+        while True:
+            result = sweep()
+            with np.errstate(all="ignore"):
+                if np.isfinite(np.square(values_of(result)).sum()) or self.caution >= self.most_caution:
+                    return result
+            self.caution *= _MORE_CAUTION
+
     def slopes(
         self, candidate: Candidate, pace: Pace, blocks: Sequence[int], prices: Array
     ) -> tuple[Ends, list[Slopes]]:
         """The gradient, for each block, of the mean of `prices` times the cost, the overreach and the soft outcomes."""
+        return self._until_finite(lambda: self._slopes_at(candidate, pace, blocks, prices), lambda both: both[0].cost)
+
+    def _slopes_at(
+        self, candidate: Candidate, pace: Pace, blocks: Sequence[int], prices: Array
+    ) -> tuple[Ends, list[Slopes]]:
         inside = dataclasses.replace(candidate, decisions=np.clip(candidate.decisions, 2 * _NUDGE, 1 - 2 * _NUDGE))
         run, weights = self._run(inside, pace, False), Weights(candidate.network)
         nudge = _NUDGE if blocks[0] // len(blocks) % 2 else -_NUDGE  # each side in turn, so that the errors cancel
@@ -180,6 +203,13 @@ class TrainingPaths:
 
         There is a fresh block for each row of `shifts`, which are added to the outputs.
         """
+        return self._until_finite(lambda: self._visit_at(candidate, pace, shifts, most_times), self.states_of)
+
+    def states_of(self, visit: Visit) -> Array:
+        """Over (time, path, state)."""
+        return np.stack([visit.values[name] for name in self.stand_in.states], axis=-1)
+
+    def _visit_at(self, candidate: Candidate, pace: Pace, shifts: Array, most_times: int) -> Visit:
         run, stand_in, network = self._run(candidate, pace, True), self.stand_in, candidate.network
         blocks, hidden = self.fresh(len(shifts) * COLUMNS), np.zeros(2 * network.width)
         rows = self._sweeper.chain.rows
@@ -237,7 +267,7 @@ class TrainingPaths:
         return Ends(cost, overreach, soft, hard, alive, gaps.reshape(-1, 3, len(cost)))
 
     def _run(self, candidate: Candidate, pace: Pace, hard: bool, counts: Array | None = None) -> "_Run":
-        constants = self.constants(candidate, hard)
+        constants, pace = self.constants(candidate, hard), pace.finer(self.caution)
         breaks = self.breaks(constants, pace.end)
         if counts is None or len(counts) != len(breaks) + 1:
             counts = steps_between(pace, breaks)

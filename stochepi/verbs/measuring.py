@@ -1,5 +1,6 @@
 """`Measurer`: what a policy costs on the true process and whether it meets its limits, for solvers to report."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochepi.errors import InfeasibleError
+from stochepi.errors import InfeasibleError, ModelError
 from stochepi.expressions.expectations import has_expectation
 from stochepi.expressions.tree import Point
 from stochepi.model.model import equations_of
@@ -39,13 +40,14 @@ from stochepi.verbs.varied import Sample
 
 __all__ = ["Measurement", "Measurer", "sampled_problem"]
 
-_BUDGET = 16e9  # nominal nanoseconds for one measurement. Work is counted and never timed, so that results repeat
+_BUDGET = 12e9  # nominal nanoseconds for one measurement. Work is counted and never timed, so that results repeat
 _LARGEST_CHUNK = 8192
 _ERRORS = 2  # standard errors in `error`
 _ERRORS_IN_TARGET = 3  # the third is left for the bias
 _INTEGRATION_ERROR = 1e-8  # of a cost without noise
 _MOST_CASES_AT_A_STEP = 32  # without noise, so many are each integrated even in place of one short run
 _LONGEST_STEP = 4  # first steps. The long steps only have to follow the short ones, which correct their bias
+_MOST_HALVINGS = 5
 _ROUGH_REACH = Reach(base=1, top=3)  # the last two pairs then cut their steps as `between_steps` asks
 # An outcome is measured to so many times the standard error of `paths` plain paths, and never beyond this share of its
 # size. One whose constraint is far from binding needs only to be known to a twentieth of that distance.
@@ -145,7 +147,7 @@ class Measurer:
         else:
             objective = without_chance(objective)
         self.limits = WatchedLimits(equations, objective)
-        self._reach = _ROUGH_REACH if self.limits.is_rough else Reach()
+        self._reach = self._first_reach = _ROUGH_REACH if self.limits.is_rough else Reach()
         self._first_step: float | None = None
         self._jump_work: dict[type, float] = {}  # of an exact path, by kind of policy; infinite if leaps are better
 
@@ -173,6 +175,11 @@ class Measurer:
             self._jump_work[type(policy)] = self._work_if_exact(experiment, self._first_step)
         if math.isfinite(work := self._jump_work.get(type(policy), math.inf)):
             return self._by_exact_jumps(system, work, seed, paths, target_error)
+        # A long step can throw a signed state to a side from which it blows up, as true paths would not.
+        for _ in range(_MOST_HALVINGS if equations_of(self.problem.model).signed else 0):
+            with contextlib.suppress(ModelError):
+                return self._by_ladder(experiment, _LONGEST_STEP * self._first_step, seed, paths, target_error)
+            self._first_step, self._reach = self._first_step / 2, self._first_reach
         return self._by_ladder(experiment, _LONGEST_STEP * self._first_step, seed, paths, target_error)
 
     def _experiment(self, system: System, scheme: Scheme, paths: int, continuous: bool = False) -> Experiment:
