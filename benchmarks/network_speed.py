@@ -4,6 +4,7 @@ import contextlib
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -30,7 +31,7 @@ GRADIENTS_TIMED, SEED = 20, 1
 
 # JAX's training runs, as updates and Adam's rate: each rate is the best that trials found. The shortest run that
 # reaches our cost is the one that counts.
-SCHEDULES = ((1000, 0.01), (2000, 0.01), (4000, 0.01), (8000, 0.01))
+SCHEDULES = ((500, 0.04), (1000, 0.03), (2000, 0.02), (4000, 0.02), (8000, 0.015))
 MOST_JAX_SECONDS = 200  # for all the runs together
 JUDGING_PAIRS, JUDGING_STEPS = 1024, 2000
 
@@ -107,7 +108,9 @@ def on_arrays(policy):
 
     def controls(t, s, i):
         states = {f"{letter}{k}": x[:, k] for letter, x in (("S", s), ("I", i)) for k in range(len(TOWNS))}
-        return np.column_stack(list(policy(t, **states).values()))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", se.StochepiWarning)  # a rare path goes beyond the states seen in training
+            return np.column_stack(list(policy(t, **states).values()))
 
     return controls
 

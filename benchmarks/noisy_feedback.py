@@ -7,8 +7,14 @@ import warnings
 import stochepi as se
 from benchmarks.harness import THREADS, report
 
-CASES = ("measles-vaccination", "measles-isolation", "sirvd-optimistic", "seir-hcd", "economy-russia")
-PATHS = 100_000
+# The paths for each. The economy's profit varies so little that a few give it well, and each takes thousands of steps.
+CASES = {
+    "measles-vaccination": 20_000,
+    "measles-isolation": 20_000,
+    "sirvd-optimistic": 100_000,
+    "seir-hcd": 100_000,
+    "economy-russia": 10_000,
+}
 
 
 def papers_plan(name, problem):
@@ -25,7 +31,7 @@ def against_plan(name):
     policies = {"plan": papers_plan(name, problem), "feedback": feedback.policy}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The policy .* breaks", se.StochepiWarning)  # the lines below say so
-        result = se.compare(problem, policies, paths=PATHS, seed=2, workers=THREADS)
+        result = se.compare(problem, policies, paths=CASES[name], seed=2, workers=THREADS)
     plan, ours = (row for _, row in result.to_dataframe().iterrows())
 
     to_percent = 100 / abs(plan["cost"])

@@ -26,7 +26,7 @@ LIMITS = {"spend": ("income", "median income"), "Q": ("Z", "median beds")}  # wh
 names = sys.argv[1:] or ["sirvd-optimistic"]
 if unknown := set(names) - set(PAPERS):
     sys.exit(f"Unknown paper {unknown.pop()!r}. Choose from: {', '.join(PAPERS)}.")
-tol, paths = (None, 50_000) if sys.argv[1:] else (0.02, 4000)
+tol, paths = (None, 20_000) if sys.argv[1:] else (0.02, 4000)
 
 
 def papers_plan(name, problem):
