@@ -29,8 +29,8 @@ PACE = even_pace(HORIZON, peers.STEPS)
 COST_ALONE = np.array([1.0, 0.0])
 GRADIENTS_TIMED, SEED = 20, 1
 
-# JAX's training runs, as updates and Adam's rate: each rate is the best that trials found. The shortest run that
-# reaches our cost is the one that counts.
+# JAX's training runs, as updates and Adam's rate: the shortest that reaches our cost is the one that counts. Over 400
+# updates, 0.03 and 0.06 were the best of four rates from 0.003 up. Longer runs have rates that are a little lower.
 SCHEDULES = ((500, 0.04), (1000, 0.03), (2000, 0.02), (4000, 0.02), (8000, 0.015))
 MOST_JAX_SECONDS = 200  # for all the runs together
 JUDGING_PAIRS, JUDGING_STEPS = 1024, 2000

@@ -56,7 +56,7 @@ def compared(problem, policies):
 def draw(name, problem, end, policies, words, verdict):
     figure, axes = plt.subplots(2, 2, figsize=(10, 6.5), sharex=True, sharey="row", layout="constrained")
     for column, (label, policy) in zip(axes.T, policies.items(), strict=True):
-        result = se.ensemble(problem.model, end, policy=policy, paths=1000, seed=2, dt=end / 500)
+        result = se.ensemble(problem.model, end, policy=policy, paths=1000, seed=2, dt=end / 2000)
         for ax, (variable, meaning) in zip(column, PAPERS[name].items(), strict=True):
             se.plot.fan_chart(result, variable, ax=ax).set(ylabel=meaning)
             if variable in LIMITS:
@@ -80,8 +80,9 @@ for name in names:
     result, words = compared(problem, policies)
 
     paired = result.sel(policy="feedback")
-    change, error = (paired[key].item() / result.cost[0].item() for key in ("difference", "difference_sem"))
-    verdict = f"Feedback gains {change if problem.maximize else -change:.2%} ± {1.96 * error:.2%} on the same paths."
+    change, sem = (100 * paired[key].item() / result.cost[0].item() for key in ("difference", "difference_sem"))
+    gain = change if problem.maximize else -change
+    verdict = f"Feedback gains {gain:.3g} ± {1.96 * sem:.2g} % on the same paths."
     print(f"{name}-noisy, with 95 % intervals:")
     for label in policies:
         print(f"  {label:<18}{words[label]}")

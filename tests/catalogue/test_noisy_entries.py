@@ -24,7 +24,7 @@ def at_one_point(problem, trees):
 @pytest.mark.parametrize("name", NOISY)
 def test_a_noisy_entry_has_the_drift_and_the_cost_of_its_paper(name):
     noisy, paper = se.load(name), se.load(name.removesuffix("-noisy"))
-    paper = paper.replace(N=500) if name.startswith("measles") else paper
+    paper = paper.replace(N=500, lam=noisy.model.parameters["lam"]) if name.startswith("measles") else paper
     ours, theirs = (
         at_one_point(problem, [*equations_of(problem.model).velocity.values(), objective_of(problem).cost])
         for problem in (noisy, paper)
