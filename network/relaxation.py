@@ -41,6 +41,7 @@ _AIM = 1e-3  # of the cost's size: no more work is spent on an error or a gap th
 _OF_GAP = 0.15  # nor on an error below this share of the gap
 _LOOSE = 0.03  # of the cost's size: with a wider gap, the planner is also tried with no penalty
 _MOST_LEFT = 0.25  # of the gap: a descent that never settled, and fell by more than this late on, is not trusted
+_BLOWN_UP, _USUAL, _MOST_HALVINGS = 1e6, 0.9, 2  # a cost so many times this quantile of them has blown up
 _FAR = 2.0  # units of the levers, by which the other starts lie to each side of the policy's controls
 _ITERATIONS = 300  # the most for one descent
 _POOL, _BATCH, _MOST_COST_BLOCKS, _MOST_GAP_BLOCKS = 24, 4, 128, 16  # blocks
@@ -67,6 +68,10 @@ class NoBoundError(SolveError):
     """No bound can be trusted. The message says why."""
 
 
+class _BlowUpError(Exception):
+    """The policy's own cost is not finite on some path, or nearly so."""
+
+
 class _Gap(NamedTuple):
     mean: float  # with all allowances but that for sampling
     sem: float
@@ -86,7 +91,19 @@ class _Relaxation:
         self._nodes = self._short_steps()
 
     def bound(self, seed: int) -> Relaxed:
-        planner = self._fitted(seed)
+        """Where a rare path blows up, as one may that a long step has taken past zero, the steps are halved."""
+        planner, rows = None, len(self._blank.foresight.chain.rows.taped)
+        for _ in range(_MOST_HALVINGS + 1):
+            try:
+                planner = planner or self._fitted(seed)
+                return self._bound_by(planner)
+            except _BlowUpError:
+                self._nodes = self._source.nodes(2 * (len(self._nodes) - 1))
+            if len(self._nodes) * rows > _MOST_TAPED:
+                break
+        raise NoBoundError("the cost is not finite on some of Euler's paths, even with short steps.")
+
+    def _bound_by(self, planner: Planner) -> Relaxed:
         plain = planner.with_penalty(is_on=False)
         gaps = [self._gap(planner)]
         if planner.penalty.is_on and (gaps[0] is None or gaps[0].mean > _LOOSE * planner.size):
@@ -99,8 +116,6 @@ class _Relaxation:
         gap = min((gap for gap in gaps if gap), key=lambda gap: gap.mean + _ERRORS * gap.sem)
         cost, sem, bias = self._policy_cost(planner if gaps[0] else plain, gap)
         bound = cost - bias - gap.mean - _ERRORS * math.hypot(sem, gap.sem)
-        if not math.isfinite(bound):
-            raise NoBoundError("the cost is not finite on some paths.")
         return Relaxed(bound, cost, gap.mean, len(self._nodes) - 1)
 
     def _costs(self, planner: Planner, blocks: Sequence[Sequence[Paths]]) -> Array:
@@ -112,6 +127,10 @@ class _Relaxation:
 
         return np.concatenate(self._sweeper.map(task, range(len(blocks))), axis=-1)
 
+    def _check(self, blocks: Sequence[Sequence[Paths]]) -> None:
+        if not _is_tame(self._costs(self._blank, blocks)):
+            raise _BlowUpError
+
     def _short_steps(self) -> Array:
         """The nodes of the longest steps that follow the process closely."""
         source, rows = self._source, len(self._blank.foresight.chain.rows.taped)
@@ -121,6 +140,7 @@ class _Relaxation:
             coarse, fine = self._costs(self._blank, source.draw(nodes, _BATCH, levels=2))
             (bias, sem), size = _mean_and_sem(coarse - fine), penalty_fit.cost_size(fine)
             is_close = abs(bias) <= _STEP_BIAS * size + sem and np.median(abs(coarse - fine)) <= _STEP_NOISE * size
+            is_close = is_close and _is_tame(coarse)
             if is_close or (2 * steps > most and abs(bias) <= _LOOSE * size):
                 return nodes
             steps *= 2
@@ -129,6 +149,7 @@ class _Relaxation:
     def _fitted(self, seed: int) -> Planner:
         source, sweeper = self._source, self._sweeper
         ((trial,),) = source.draw(self._nodes, 1)
+        self._check([[trial]])
         (planner,) = sweeper.map(
             lambda block, _: penalty_fit.scaled_planner(self._blank, block, trial, source.breaks, seed), [0]
         )
@@ -140,7 +161,8 @@ class _Relaxation:
 
         work = self._sweep_work(planner)
         effort = max(min(_FULL_SWEEP / work, 1), 0.25)
-        pool = [paths for (paths,) in source.draw(self._nodes, round(_POOL * effort))]
+        drawn = source.draw(self._nodes, round(_POOL * effort))
+        pool = [levels[0] for levels in drawn if _is_tame(self._costs(self._blank, [levels]))]
         planner = penalty_fit.regressed(planner, sweeper, pool, round(_REGRESSION_STEPS * effort))
         gap, steps = rough_gap(planner), round(_ASCENT_STEPS * effort)
         reached: dict[Paths, Array] = {}
@@ -173,6 +195,7 @@ class _Relaxation:
         while True:
             # The first blocks also start from afar, and the others only if that has gained something.
             blocks = self._source.draw(self._nodes, _BATCH // 2, levels=2)
+            self._check(blocks)
             found += self._sweeper.map(functools.partial(_minima, planner, blocks, from_afar), range(len(blocks)))
             if not all(minima.is_trusted for minima in found):
                 return None
@@ -197,11 +220,13 @@ class _Relaxation:
             blocks = costs.shape[1] // COLUMNS
             more = self._source.draw(self._nodes, max(blocks, _BATCH), levels=3)
             costs = np.concatenate([costs, self._costs(planner, more)], axis=1)
+            if not _is_tame(costs):
+                raise _BlowUpError
             rough, fine = 2 * costs[1:] - costs[:-1]
             (mean, sem), (change, change_sem) = _mean_and_sem(fine), _mean_and_sem(fine - rough)
             blocks += len(more)
             is_precise = _ERRORS * math.hypot(sem, change_sem) <= max(_AIM * planner.size, _OF_GAP * gap.mean)
-            if is_precise or not math.isfinite(sem) or blocks >= _MOST_COST_BLOCKS or 2 * blocks * work > _SPARE_WORK:
+            if is_precise or blocks >= _MOST_COST_BLOCKS or 2 * blocks * work > _SPARE_WORK:
                 return mean, sem, abs(change) * (_BIAS_LEFT if planner.foresight.stand_in.objective.edges else 1)
 
 
@@ -248,6 +273,12 @@ def _rough_gap(planner: Planner, block: Block, paths: Paths) -> float:
     above = scenario.cost(scenario.policy_levers)
     found = scenario.improve(scenario.policy_levers, _ITERATIONS // 10, above)
     return float(np.nan_to_num(np.mean(above - found.value), nan=np.inf))
+
+
+def _is_tame(costs: Array) -> bool:
+    """Whether all are finite, and none is out of all proportion to the others."""
+    usual = np.quantile(abs(costs), _USUAL)
+    return bool(np.isfinite(costs).all() and (not usual or abs(costs).max() <= _BLOWN_UP * usual))
 
 
 def _mean_and_sem(values: Array) -> tuple[float, float]:

@@ -15,6 +15,7 @@ import stochepi as se
 from stochepi.cli import main, verdict
 from stochepi.network import relaxation
 from stochepi.network.box_descent import descend
+from stochepi.network.planner import Scenario
 from stochepi.network.relaxation import NoBoundError
 from stochepi.verbs.bounding import bound_near
 from stochepi.verbs.solution import find_bound
@@ -101,6 +102,19 @@ def test_the_command_line_prints_the_bracket_unless_it_is_told_not_to(best, monk
 @pytest.mark.slow
 def test_a_poor_policy_gives_a_looser_bound_that_still_holds():
     assert 1.75 < bound(QUADRATIC, {"u": 0}) < 2  # this policy costs 3.5
+
+
+@pytest.mark.slow
+def test_a_path_that_blows_up_halves_the_step_and_is_never_left_out(monkeypatch):
+    cost, lengths = Scenario.cost, set()
+
+    def blowing_up(self, levers, **options):
+        lengths.add(len(levers))
+        is_hit = len(levers) == 100 and 400 in lengths  # late, once the fit and the gap are done
+        return cost(self, levers, **options) + np.where(is_hit & (np.arange(64) == 0), np.inf, 0)
+
+    monkeypatch.setattr(Scenario, "cost", blowing_up)
+    assert 1.99 < bound(QUADRATIC, {"u": "-x"}) < 2 and 800 in lengths
 
 
 @pytest.mark.slow
