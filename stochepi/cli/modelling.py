@@ -22,8 +22,9 @@ _DEFAULT_END = 100.0  # about one epidemic wave, if time is in days
 
 def list_entries() -> None:
     """List the catalogue."""
+    width = max(map(len, entries())) + 2
     for name, path in entries().items():
-        print(f"{name:<22}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+        print(f"{name:<{width}}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
 
 
 def show(scenario: Scenario) -> None:

@@ -41,7 +41,7 @@ def test_every_command_has_help(run):
 
 def test_what_is_listed_can_be_shown_and_loaded(run):
     names = [line.split()[0] for line in run("list").splitlines()]
-    assert len(names) == 15 and all(se.loads(run("show", name)) == se.load(name) for name in names)
+    assert len(names) == 20 and all(se.loads(run("show", name)) == se.load(name) for name in names)
 
 
 @pytest.mark.slow
