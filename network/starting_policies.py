@@ -1,7 +1,7 @@
 """Policies to start training from: the best constant controls, and a plan that was made without noise."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ _SCALES = tuple(4.0 ** np.arange(20, -16, -1))
 _GAINS = tuple(2.0 ** -np.arange(0, 24, 1.5))
 _TOLERATED = 0.25  # of the cost's size: what a start may cost over the best one, and still be preferred
 _TOLERATED_BREACH = 1.0  # likewise for constraints, in their units
+_UNUSED = 0.01  # a plan that keeps a control under this share of its trial scale says nothing of that scale
+_TABLED = np.sinh(np.linspace(-5, 5, 1001))  # outputs between which a squashing is inverted
 _PLAN_MARGIN = 4.0  # a plan's outputs are kept within this, about 2 % of the range from a bound
 
 
@@ -48,7 +50,8 @@ def constant_start(paths: TrainingPaths, limits: Limits, pace: Pace) -> Start:
     equations, block = paths.stand_in.system.equations, paths.fresh(1)
     count, decisions = len(equations.controls), paths.shares_of(equations.constants)
     outputs, scales, gains = np.zeros(count), np.ones(count), np.ones(count)
-    ends_of = np.array([[is_finite(equations, end) for end in ends] for ends in equations.controls.values()])
+    is_bounded = np.array([[is_finite(equations, end) for end in ends] for ends in equations.controls.values()], bool)
+    is_bounded = is_bounded.reshape(count, 2)
 
     def tried(at: Array, of_scales: Array) -> Ends:
         return paths.ends(_blind(paths, np.zeros(1), at[None], of_scales, decisions), pace, block)
@@ -61,18 +64,18 @@ def constant_start(paths: TrainingPaths, limits: Limits, pace: Pace) -> Start:
 
     constants = paths.constants(_blind(paths, np.zeros(1), outputs[None], scales, decisions))
     classes = _classes(list(equations.controls.values()))
-    scales[~ends_of.all(axis=1) if count else []] = _SCALES[-1]
+    scales[~is_bounded.all(axis=1)] = _SCALES[-1]
     for members in classes:
-        if ends_of[members[0]].all():
+        if is_bounded[members[0]].all():
             trials = [[tried(changed(outputs, members, output), scales)] for output in _OUTPUTS]
             outputs[members] = _OUTPUTS[_preferred(trials, limits, constants, pace)]
         else:
-            by = 0.0 if ends_of[members[0]].any() else 1.0
+            by = 0.0 if is_bounded[members[0]].any() else 1.0
             trials = [both_ways(members, by, changed(scales, members, scale)) for scale in _SCALES]
             scales[members] = _SCALES[_preferred(trials, limits, constants, pace)]
     base = tried(outputs, scales).cost
     for members in classes:
-        gains[members] = _first(_GAINS, lambda gain, members=members: _is_mild(base, both_ways(members, gain, scales)))  # type: ignore[misc]
+        gains[members] = next((gain for gain in _GAINS if _is_mild(base, both_ways(members, gain, scales))), 1.0)
     return Start(_blind(paths, np.zeros(1), outputs[None], scales, decisions), gains)
 
 
@@ -98,10 +101,6 @@ def _preferred(trials: Sequence[Sequence[Ends]], limits: Limits, constants: dict
     return int(np.argmax(means <= means.min() + _TOLERATED * cost_size(costs[means.argmin()])))
 
 
-def _first(values: Iterable[float], is_right: Callable[[float], bool]) -> float:
-    return next((value for value in values if is_right(value)), 1.0)
-
-
 def _is_mild(base: Array, moved: Sequence[Ends]) -> bool:
     with np.errstate(all="ignore"):
         return bool(abs(np.mean([ends.cost for ends in moved]) - base.mean()) <= cost_size(base))
@@ -125,36 +124,29 @@ def _with_outputs(features: Features, outputs: Array, width: int) -> Network:
 
 
 def plan_start(paths: TrainingPaths, constant: Start, plan: Policy, pace: Pace) -> Start:
-    """A plan on the engine's clock, moved a little off its bounds. Bounds that follow the state are read at its start."""
-    equations, knots = paths.stand_in.system.equations, pace.spread(4 * int(pace.steps[-1]) + 2)
-    outputs, scales = np.zeros((len(knots), len(equations.controls))), constant.candidate.scales.copy()
-    system, grid = paths.stand_in.system, np.sinh(np.linspace(-5, 5, 1001))
-    for k, bounds in enumerate(equations.controls.values()):
-        wanted = np.interp(knots, plan.times, plan.values[k])
-        point = {
-            **dict.fromkeys(system.inputs, 0.0),
-            **equations.constants,
-            **equations.start,
-            **at_time(0.0),
-            network_output(k).name: grid,
-        }
-        finite = [is_finite(equations, end) for end in bounds]
-        if not all(finite):
-            origin = equations.value(bounds[finite.index(True)]) if any(finite) else 0.0
+    """A plan on the engine's clock, moved a little off its bounds. Moving bounds are read as they are at the start."""
+    system, equations = paths.stand_in.system, paths.stand_in.system.equations
+    knots, scales = pace.spread(4 * int(pace.steps[-1]) + 2), constant.candidate.scales.copy()
+    outputs = np.zeros((len(knots), len(equations.controls)))
+    at_start = {**dict.fromkeys(system.inputs, 0.0), **equations.constants, **equations.start, **at_time(0.0)}
+    for k, written in enumerate(equations.controls.values()):
+        wanted, bounds = np.interp(knots, plan.times, plan.values[k]), Bounds(*map(system.close, written))
+        has_low, has_high = (is_finite(equations, end) for end in bounds)
+        if not (has_low and has_high):
+            origin = evaluate(bounds.low if has_low else bounds.high, at_start) if has_low or has_high else 0.0
             typical = float(np.sqrt(np.mean((wanted - origin) ** 2)))
-            scales[k] = (
-                typical if typical > scales[k] / 100 or (any(finite) and typical > scales[k] / 1e4) else scales[k]
-            )
-        reached = evaluate(between(equations, Bounds(*map(system.close, bounds)), network_output(k), scales[k]), point)
-        lowest = min(constant.candidate.network.biases[0, 2 * _NARROW + k], 0) - _PLAN_MARGIN
-        ends = (lowest if finite[0] else -np.inf, _PLAN_MARGIN if finite[1] else np.inf)
-        outputs[:, k] = np.clip(np.interp(wanted, reached + 0 * grid, grid), *ends)
+            scales[k] = typical if typical > _UNUSED * scales[k] else scales[k]
+        control = between(equations, bounds, network_output(k), scales[k])
+        reached = np.broadcast_to(evaluate(control, at_start | {network_output(k).name: _TABLED}), _TABLED.shape)
+        of_constant = constant.candidate.network.biases[0, 2 * _NARROW + k]
+        lowest = min(of_constant, 0) - _PLAN_MARGIN if has_low else -np.inf
+        outputs[:, k] = np.clip(np.interp(wanted, reached, _TABLED), lowest, _PLAN_MARGIN if has_high else np.inf)
     decisions = paths.shares_of({**equations.constants, **dict(plan.decisions)})
     return Start(_blind(paths, knots, outputs, scales, decisions), constant.gains)
 
 
 def ready_to_learn(paths: TrainingPaths, start: Start, pace: Pace) -> tuple[Candidate, Pace, Visit]:
-    """The same controls from a network whose features and knots suit its own trial paths; their pace; and those paths."""
+    """The same controls from a network whose features and knots suit its trial paths; their pace; and the paths."""
     stand_in, (blind, gains) = paths.stand_in, start
     pace = pace_for(stand_in, trial_visit(paths, blind, pace, 0 * gains))
     visit = trial_visit(paths, blind, pace, gains / 2)
