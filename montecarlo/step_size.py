@@ -1,5 +1,6 @@
 """The choice of a step that leaves little bias, for a diffusion."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -8,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from stochepi.errors import warn
+from stochepi.errors import ModelError, warn
 from stochepi.montecarlo.experiment import LEAST_STEPS, Experiment, first_step
 from stochepi.montecarlo.many_series import worst_excess
 from stochepi.montecarlo.step_bias import StepBias, aim_for_states, pilot_bias
@@ -78,7 +79,7 @@ def _choose_step(
     dt = rounded_step(first_step(experiment.systems, end), end)
     least = dt / MOST_SHRINKING
     for attempt in range(1, _MOST_PILOTS + 1):
-        results = pilot_bias(pilot, dt, times, workers, quantiles=details)
+        dt, results = _finite_pilot(pilot, dt, times, workers, details)
         excess = max(0.0, *(_excess(pilot.systems[0].equations, result, series, aim) for result in results))
         in_doubt = excess > _WARNED_EXCESS and experiment.has_pulses(dt)  # their part of the bias may not fall at all
         if (excess < _TRUSTED_EXCESS and not in_doubt) or attempt == _MOST_PILOTS or dt <= least:
@@ -94,6 +95,17 @@ def _choose_step(
     else:
         need.warn_if_missed(chosen)
     return chosen
+
+
+def _finite_pilot(
+    pilot: Experiment, dt: float, times: Array, workers: int | None, details: bool
+) -> tuple[float, list[StepBias]]:
+    """At `dt`, or shorter: a long step can throw a signed state to a side from which it blows up, as no path would."""
+    for _ in range(_MOST_PILOTS - 1 if pilot.systems[0].equations.signed else 0):
+        with contextlib.suppress(ModelError):
+            return dt, pilot_bias(pilot, dt, times, workers, quantiles=details)
+        dt = rounded_step(dt / _RETRY_FACTOR, pilot.end)
+    return dt, pilot_bias(pilot, dt, times, workers, quantiles=details)
 
 
 def _excess(equations: Equations, result: StepBias, series: Array, aim: Aim) -> float:

@@ -24,6 +24,8 @@ _WARM_UP = 10  # steps, while the optimiser learns the gradient's sizes
 _JITTER = 1.3  # the number of steps varies by this factor either way, so that a policy cannot lean on one grid of times
 # A gradient is cut to so many times the usual size. Rare large ones carry what dying out is worth, so only freaks are.
 _CLIPPED = 20.0
+_TAIL = 0.4  # at a softness of 1; see the stand-in's
+_BLUR = 0.05  # of a state's spread, at a softness of 1
 _FOLLOWING = 0.2  # the share of the way by which means and widths move to those of each batch
 _MOST_LOST = 0.2  # the share of a round's batches that may be not finite
 _NEARNESS_PATHS, _NEAR = 4096, 0.1  # in units of a constraint
@@ -90,6 +92,7 @@ class Learner:
         self._axes, self._optimisers = self._axes_for(self.visit), []
         ends = paths.ends(self.candidate, self.pace.finer(how.fineness), paths.fresh(TRIAL_PATHS))
         self.prices.rescale(self._bands.follow(ends.gaps, how.softness, 1.0))
+        paths.tail, paths.blur = _TAIL * how.softness**1.5, self._blur() * how.softness
         usual, lost = 0.0, 0
         for step in range(how.steps):
             pace = self.pace.finer(how.fineness * _JITTER ** self._rng.uniform(-1, 1))
@@ -223,6 +226,16 @@ class Learner:
         pulls = np.array([_length(self._gradient(self.pace, TRIAL_PATHS, 0.0, unit)[1]) for unit in np.diag(by_size)])
         with np.errstate(all="ignore"):
             return np.asarray(by_size * np.clip(np.nan_to_num(of_cost / pulls, nan=1.0), 1e-5, 10))
+
+    def _blur(self) -> Array:
+        """Without noise, paths are a few exact curves, and a policy could rely on differences as small as a step's."""
+        equations, states = self.paths.stand_in.system.equations, self.paths.stand_in.states
+        if equations.has_noise:
+            return np.zeros(len(states))
+        room = np.where(
+            [name in equations.signed for name in states], np.inf, self.paths.states_of(self.visit)[0].min(axis=0)
+        )
+        return np.asarray(_BLUR * np.minimum(self.candidate.network.features.scales[: len(states)], room))
 
     def _axes_for(self, visit: Visit) -> DescentAxes:
         stand_in, candidate = self.paths.stand_in, self.candidate

@@ -68,7 +68,8 @@ def empty_gradient(network: Network) -> tuple[Sums, Gradient]:
     views = []
     for array, more in ((network.first, 0), (network.second, 0), (network.last, spare), (network.biases, spare)):
         rows, columns = array.shape
-        views.append(aligned_floats((rows + TILE_ROWS) * (columns + more)).reshape(-1, columns + more)[:rows, :columns])
+        room = aligned_floats((rows + TILE_ROWS) * (columns + more)).reshape(rows + TILE_ROWS, columns + more)
+        views.append(room[:rows, :columns])
     return Sums(*(view.ctypes.data for view in views)), Gradient(*views)
 
 

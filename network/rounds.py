@@ -95,6 +95,8 @@ def train(
             if (slowings := slowings + 1) > _MOST_SLOWINGS:
                 return Training(learner, pace, number, "training kept losing ground, even at a far lower rate")
             continue
+        if gain.mean + 2 * gain.sem < 0 and not learner.limits.constraints:  # under limits, the aims have moved on
+            learner.restore(before)
         number, gained = number + 1, gained + max(gain.mean, 0)
         if not learner.has_seen_slope:
             return Training(learner, pace, number, "training stalled, since the cost had no slope on any path")

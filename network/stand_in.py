@@ -27,8 +27,10 @@ from stochepi.expressions.tree import (
     fold,
     maximum,
     minimum,
+    names_in,
     rebuild,
     substitute,
+    total,
     var,
     where,
 )
@@ -47,6 +49,7 @@ from stochepi.system.whole_people import is_jump_process
 
 STEP_STAGE, END_STAGE, FIRST_EVENT_STAGE = range(3)
 ALIVE = internal("alive")
+TAIL = internal("tail")  # a constant: how much a risk rises for each width of a band beyond its threshold
 _LARGEST_SHOCK = 0.6  # of a compartment, for the standard deviation of one flow in one step
 _TINY = 1e-150  # keeps 0/0 out of the bridge, and its square is still a number
 
@@ -100,6 +103,8 @@ class _Builder:
 
     def __init__(self, equations: Equations, objective: Objective, sampled: Mapping[str, Interval]) -> None:
         outcomes, self.excesses = split_expectations(c.excess for c in expected_limits(objective))
+        sides = split_expectations(side for c in expected_limits(objective) for side in (c.small, c.large))[1]
+        self.kept_low = names_in(sides[::2])
         self.counted = equations.counted if is_jump_process(equations) else ()
         self.fixed = {*equations.constants, *CLOCK} - objective.decisions.keys()
         statistics, trees = split_statistics(with_half_counts(outcomes, self.counted, self.fixed).values())
@@ -241,12 +246,25 @@ class _Builder:
         hard = {name: substitute(tree, at_edge) for name, tree in (ends | {COST.name: cost}).items()}
         soft, gaps = self._softened(hard)
         soft_outcomes, outcome_gaps = self.softener.soften(self.outcomes, in_constraint=True)
-        paid = {COST.name: soft[COST.name]} | {name: substitute(tree, soft) for name, tree in soft_outcomes.items()}
+        paid = {name: substitute(self._with_tail(name, tree), soft) for name, tree in soft_outcomes.items()}
+        paid[COST.name] = soft[COST.name]
         paid |= {self.twins[name]: substitute(tree, hard) for name, tree in self.outcomes.items()}
         gaps |= {band: substitute(gap, soft) for band, gap in outcome_gaps.items()}
         for row, tree in paid.items():
             stage[row] = stage.get(row, var(row)) + where(share, share * substitute(tree, after), 0)
         add_gaps(stage, {band: substitute(gap, after) for band, gap in gaps.items()}, share)
+
+    def _with_tail(self, name: str, outcome: Expr) -> Expr:
+        """A soft condition that goes on getting worse beyond its bands.
+
+        Otherwise a path that is lost anyway feels only its cost. Training then learns to give up, on ever more paths.
+        """
+        if not is_condition(self.outcomes[name]):
+            return outcome
+        side, lost = (1, outcome) if name in self.kept_low else (-1, ONE - outcome)
+        gaps = self.softener.soften({name: self.outcomes[name]}, in_constraint=True)[1]
+        beyond = total(at_least(gap * side / var(band.width), ZERO) for band, gap in gaps.items())
+        return outcome + lost * beyond * (TAIL * side)
 
     def _event(self, event: Event) -> dict[str, Expr]:
         close, floored = self.system.close, self.process.floored

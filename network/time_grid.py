@@ -84,14 +84,16 @@ def _among(knots: Array, times: Array, sides: Array) -> tuple[Array, Array]:
 def _pasts(
     system: System, constants: Point, nodes: Array, step_operations: Array, clocks: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """Where on the tape each operation reads each lag. A state runs straight along a step, and a control is held."""
+    """Where on the tape each operation reads each lag, between which both states and controls run straight."""
     time, phase = clocks
     lag_from, lag_share = np.zeros((len(time), len(system.lags), 2), np.int64), np.zeros((len(time), len(system.lags)))
     for j, delay in enumerate(values_of((lag.delay for lag in system.lags), constants)):
-        is_state = system.lags[j].name in system.equations.states
-        then = (time if is_state else phase) - delay
-        step, share = _among(nodes, then, then)
-        before = step_operations[np.minimum(step, len(step_operations) - 1)]
-        lag_from[:, j] = np.column_stack([before, before + 1])
-        lag_share[:, j] = np.where(step < len(step_operations), share, 1) if is_state else 1
+        if system.lags[j].name in system.equations.states:  # from before a step to after it
+            step, share = _among(nodes, time - delay, time - delay)
+            before = step_operations[np.minimum(step, len(step_operations) - 1)]
+            lag_from[:, j] = np.column_stack([before, before + 1])
+            lag_share[:, j] = np.where(step < len(step_operations), share, 1)
+        else:  # a control belongs to the middle of its step, and is on the tape after it
+            step, lag_share[:, j] = _among((nodes[:-1] + nodes[1:]) / 2, phase - delay, phase - delay)
+            lag_from[:, j] = step_operations[np.minimum(np.column_stack([step, step + 1]), len(step_operations) - 1)] + 1
     return np.minimum(lag_from, np.arange(len(time))[:, None, None]), lag_share

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from stochepi.expressions.tree import ZERO, Expr, apply, at_least, evaluate_all, total, var
+from stochepi.expressions.tree import ZERO, Expr, apply, at_least, evaluate_all, total, var, weighted_sum
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.montecarlo.process import STEP
 from stochepi.montecarlo.sampling import Sampler
@@ -16,18 +16,19 @@ from stochepi.montecarlo.stopping import COST
 from stochepi.native.network_kernel import COLUMNS
 from stochepi.network.chain import Chain, Rows, build_chain
 from stochepi.network.network_adjoint import Gradient
-from stochepi.network.stand_in import STEP_STAGE, StandIn, with_controls
+from stochepi.network.stand_in import STEP_STAGE, TAIL, StandIn, with_controls
 from stochepi.network.sweep_kernel import Course
 from stochepi.network.sweeps import Block, Sweeper, Weights
 from stochepi.network.time_grid import Pace, course_of, nodes_of, steps_between
 from stochepi.numerics.arrays import Array, Numbers
 from stochepi.system.constraint_kinds import control_limits
+from stochepi.system.equations import Equations
 from stochepi.system.network import Network
-from stochepi.system.squashing import Squashed, network_output, squashed
+from stochepi.system.squashing import Squashed, is_finite, network_output, squashed
 
-# A control that a limit draws back has no slope towards wanting less. So the part of the way beyond _FREE_SHARE is
-# summed in this row, on which training puts a small price.
-OVERREACH, _FREE_SHARE = internal("overreach"), 0.25
+# A control that a limit draws back, or that is pressed against a bound, has no slope by which to return. So this row
+# sums what goes beyond a share of the way back, or an output that is 0.007 % from its bound. It has a small price.
+OVERREACH, _FREE_SHARE, _SATURATED = internal("overreach"), 0.25, 12
 T = TypeVar("T")
 _MORE_CAUTION = 1.4
 _HARD = 1e-9  # a band that is this much narrower holds no path
@@ -82,12 +83,24 @@ def policy_chain(stand_in: StandIn) -> Chain:
     controls, drawn_back = _squashed(stand_in)
     stages = with_controls(stand_in.stages, {name: system.close(tree) for name, tree in controls.items()})
     beyond = total(apply("**", at_least(system.close(share) - _FREE_SHARE, ZERO), 2) for share in drawn_back)
-    stages[STEP_STAGE][OVERREACH.name] = OVERREACH + beyond * STEP
+    stages[STEP_STAGE][OVERREACH.name] = OVERREACH + (beyond + _saturation(equations)) * STEP
     outputs = tuple(network_output(k).name for k in range(len(equations.controls)))
     rows = Rows((*stand_in.carried, OVERREACH.name), stand_in.lags, outputs, stand_in.normals, stand_in.sampled)
-    constants = [*system.constants, *map(scale_variable, range(len(outputs))), *(band.width for band in stand_in.bands)]
+    constants = [*system.constants, *map(scale_variable, range(len(outputs))), TAIL.name]
+    constants += [band.width for band in stand_in.bands]
     watched = {*stand_in.without_slope, *stand_in.normals}
     return build_chain(rows, stages, constants, without_slope=watched, alive=stand_in.alive, looped=equations.is_large)
+
+
+def _saturation(equations: Equations) -> Expr:
+    """How far the outputs have gone beyond where they all but reach their bounds."""
+    squares = []
+    for k, bounds in enumerate(equations.controls.values()):
+        towards = [
+            network_output(k) * side for side, end in zip((-1, 1), bounds, strict=True) if is_finite(equations, end)
+        ]
+        squares += [apply("**", at_least(output - _SATURATED, ZERO) * (1 / _SATURATED), 2) for output in towards]
+    return weighted_sum([1 / max(len(equations.controls), 1)] * len(squares), squares)
 
 
 def _squashed(stand_in: StandIn) -> Squashed:
@@ -101,7 +114,8 @@ class TrainingPaths:
 
     def __init__(self, stand_in: StandIn, sweeper: Sweeper, sampler: Sampler, seed: int) -> None:
         self.stand_in, self._sweeper, self._sampler, self._seed = stand_in, sweeper, sampler, seed
-        self.widths = np.ones(len(stand_in.bands))  # training narrows them
+        # Training lowers all three as it goes. The last is by how much each state's start is blurred, for gradients.
+        self.widths, self.tail, self.blur = np.ones(len(stand_in.bands)), 0.0, np.zeros(len(stand_in.states))
         self.caution, self.most_caution = 1.0, 1.0  # see `_until_finite`
         self._used, self._schedule = 0, stand_in.system.schedule()
         self._known_breaks: tuple[object, Array] = (None, np.zeros(0))
@@ -129,6 +143,7 @@ class TrainingPaths:
         return {
             **self.stand_in.system.constants,
             **self.chosen(candidate.decisions),
+            TAIL.name: 0.0 if hard else self.tail,
             **{scale_variable(k): scale for k, scale in enumerate(candidate.scales.tolist())},
             **{band.width: width for band, width in zip(self.stand_in.bands, widths.tolist(), strict=True)},
         }
@@ -272,7 +287,7 @@ class TrainingPaths:
         if counts is None or len(counts) != len(breaks) + 1:
             counts = steps_between(pace, breaks)
         course = course_of(self.stand_in.system, constants, nodes_of(pace, breaks, counts), candidate.knots)
-        return _Run(constants, course, counts, None if self._sampler.sampled else self._start(constants))
+        return _Run(constants, course, counts, None if self._sampler.sampled else self._start(constants), not hard)
 
     def _start(self, constants: Mapping[str, Numbers]) -> dict[str, Numbers]:
         initial = self.stand_in.system.initial_state(constants)
@@ -286,6 +301,14 @@ class TrainingPaths:
 
     def _forward(self, block: Block, run: "_Run", weights: Weights, normals: Array, number: int) -> None:
         start = run.start or self._start({**run.constants, **(drawn := self._drawn(number))}) | drawn
+        if run.is_soft and self.blur.any():
+            offsets = (
+                np.random.default_rng([self._seed, number]).uniform(-1, 1, (len(self.blur), COLUMNS))
+                * self.blur[:, None]
+            )
+            start = start | {
+                name: start[name] + offset for name, offset in zip(self.stand_in.states, offsets, strict=True)
+            }
         block.forward(run.course, weights, normals, start, run.constants)
 
 
@@ -296,3 +319,4 @@ class _Run(NamedTuple):
     course: Course
     counts: Array  # of the steps between breakpoints
     start: dict[str, Numbers] | None  # None if it is drawn for each path
+    is_soft: bool

@@ -69,7 +69,7 @@ def feedback_by_network(problem: Problem, options: SolveOptions) -> tuple[Policy
             "and a better one may exist. Try another seed, and see how far off .lower_bound is."
         )
     prices = learner.prices.shadow * (measured.excess > -learner.prices.margins - _BINDING * learner.prices.units)
-    data = bands_under(problem, policy, options.sample, seed, options.workers)
+    data = bands_under(problem, policy, options.sample, seed, options.workers, measured.dt)
     data.attrs = attributes(
         problem,
         method=options.method,

@@ -54,9 +54,12 @@ class _Paths(NamedTuple):
 
 
 def bands_under(
-    problem: Problem, policy: PolicyLike, sample: Sample | None, seed: int, workers: int | None
+    problem: Problem, policy: PolicyLike, sample: Sample | None, seed: int, workers: int | None, dt: float | None = None
 ) -> xr.Dataset:
-    """The mean of each state, control and observable over time, with `.low` and `.high` after its name for the band."""
+    """The mean of each state, control and observable over time, with `.low` and `.high` after its name for the band.
+
+    `dt` is a step that is known to do, or 0 for exact jumps.
+    """
     problem, sampled = sampled_problem(problem, sample)
     system, objective = system_of(problem.model, policy), objective_of(problem)
     equations = system.equations
@@ -64,7 +67,7 @@ def bands_under(
     sampler = Sampler(0, sampled)  # of no paths, so that it draws from every array at random
     varies_noise = any(not tree.names.isdisjoint(sampler.constants) for tree in equations.noise_coefficients)
     if equations.has_noise or varies_noise:
-        paths = _noisy_paths(system, objective, sampler, count, seed, workers)
+        paths = _noisy_paths(system, objective, sampler, count, seed, workers, dt)
     else:
         paths = _ode_paths(system, objective, sampler, min(count, _ODE_PATHS) if sampled else 1, seed)
     return _dataset(problem.model, paths, has_exits=bool(objective.exits))
@@ -79,15 +82,18 @@ def _times_until(durations: Array) -> Array:
 
 
 def _noisy_paths(
-    system: System, objective: Objective, sampler: Sampler, count: int, seed: int, workers: int | None
+    system: System, objective: Objective, sampler: Sampler, count: int, seed: int, workers: int | None, dt: float | None
 ) -> _Paths:
     def costing(scheme: Scheme, end: float | None) -> Experiment:
         return plan_experiment([build_program(system, scheme, {}, objective, sampler.ranges)], end, sampler)
 
     scheme, end = choose_scheme(None, system.equations, [system.equations]), _longest(objective)
-    dt = (leap_for_cost if scheme is LEAP else step_for_cost)(costing(scheme, objective.span), count, None, workers)
-    if scheme is LEAP:  # a cost is extrapolated from that step and half of it, and paths cannot be
-        scheme, dt = (LEAP, dt / 4) if dt else (EXACT_JUMPS, None)
+    if dt is None and scheme is LEAP:  # a cost is extrapolated from that step and half of it, and paths cannot be
+        dt = (leap_for_cost(costing(scheme, objective.span), count, None, workers) or 0) / 4
+    elif dt is None:
+        dt = step_for_cost(costing(scheme, objective.span), count, None, workers)
+    if not dt:
+        scheme, dt = EXACT_JUMPS, None
     durations = np.array([end])
     if objective.exits:
         (simulator,) = costing(scheme, end).simulators(dt, np.zeros(0), seed)

@@ -63,7 +63,9 @@ def test_gradients_are_those_of_differences():
         _, (slopes,) = paths.slopes(candidate, PACE, [0], prices)
         for name, gradient in slopes.network._asdict().items():
             weights, way = getattr(candidate.network, name), rng.normal(size=gradient.shape) * 1e-4
-            up, down = (priced(network=dataclasses.replace(candidate.network, **{name: weights + w})) for w in (way, -way))
+            up, down = (
+                priced(network=dataclasses.replace(candidate.network, **{name: weights + w})) for w in (way, -way)
+            )
             assert (gradient * way).sum() == pytest.approx((up - down) / 2, rel=0.01), name
         up, down = (priced(decisions=candidate.decisions + by) for by in (2e-4, -2e-4))
         assert slopes.decisions[0] == pytest.approx((up - down) / 4e-4, rel=0.05)

@@ -18,7 +18,9 @@ WALK = se.Model(
     drift={"x": "push*u"},
     noise={"W": {"x": "noise"}},
 )
-QUADRATIC = se.Problem(WALK.replace(x=1, least=-50, most=50, w=1), cost="u**2 + w*x**2", terminal_cost="x**2", horizon=1)
+QUADRATIC = se.Problem(
+    WALK.replace(x=1, least=-50, most=50, w=1), cost="u**2 + w*x**2", terminal_cost="x**2", horizon=1
+)
 RISKY = se.Problem(WALK, cost="u**2", horizon=1, constraints=["probability(final(x) < level) <= risk"])
 
 
