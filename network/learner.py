@@ -29,7 +29,7 @@ _BLUR = 0.05  # of a state's spread, at a softness of 1
 _FOLLOWING = 0.2  # the share of the way by which means and widths move to those of each batch
 _MOST_LOST = 0.2  # the share of a round's batches that may be not finite
 _NEARNESS_PATHS, _NEAR = 4096, 0.1  # in units of a constraint
-_MOST_SHRINKING = 0.1  # of the cost's size in one round, for a cost that tends to zero
+_MOST_SHRINKING = 3e-3  # of the cost's size, for a cost that tends to zero
 _DEAREST_MARGINS = 0.03  # of the cost's size
 _OVERREACH_PRICE = 0.02  # of the cost's size, for controls that are drawn all the way back all the time
 
@@ -81,6 +81,7 @@ class Learner:
         if not np.isfinite(ends.cost.std() + ends.hard.sum()):
             raise NotFiniteError
         self.size, self._means = cost_size(ends.cost), ends.hard.mean(axis=1)
+        self._first_size = self.size
         self._bands = Bands(paths.stand_in, paths.widths)
         self._bands.follow(ends.gaps, 1.0, 1.0)
         units = limits.units(ends, paths.constants(self.candidate))
@@ -134,7 +135,7 @@ class Learner:
         except NotFiniteError:
             raise DivergedError from None
         ends = paths.ends(self.candidate, self.pace.finer(how.fineness), paths.fresh(TRIAL_PATHS))
-        self.size = max(cost_size(ends.cost), self.size * _MOST_SHRINKING)
+        self.size = max(cost_size(ends.cost), self._first_size * _MOST_SHRINKING)
         self.pace = pace_for(paths.stand_in, self.visit)
 
     def allowance(self, tol: float) -> float:
@@ -185,6 +186,11 @@ class Learner:
         is_cheap = (miss < 0) & (-miss * self.prices.now < self.allowance(tol))
         is_near = is_cheap | (abs(miss) < _NEAR * self.prices.units)
         return bool((is_near | self.prices.exhausted).all())
+
+    def is_out_of_reach(self, pace: Pace) -> bool:
+        """Whether a constraint is far from holding, at a price beside which the cost counts for nothing."""
+        exhausted = self.prices.exhausted
+        return bool(exhausted.any() and (self.excess(pace, _NEARNESS_PATHS) > self.prices.units)[exhausted].any())
 
     def ways_to_relieve(self, pace: Pace, paths: int) -> list[list[Array]]:
         """For each constraint, a step of the usual length that lowers its excess at little cost."""

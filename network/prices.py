@@ -33,7 +33,7 @@ class Limits:
         ]
         self._ceilings = np.array([_is_bare_risk(c.small, c.large) for c in self.constraints], bool)
         self._floors = np.array([_is_bare_risk(c.large, c.small) for c in self.constraints], bool)
-        self.has_risk = any(node.op == "probability" for node in walk(*(c.excess for c in self.constraints)))
+        self.is_risk = np.array([any(n.op == "probability" for n in walk(c.excess)) for c in self.constraints], bool)
 
     def excess(self, means: Array, constants: Mapping[str, float]) -> Array:
         """By how much each is broken."""

@@ -90,6 +90,8 @@ def train(
                 learner.prices.aims,
                 flush=True,
             )
+        if np.isfinite(gain.mean) and learner.is_out_of_reach(pace):
+            return Training(learner, pace, number + 1, "a constraint stayed broken at any price")
         if not gain.mean + 2 * gain.sem >= -learner.allowance(tol):
             learner.restore(before)
             if (slowings := slowings + 1) > _MOST_SLOWINGS:
@@ -118,7 +120,7 @@ def _holds_finer(learner: Learner, pace: Pace) -> bool:
 def _round(learner: Learner, number: int, slowing: float) -> Round:
     how = ROUNDS[number]
     return how._replace(
-        paths=how.paths * (_MORE_FOR_RISK if learner.limits.has_risk else 1),
+        paths=how.paths * (_MORE_FOR_RISK if learner.limits.is_risk.any() else 1),
         rate=how.rate * slowing,
         fineness=1 + (how.fineness - 1) * min(_FEW_STEPS / learner.pace.steps[-1], 1),
     )

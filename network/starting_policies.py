@@ -24,6 +24,7 @@ _NARROW_UP_TO = 24  # states
 _FEW_CONTROLS = 6  # more than so many are tried together, by their bounds
 # The values to try, in the order of preference. An output near 0 leaves training the most room both ways.
 _OUTPUTS = (0.0, -1.0, 1.0, -2.5, 2.5, -5.0, 5.0, -9.0, -15.0, -24.0)
+_NEAR_OUTPUTS = 5
 _SCALES = tuple(4.0 ** np.arange(20, -16, -1))
 _GAINS = tuple(2.0 ** -np.arange(0, 24, 1.5))
 _TOLERATED = 0.25  # of the cost's size: what a start may cost over the best one, and still be preferred
@@ -42,7 +43,8 @@ class Start(NamedTuple):
 
 def cost_size(cost: Array) -> float:
     """What a change in the mean of these costs is measured against."""
-    return max(abs(float(cost.mean())), float(cost.std()), np.finfo(float).tiny ** 0.25)
+    with np.errstate(all="ignore"):
+        return max(abs(float(cost.mean())), float(cost.std()), np.finfo(float).tiny ** 0.25)
 
 
 def constant_start(paths: TrainingPaths, limits: Limits, pace: Pace) -> Start:
@@ -68,6 +70,8 @@ def constant_start(paths: TrainingPaths, limits: Limits, pace: Pace) -> Start:
     for members in classes:
         if is_bounded[members[0]].all():
             trials = [[tried(changed(outputs, members, output), scales)] for output in _OUTPUTS]
+            if cost_size(trials[-1][0].cost) < cost_size(trials[-2][0].cost) / 10:
+                trials = trials[:_NEAR_OUTPUTS]  # the cost vanishes at the bound, and so gives no size to be near to
             outputs[members] = _OUTPUTS[_preferred(trials, limits, constants, pace)]
         else:
             by = 0.0 if is_bounded[members[0]].any() else 1.0

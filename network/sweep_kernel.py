@@ -6,7 +6,7 @@ import numpy as np
 
 from stochepi.montecarlo.batch import P_PHASE, P_STEP, P_TIME, STEPS_PER_DRAW
 from stochepi.montecarlo.philox import fill_normals
-from stochepi.native.instructions import GROUP, Pointer, address_of, call, pointer, read, write
+from stochepi.native.instructions import GROUP, VECTOR, Pointer, address_of, call, copy_vector, pointer, pointer_at
 from stochepi.native.jit import inner, kernel, part
 from stochepi.native.network_kernel import COLUMNS, Layers, activations_at, apply_network
 from stochepi.native.source import LANES
@@ -59,8 +59,8 @@ class Space(NamedTuple):
 @inner
 def _copy_rows(to: Pointer, to_stride: int, source: Pointer, stride: int, rows: int) -> None:
     for row in range(rows):
-        for i in range(COLUMNS):
-            write(to, row * to_stride + i, read(source, row * stride + i))
+        for i in range(0, COLUMNS, VECTOR):
+            copy_vector(to, row * to_stride + i, pointer_at(address_of(source), np.float64, row * stride + i))
 
 
 @part
@@ -76,23 +76,24 @@ def _begin(layout: Layout, space: Space, course: Course, given: Array, k: int) -
 def sweep_forward(layout: Layout, space: Space, course: Course, given: Array, layers: Layers) -> int:
     """Returns how many operations it took until no path was alive."""
     w, tape, carried, taped = space.w, space.tape, layout.carried, layout.taped
+    n = given.shape[2]  # a loop over the constant COLUMNS would be unrolled, and not vectorised
     for k in range(len(course.stage)):
         _begin(layout, space, course, given, k)
         _copy_rows(pointer(tape, k * taped * COLUMNS), COLUMNS, pointer(w, 0), STRIDE, carried)
         for j, source in enumerate(layout.lag_sources):
             a, b, share = course.lag_from[k, j, 0], course.lag_from[k, j, 1], course.lag_share[k, j]
-            for i in range(COLUMNS):
+            for i in range(n):
                 w[carried + j, i] = tape[a, source, i] + share * (tape[b, source, i] - tape[a, source, i])
         if course.knot[k] >= 0:
             kept = activations_at(layers, address_of(pointer(space.activations, k * space.activations.shape[1])))
             places, scratch = pointer(layout.network_places, 0), address_of(space.forward_scratch)
-            apply_network(layers, address_of(w), places, COLUMNS, course.knot[k], course.later[k], kept, scratch)
+            apply_network(layers, address_of(w), places, n, course.knot[k], course.later[k], kept, scratch)
         rest = pointer(tape, (k * taped + carried) * COLUMNS)
         _copy_rows(rest, COLUMNS, pointer(w, carried * STRIDE), STRIDE, taped - carried)
         call(layout.forward[course.stage[k]], address_of(w), 0, address_of(space.p), COLUMNS // GROUP)
         if layout.alive >= 0:
             alive = 0
-            for i in range(COLUMNS):
+            for i in range(n):
                 alive += w[layout.alive, i] != 0
             if not alive:
                 return k + 1
@@ -105,7 +106,7 @@ def _repay_lags(layout: Layout, space: Space, course: Course, k: int) -> None:
     w, owed = space.w, space.owed
     for j, source in enumerate(layout.lag_sources):
         a, b, share = course.lag_from[k, j, 0], course.lag_from[k, j, 1], course.lag_share[k, j]
-        for i in range(COLUMNS):
+        for i in range(owed.shape[2]):
             slope = w[layout.to_slopes + layout.carried + j, i]
             owed[a, j, i] += (1 - share) * slope
             owed[b, j, i] += share * slope
@@ -126,7 +127,7 @@ def sweep_backward(
     given_slopes: Array,
 ) -> None:
     """Undoes the `taken` operations of a forward sweep. It adds to `given_slopes`, unless that is empty."""
-    w, taped = space.w, layout.taped
+    w, taped, n = space.w, layout.taped, given.shape[2]
     for k in range(taken - 1, -1, -1):
         _begin(layout, space, course, given, k)
         _copy_rows(pointer(w, 0), STRIDE, pointer(space.tape, k * taped * COLUMNS), COLUMNS, taped)
@@ -135,12 +136,12 @@ def sweep_backward(
             kept = activations_at(layers, address_of(pointer(space.activations, k * space.activations.shape[1])))
             places, scratch = pointer(layout.network_places, 0), address_of(space.backward_scratch)
             knot, later, to_slopes = course.knot[k], course.later[k], layout.to_slopes * STRIDE
-            propagate_back(layers, back, sums, address_of(w), places, to_slopes, knot, later, kept, scratch)
+            propagate_back(layers, back, sums, address_of(w), places, n, to_slopes, knot, later, kept, scratch)
         _repay_lags(layout, space, course, k)
         for j in range(given_slopes.shape[1]):
             total = pointer(given_slopes, (course.given[k] * given.shape[1] + j) * COLUMNS)
             slope = pointer(w, (layout.to_slopes + taped + j) * STRIDE)
-            for i in range(COLUMNS):
+            for i in range(n):
                 total[i] += slope[i]
 
 
@@ -158,5 +159,5 @@ def draw_mirrored(given: Array, noises: int, z: Array, seed: np.uint64, paths: A
         for j in range(noises):
             drawn = pointer(z, (step % STEPS_PER_DRAW * noises + j) * LANES)
             row = pointer(given, (step * given.shape[1] + j) * COLUMNS)
-            for i in range(PAIRS):
+            for i in range(len(paths)):
                 row[i], row[PAIRS + i] = drawn[i], -drawn[i]

@@ -1,10 +1,9 @@
 """Sweeps of a chain from Python: one block of paths at a time, and several blocks on threads."""
 
+import collections
 import contextlib
-import functools
-import queue
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
@@ -43,7 +42,7 @@ class Block:
         self._w = aligned_zeros((len(chain.frame.rows), STRIDE), np.float64)
         self._p = shared_numbers([0.0] * len(chain.frame.shared), [*chain.forward, *chain.backward])
         self._constants = list(chain.frame.shared)[3:]  # after the clocks
-        self._given = np.zeros((0, len(chain.rows.given), COLUMNS))
+        self._given: Array = np.zeros((0, len(chain.rows.given), COLUMNS))
         self._made_for: tuple[object, int] = (None, 0)
 
     def values(self, names: Iterable[str]) -> Array:
@@ -134,36 +133,42 @@ def _layout_of(chain: Chain, network_states: Sequence[str]) -> Layout:
 class Sweeper:
     """Runs a task for each of several blocks. Which thread takes which changes no result."""
 
-    def __init__(self, chain: Chain, pool: ThreadPoolExecutor | None) -> None:
-        self.chain, self._pool = chain, pool
-        self._idle: queue.LifoQueue[Block] = queue.LifoQueue()
+    def __init__(self, chain: Chain, pool: ThreadPoolExecutor, threads: int) -> None:
+        self.chain, self._pool, self._threads, self._blocks = chain, pool, threads, list[Block]()
 
     def map(self, task: Callable[[Block, int], T], numbers: Sequence[int]) -> list[T]:
-        """`task(block, number)` for each number. The first calls run in the caller's thread, which hears Ctrl-C."""
-        run = functools.partial(self._run, task)
-        if self._pool is None or self._idle.empty():
-            return [run(number) for number in numbers]
-        return list(self._pool.map(run, numbers))
+        """`task(block, number)` for each number. The caller's thread takes its share, and so hears Ctrl-C."""
+        # The first call compiles the kernels, which is done in one thread.
+        threads = min(self._threads if self._blocks else 1, len(numbers))
+        self._blocks += [Block(self.chain) for _ in range(max(threads, 1) - len(self._blocks))]
+        waiting, results = collections.deque(enumerate(numbers)), dict[int, T]()
 
-    def _run(self, task: Callable[[Block, int], T], number: int) -> T:
-        check_cancelled()
-        try:
-            block = self._idle.get_nowait()
-        except queue.Empty:
-            block = Block(self.chain)
-        try:
+        def work(block: Block) -> None:
             with np.errstate(all="ignore"):  # callers look for what is not finite
-                return task(block, number)
+                while job := _next_of(waiting):
+                    check_cancelled()
+                    results[job[0]] = task(block, job[1])
+
+        others = [self._pool.submit(work, block) for block in self._blocks[1:threads]]
+        try:
+            work(self._blocks[0])
         finally:
-            self._idle.put(block)
+            waiting.clear()
+            wait(others)
+        for other in others:
+            other.result()
+        return [results[k] for k in range(len(numbers))]
+
+
+def _next_of(waiting: collections.deque[T]) -> T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 @contextlib.contextmanager
 def sweeper_of(chain: Chain, threads: int) -> Iterator[Sweeper]:
     """One whose threads last as long as the `with` block."""
-    pool = ThreadPoolExecutor(threads) if threads > 1 else None
-    try:
-        yield Sweeper(chain, pool)
-    finally:
-        if pool:
-            pool.shutdown(cancel_futures=True)
+    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+        yield Sweeper(chain, pool, threads)

@@ -95,5 +95,7 @@ def _pasts(
             lag_share[:, j] = np.where(step < len(step_operations), share, 1)
         else:  # a control belongs to the middle of its step, and is on the tape after it
             step, lag_share[:, j] = _among((nodes[:-1] + nodes[1:]) / 2, phase - delay, phase - delay)
-            lag_from[:, j] = step_operations[np.minimum(np.column_stack([step, step + 1]), len(step_operations) - 1)] + 1
+            lag_from[:, j] = (
+                step_operations[np.minimum(np.column_stack([step, step + 1]), len(step_operations) - 1)] + 1
+            )
     return np.minimum(lag_from, np.arange(len(time))[:, None, None]), lag_share

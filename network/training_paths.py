@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from stochepi.expressions.tree import ZERO, Expr, apply, at_least, evaluate_all, total, var, weighted_sum
+from stochepi.expressions.tree import ZERO, Expr, apply, at_least, evaluate_all, names_in, total, var, weighted_sum
 from stochepi.expressions.variables import PHASE, TIME, internal
 from stochepi.montecarlo.process import STEP
 from stochepi.montecarlo.sampling import Sampler
@@ -120,6 +120,8 @@ class TrainingPaths:
         self._used, self._schedule = 0, stand_in.system.schedule()
         self._known_breaks: tuple[object, Array] = (None, np.zeros(0))
         self._ranges = np.array(list(stand_in.objective.decisions.values())).reshape(-1, 2)
+        initials = (state.initial for state in stand_in.system.equations.states.values())
+        self._start_varies = not names_in(initials).isdisjoint([*stand_in.sampled, *stand_in.objective.decisions])
         self.spans = np.diff(self._ranges)[:, 0]
 
     def fresh(self, paths: int) -> range:
@@ -290,7 +292,11 @@ class TrainingPaths:
         return _Run(constants, course, counts, None if self._sampler.sampled else self._start(constants), not hard)
 
     def _start(self, constants: Mapping[str, Numbers]) -> dict[str, Numbers]:
-        initial = self.stand_in.system.initial_state(constants)
+        initial = (
+            self.stand_in.system.initial_state(constants)
+            if self._start_varies
+            else self.stand_in.system.equations.start
+        )
         return {**{name: initial[name] for name in self.stand_in.states}, **self.stand_in.starts}
 
     def _drawn(self, number: int) -> dict[str, Array]:

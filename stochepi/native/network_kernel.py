@@ -11,7 +11,7 @@ from numpy import float32
 
 from stochepi.native.instructions import Pointer, pointer_at, select, sqrt
 from stochepi.native.jit import inline, inner
-from stochepi.native.matrices import FLOAT, TILE_ROWS, Matrix, multiply, padded
+from stochepi.native.matrices import FLOAT, TILE, Matrix, multiply, padded, transpose
 from stochepi.numerics.arrays import Array
 from stochepi.system.network import Network
 
@@ -82,7 +82,7 @@ def activation_floats(layers: Layers) -> int:
 
 def scratch_floats(layers: Layers) -> int:
     """The room that `apply_network` needs beside that."""
-    return COLUMNS * (layers.width + layers.padded_outputs) + 2 * layers.width + layers.padded_outputs
+    return COLUMNS * (layers.width + 2 * layers.padded_outputs) + 2 * layers.width + layers.padded_outputs
 
 
 @inline
@@ -132,10 +132,11 @@ def apply_network(
     `w` is the address of the first column, and `places` are the offsets from it of each state's row and then of each
     output's. The room at `kept` must hold finite numbers to begin with.
     """
-    width, outputs, rows = layers.width, layers.padded_outputs, (n + TILE_ROWS - 1) // TILE_ROWS * TILE_ROWS
+    width, outputs, rows = layers.width, layers.padded_outputs, (n + TILE - 1) // TILE * TILE
     hidden = Matrix(scratch, width, 1)
     out = Matrix(hidden.address + FLOAT * COLUMNS * width, outputs, 1)
-    bias, size = out.address + FLOAT * COLUMNS * outputs, 2 * width + outputs
+    by_output = Matrix(out.address + FLOAT * COLUMNS * outputs, COLUMNS, 1)
+    bias, size = by_output.address + FLOAT * COLUMNS * outputs, 2 * width + outputs
     now, before = pointer_at(bias, float32, 0), pointer_at(layers.biases, float32, knot * size)
     after = pointer_at(layers.biases, float32, (knot + (later > 0)) * size)
     for j in range(size):
@@ -151,7 +152,11 @@ def apply_network(
     direct = Matrix(layers.last + FLOAT * width * outputs, outputs, 1)
     multiply(out, out, x, direct, rows, layers.features, outputs)
 
+    transpose(by_output, out, rows, outputs)
     for j in range(layers.outputs):
-        row, y = pointer_at(w, np.float64, places[layers.states + j]), pointer_at(out.address, float32, j)
+        row, y = (
+            pointer_at(w, np.float64, places[layers.states + j]),
+            pointer_at(by_output.address, float32, j * COLUMNS),
+        )
         for i in range(n):
-            row[i] = y[i * outputs]
+            row[i] = y[i]

@@ -163,6 +163,8 @@ def _default(problem: Problem, given: Collection[str]) -> Method:
     if "policy" in given:
         return _RULE
     preferred = _preferred(given)
+    if problem.decisions and not problem.model.controls:  # a search is global, where a network's descent is local
+        preferred = [method for method in preferred if method.name != "network"]
     takers = (method for method in preferred if not any(method.refused(problem)))
     if first := next(takers, None):
         # A later one is better only if it takes the arguments too.

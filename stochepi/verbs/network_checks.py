@@ -22,7 +22,8 @@ _CALIBRATING_PATHS = _STAND_IN_PATHS = 8192
 _ERRORS_OF_DIFFERENCE = 3  # the stand-in is taken to be right unless it is off by so many standard errors
 _MOST_MEASUREMENTS = 4
 _ERRORS_OF_ROOM = 1.5  # standard errors by which a policy aims inside what the next measurement must show
-_LEAST_ROOM = 1e-3  # in units of a constraint, for one that is measured without error
+# In units of a constraint. A risk of 5 % is aimed at 4.75 % or less, so that it also holds at a user's coarser step.
+_LEAST_ROOM, _LEAST_ROOM_IN_RISK = 1e-3, 0.04
 _WASTED = 2  # allowances: room that costs more than this is taken back
 _FAR_FROM_STAND_IN = 0.25  # of the cost's size
 
@@ -38,7 +39,7 @@ class Checker:
         """Has training allow for what the stand-in gets wrong at this pace, and for the room that a check will need."""
         if learner.limits.constraints:
             _, measured = self._measure(learner, pace, _CALIBRATING_PATHS, learner.size)
-            margins = _room_needed(measured) * np.sqrt(_CALIBRATING_PATHS / self._paths)
+            margins = _room_needed(learner, measured, np.sqrt(_CALIBRATING_PATHS / self._paths))
             if os.environ.get("TRACE"):
                 print(
                     "  calib",
@@ -61,7 +62,7 @@ class Checker:
             target = max(self._tol * learner.size, learner.allowance(0) / 4)
             policy, measured = self._measure(learner, pace, self._paths, target)
             results.append((policy, measured))
-            wanted = -_room_needed(measured) - _LEAST_ROOM * prices.units
+            wanted = -_room_needed(learner, measured)
             is_wasted = (attempt == 1) & (self._waste(learner, measured) > _WASTED)
             if os.environ.get("TRACE"):
                 print(
@@ -101,7 +102,7 @@ class Checker:
 
     def _waste(self, learner: Learner, measured: Measurement) -> Array:
         """What the needless room under each constraint costs, in allowances."""
-        room = np.minimum(-measured.excess - _room_needed(measured), learner.prices.units)
+        room = np.minimum(-measured.excess - _room_needed(learner, measured), learner.prices.units)
         return np.asarray(learner.prices.shadow * room / learner.allowance(self._tol))
 
     def _measure(self, learner: Learner, pace: Pace, paths: int, error: float) -> tuple[Policy, Measurement]:
@@ -121,6 +122,7 @@ class Checker:
         return policy, self._measurer.measure(policy, seed=seed, paths=paths, target_error=error)
 
 
-def _room_needed(measured: Measurement) -> Array:
-    """How far inside its limit an excess must lie for another such measurement to show that it holds."""
-    return np.asarray(measured.excess_upper - measured.excess + _ERRORS_OF_ROOM * measured.excess_sem)
+def _room_needed(learner: Learner, measured: Measurement, errors: float = 1.0) -> Array:
+    """How far inside its limit an excess must lie to be shown to hold, with so many times these `errors`."""
+    least = np.where(learner.limits.is_risk, _LEAST_ROOM_IN_RISK, _LEAST_ROOM) * learner.prices.units
+    return np.maximum(errors * (measured.excess_upper - measured.excess + _ERRORS_OF_ROOM * measured.excess_sem), least)

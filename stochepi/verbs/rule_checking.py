@@ -14,8 +14,8 @@ import numpy as np
 from stochepi.errors import StochepiError
 from stochepi.expressions.expectations import EXPECTATIONS
 from stochepi.numerics.arrays import Array
+from stochepi.tuning.global_search import Search
 from stochepi.tuning.range_ends import plainest_best
-from stochepi.tuning.search import Search
 from stochepi.tuning.trials import Costing, Ledger, Trial
 from stochepi.verbs.measuring import Measurement
 from stochepi.verbs.risk_gaps import Shift

@@ -16,7 +16,7 @@ from stochepi.montecarlo.sampling import Sampled, Sampler
 from stochepi.montecarlo.schemes import EULER, EXACT_JUMPS
 from stochepi.montecarlo.schemes.interface import Scheme
 from stochepi.montecarlo.step_size import rounded_step
-from stochepi.tuning.search import Search
+from stochepi.tuning.global_search import Search
 from stochepi.tuning.trials import Costing, Trial
 from stochepi.verbs.rule_costing import ByIntegration, ByPaths, OpenRule
 from stochepi.verbs.sampled_problems import MOST_CASES, cases_of

@@ -28,9 +28,9 @@ from stochepi.numerics.arrays import Array
 from stochepi.system.objective import Constraint
 from stochepi.system.policy import Policy
 from stochepi.system.system import System
+from stochepi.tuning.global_search import Search
 from stochepi.tuning.range_ends import Doubt, findings
 from stochepi.tuning.ranges import Ranges, Relation
-from stochepi.tuning.search import Search
 from stochepi.tuning.shadow_prices import prices_at
 from stochepi.tuning.trials import Trial
 from stochepi.verbs.arguments import SolveOptions, seed_of

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from stochepi.tuning.global_search import Search
 from stochepi.tuning.ranges import Ranges, Relation
-from stochepi.tuning.search import Search
 from stochepi.tuning.shadow_prices import prices_at
 from stochepi.tuning.trials import Trial
 
