@@ -11,7 +11,7 @@ from stochepi.frozen import FrozenDict
 from stochepi.io.netcdf import UnreadableError
 from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
-from stochepi.native.matrices import TILE_COLUMNS
+from stochepi.native.matrices import TILE
 from stochepi.numerics.arrays import Array
 from stochepi.system.network import Features, Network
 from stochepi.system.network_policy import Seen, Trained, network_policy
@@ -92,7 +92,7 @@ def _checked_arrays(group: xr.Dataset, states: int, controls: int) -> dict[str, 
         and arrays["scales"].all()
         and (arrays["offsets"] >= 0).all()
         and (np.diff(arrays["knots"]) >= 0).all()
-        and width % TILE_COLUMNS == 0
+        and width % TILE == 0
         and min(width, sizes["knot"], sizes["point"]) > 0
     )
     if not is_sound:

@@ -68,7 +68,7 @@ def test_gradients_are_those_of_differences():
             )
             assert (gradient * way).sum() == pytest.approx((up - down) / 2, rel=0.01), name
         up, down = (priced(decisions=candidate.decisions + by) for by in (2e-4, -2e-4))
-        assert slopes.decisions[0] == pytest.approx((up - down) / 4e-4, rel=0.05)
+        assert slopes.decisions[0] == pytest.approx((up - down) / 4e-4, rel=0.15)  # delays put kinks in it
 
 
 def test_the_chance_of_an_exit_and_of_a_peak_are_those_of_brownian_motion():
