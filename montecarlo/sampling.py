@@ -63,6 +63,7 @@ class Sampler:
 
     An array as long as the run gives its values to the paths in order. From shorter or longer ones each
     path draws a row, the same in all arrays of that length, so that joint samples stay together.
+    Arrays of other lengths are independent of those.
     """
 
     paths: int
@@ -91,6 +92,8 @@ class Sampler:
     def draw(self, seed: int, first: int, count: int) -> dict[str, Array]:
         """The values of some paths, by constant."""
         values = {}
+        lengths = {len(entry.source) for entry in self.sampled if isinstance(entry.source, np.ndarray)}
+        shortest = min(lengths - {1, self.paths}, default=0)  # released seeds draw its rows from stream 0
         for entry in self.sampled:
             source = entry.source
             if not isinstance(source, np.ndarray):
@@ -99,7 +102,8 @@ class Sampler:
             elif len(source) == self.paths:
                 drawn = source[np.arange(first, first + count) % self.paths]
             else:
-                drawn = source[(uniforms(seed, first, count, 0) * len(source)).astype(int)]
+                stream = 0 if len(source) == shortest else len(source)
+                drawn = source[(uniforms(seed, first, count, stream) * len(source)).astype(int)]
             if not np.isfinite(drawn).all():
                 raise ModelError(f"sample of {entry.name!r}: a draw is not finite. Check its arguments.")
             values[entry.constant] = drawn

@@ -106,3 +106,11 @@ def test_an_outcome_that_the_pilot_never_meets_still_has_good_quantiles():
     values = np.where(np.arange(N) % 500 == 0, np.geomspace(1e-3, 1e3, N), np.nan)
     found, _ = summary(values, pilot=np.full(1024, np.nan))
     np.testing.assert_allclose(found[5:], np.nanquantile(values, LEVELS), rtol=1 / 128)
+
+
+def test_arrays_of_one_length_are_drawn_together_and_others_apart():
+    model = se.Model({"x": 1}, {"a": 0, "b": 0, "c": 0}, drift={"x": "a*x"})
+    drawn = se.simulate(model, 1, paths=200, seed=1, times=[1], sample={"a": [1, 2], "b": [3, 4], "c": [5, 6, 7]})
+    assert set(zip(drawn.a.values, drawn.b.values, drawn.c.values, strict=True)) == {
+        (a, a + 2, c) for a in (1, 2) for c in (5, 6, 7)
+    }
