@@ -74,7 +74,8 @@ class Transcription:
         self.velocity = equations.velocity_at(rates, {name: smooth(tree) for name, tree in drift.items()})
 
         also_read = [*(lag.name for lag in system.lags), *equations.draining, *self.floored]
-        self.states = equations.states_needed_by([*self._trees, *map(var, also_read)]) or list(equations.states)[:1]
+        needed = equations.states_needed_by([*self._trees, *map(var, also_read)])
+        self.states = needed or equations.states_needed_by([var(next(iter(equations.states)))])  # a programme needs one
         self.logarithmic = [name in formulation.logarithmic for name in self.states]
         self.events = []  # per event, the new value of each state
         for event in equations.events:

@@ -93,3 +93,8 @@ def test_a_new_row_changes_the_default_and_the_advice(monkeypatch):
     assert [choose_method(problem, None, None).name for problem in (NOISY, stepped)] == ["hjb", "new"]
     with pytest.raises(se.ModelError, match=r'intervals\. Use method="new"\.$'):
         se.solve(stepped, method="hjb")
+
+
+def test_a_cost_that_reads_no_state_has_a_plan():
+    model = se.Model({"S": 0.99, "I": 0.01}, controls={"u": (0, 1)}, flows=["S -> I: (1 - u)*S*I", "I ->: 0.2*I"])
+    assert se.solve(se.Problem(model, cost="1 + (u - 0.3)**2", horizon=2)).cost == pytest.approx(2)
