@@ -50,6 +50,4 @@ def corrected(learner: Learner, pace: Pace, true: Array, wanted: Array, is_aimed
             break
         slopes += np.outer(reached - misses - slopes @ step, step) / (step @ step)  # Broyden's update
         lengths, misses = lengths + step, reached
-        if __import__("os").environ.get("TRACE"):
-            print("  newton", lengths, misses, close)
     return moved(lengths)

@@ -1,7 +1,6 @@
-"""One policy in training: its rounds of gradient steps, and the small last moves that put it on its limits."""
+"""One policy in training, and a round of gradient steps on it."""
 
 import copy
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -119,17 +118,6 @@ class Learner:
             self._means += (ends.hard.mean(axis=1) - self._means) * _FOLLOWING
             self.prices.take_in(limits.excess(ends.hard.mean(axis=1), paths.constants(self.candidate)), rate)
             self.prices.rescale(self._bands.follow(ends.gaps, how.softness, _FOLLOWING))
-            if os.environ.get("TRACE") and step % int(os.environ["TRACE"]) == 0:
-                print(
-                    "   ",
-                    step,
-                    ends.cost.mean(),
-                    length,
-                    ends.hard.mean(axis=1),
-                    self.prices.now,
-                    self.paths.widths,
-                    self.candidate.decisions,
-                )
         try:
             self.visit = trial_visit(paths, self.candidate, self.pace.finer(how.fineness), self._gains * how.rate)
         except NotFiniteError:
@@ -140,7 +128,7 @@ class Learner:
 
     def allowance(self, tol: float) -> float:
         """A loss that is too small to train for: `tol` of the cost, and what the margins of the limits cost anyway."""
-        return float(tol * self.size + min(self.prices.shadow @ self.prices.margins, _DEAREST_MARGINS * self.size))
+        return tol * self.size + min(float(self.prices.shadow @ self.prices.margins), _DEAREST_MARGINS * self.size)
 
     def snapshot(self) -> Snapshot:
         """Its state, for `restore`."""

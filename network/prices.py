@@ -103,12 +103,17 @@ class Prices:
     @property
     def now(self) -> Array:
         """The settled prices, with a part in proportion to the recent excess, which damps their swings."""
-        return np.asarray(self.settled * np.clip(1 + self._recent / self.units, 0, 3))
+        return np.asarray(self._above_floor * np.clip(1 + self._recent / self.units, 0, 3))
 
     @property
     def shadow(self) -> Array:
         """By how much the cost falls for each unit that a constraint is loosened on the true process."""
-        return np.asarray(self.settled * self.steepness)
+        return np.asarray(self._above_floor * self.steepness)
+
+    @property
+    def _above_floor(self) -> Array:
+        """A price that has fallen as far as it can is none at all."""
+        return np.asarray(np.where(self.settled > 2 * _CHEAPEST * self.first, self.settled, 0))
 
     @property
     def exhausted(self) -> Array:

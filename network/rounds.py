@@ -1,6 +1,5 @@
 """Training a policy: rounds of growing length and ever shorter time steps, until fresh paths show no more gain."""
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from stochepi.io.progress import report_stage
 from stochepi.native.network_kernel import COLUMNS
 from stochepi.network.learner import DivergedError, Learner, Round
 from stochepi.network.prices import Limits
-from stochepi.network.starting_policies import Start, constant_start, plan_start
+from stochepi.network.starting_policies import Start, constant_start, far_starts, plan_start
 from stochepi.network.time_grid import Pace
 from stochepi.network.training_paths import Candidate, TrainingPaths
 from stochepi.network.trial_paths import NotFiniteError, first_pace
@@ -45,6 +44,16 @@ class Gain(NamedTuple):
     mean: float
     sem: float
 
+    @property
+    def least(self) -> float:
+        """Two standard errors below the mean."""
+        return self.mean - 2 * self.sem
+
+    @property
+    def most(self) -> float:
+        """Two above."""
+        return self.mean + 2 * self.sem
+
 
 class Training(NamedTuple):
     """What training came to."""
@@ -66,47 +75,43 @@ def train(
     learner, gained = _after_first_round(paths, plan, rng)
     slowings, number, doubt, pace = 0, 1, "", learner.pace
     while number < len(ROUNDS):
-        how = _round(learner, number, _SLOWER**slowings)
         report_stage(f"training, round {number + 1}")
+        how = _round(learner, number, _SLOWER**slowings)
         pace = learner.pace.finer(how.fineness)
         calibrate(learner, pace)
         before = learner.snapshot()
         try:
             learner.train(how)
-            enough = float(np.clip(_OF_ALL_GAINS * gained, *(share * learner.allowance(tol) for share in _OF_TOL)))
             pace = _covering(learner.pace.finer(how.fineness), pace)
-            gain = _gain(learner, before.candidate, pace.finer(_FINER_TO_JUDGE), enough)
+            gain = _gain(learner, before.candidate, pace.finer(_FINER_TO_JUDGE), _enough(learner, tol, gained))
         except DivergedError:
-            gain, enough = Gain(-np.inf, 0), 0.0
-        if os.environ.get("TRACE"):
-            print(
-                "  round",
-                round(__import__("time").process_time()),
-                number,
-                gain,
-                enough,
-                pace.steps[-1],
-                learner.prices.settled,
-                learner.prices.aims,
-                flush=True,
-            )
+            gain = Gain(-np.inf, 0)
         if np.isfinite(gain.mean) and learner.is_out_of_reach(pace):
             return Training(learner, pace, number + 1, "a constraint stayed broken at any price")
-        if not gain.mean + 2 * gain.sem >= -learner.allowance(tol):
+        if not gain.most >= -learner.allowance(tol):
             learner.restore(before)
             if (slowings := slowings + 1) > _MOST_SLOWINGS:
                 return Training(learner, pace, number, "training kept losing ground, even at a far lower rate")
             continue
-        if gain.mean + 2 * gain.sem < 0 and not learner.limits.constraints:  # under limits, the aims have moved on
-            learner.restore(before)
-        number, gained = number + 1, gained + max(gain.mean, 0)
+        number += 1
         if not learner.has_seen_slope:
             return Training(learner, pace, number, "training stalled, since the cost had no slope on any path")
-        if gain.mean <= max(enough, gain.sem) and learner.is_near_limits(pace, tol) and _holds_finer(learner, pace):
+        if gain.most < 0 and not learner.limits.constraints:  # under limits, the earlier policy had other aims
+            learner.restore(before)
+        # A loss says that the rate was too high, and so an early one does not show that nothing is left to gain.
+        is_small = gain.mean <= max(_enough(learner, tol, gained), gain.sem) and (gain.most >= 0 or number > 2)
+        if is_small and learner.is_near_limits(pace, tol) and _holds_finer(learner, pace):
             return Training(learner, pace, number, "")
-        is_gaining = gain.mean - 2 * gain.sem > learner.allowance(tol)
+        gained += max(gain.mean, 0)
+        is_gaining = gain.least > learner.allowance(tol)
         doubt = f"the last round of training still gained {gain.mean:.2g}" if is_gaining else ""
     return Training(learner, pace, number, doubt)
+
+
+def _enough(learner: Learner, tol: float, gained: float) -> float:
+    """The gain of a round that is too small to go on for."""
+    least, most = (share * learner.allowance(tol) for share in _OF_TOL)
+    return min(max(_OF_ALL_GAINS * gained, least), most)
 
 
 def _holds_finer(learner: Learner, pace: Pace) -> bool:
@@ -134,16 +139,17 @@ def _after_first_round(paths: TrainingPaths, plan: Policy | None, rng: np.random
     paths.most_caution = _MOST_CAUTION  # only now, since that search tries controls that are far too large
     best: tuple[Learner, float] | None = None
     failure: SolveError = DivergedError()
-    for start in [constant, *([plan_start(paths, constant, plan, pace)] if plan else [])]:
+    for start in [constant, *([plan_start(paths, constant, plan, pace)] if plan else far_starts(constant))]:
         try:
             learner, gained = _first_round(paths, limits, start, pace, rng)
         except (DivergedError, NotFiniteError) as error:
             failure = error
             continue
         if best is None or _is_better(learner, best[0]):
-            best = learner, gained
+            best, widths = (learner, gained), paths.widths.copy()
     if best is None:
         raise failure
+    paths.widths[:] = widths
     return best
 
 
@@ -159,18 +165,6 @@ def _first_round(
             learner.restore(before)
             continue
         gain = _gain(learner, before.candidate, _covering(learner.pace, first_steps), np.inf)
-        if os.environ.get("TRACE"):
-            print(
-                "  first",
-                gain,
-                learner.size,
-                learner.pace.steps[-1],
-                learner.pace.end,
-                start.gains[:3],
-                start.candidate.scales[:3],
-                learner.prices.settled,
-                flush=True,
-            )
         if np.isfinite(gain.mean):
             return learner, max(gain.mean, 0)
         learner.restore(before)
@@ -180,18 +174,12 @@ def _first_round(
 def _is_better(learner: Learner, other: Learner) -> bool:
     """On the same paths, with each broken constraint at the higher of their prices."""
     paths, pace = learner.paths, _covering(learner.pace, other.pace).finer(ROUNDS[1].fineness)
-    blocks, prices, merits = (
-        paths.fresh(_JUDGING_PATHS[0]),
-        np.maximum(learner.prices.settled, other.prices.settled),
-        [],
-    )
+    blocks, merits = paths.fresh(_JUDGING_PATHS[0]), []
+    lower, higher = np.sort([learner.prices.settled, other.prices.settled], axis=0)
     for one in (learner, other):
         ends = paths.ends(one.candidate, pace, blocks)
         excess = one.limits.excess(ends.hard.mean(axis=1), paths.constants(one.candidate))
-        least = np.minimum(learner.prices.settled, other.prices.settled)
-        merits.append(ends.cost.mean() + np.where(excess > 0, prices, least) @ excess)
-    if os.environ.get("TRACE"):
-        print("  plan, constant", merits)
+        merits.append(ends.cost.mean() + np.where(excess > 0, higher, lower) @ excess)
     return bool(merits[0] < merits[1])
 
 

@@ -29,6 +29,7 @@ _SCALES = tuple(4.0 ** np.arange(20, -16, -1))
 _GAINS = tuple(2.0 ** -np.arange(0, 24, 1.5))
 _TOLERATED = 0.25  # of the cost's size: what a start may cost over the best one, and still be preferred
 _TOLERATED_BREACH = 1.0  # likewise for constraints, in their units
+_FAR_OUTPUT, _FULL_GAIN = 2.5, 0.1  # a control with a smaller gain has bounds far wider than it can use
 _UNUSED = 0.01  # a plan that keeps a control under this share of its trial scale says nothing of that scale
 _TABLED = np.sinh(np.linspace(-5, 5, 1001))  # outputs between which a squashing is inverted
 _PLAN_MARGIN = 4.0  # a plan's outputs are kept within this, about 2 % of the range from a bound
@@ -125,6 +126,18 @@ def _with_outputs(features: Features, outputs: Array, width: int) -> Network:
         np.zeros((width + count, outputs.shape[1])),
     )
     return Network(features, first, second, last, biases)
+
+
+def far_starts(constant: Start) -> list[Start]:
+    """Far more of every control, and far less. They may lead to another strategy, such as another edge to leave by."""
+    network, starts = constant.candidate.network, []
+    for side in (1, -1) if 0 < len(constant.gains) <= _FEW_CONTROLS else ():
+        outputs = network.biases[:, 2 * _NARROW :]
+        far = np.where(constant.gains >= _FULL_GAIN, side * _FAR_OUTPUT, outputs + side * _FAR_OUTPUT * constant.gains)
+        if abs((far - outputs) / constant.gains).max() > 1:
+            moved = _with_outputs(network.features, far, _NARROW)
+            starts.append(Start(dataclasses.replace(constant.candidate, network=moved), constant.gains))
+    return starts
 
 
 def plan_start(paths: TrainingPaths, constant: Start, plan: Policy, pace: Pace) -> Start:

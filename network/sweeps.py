@@ -51,7 +51,8 @@ class Block:
 
     def history(self, names: Iterable[str], operations: Array) -> Array:
         """Some taped rows before some `operations` of the last forward sweep, over (operation, name, column)."""
-        return np.asarray(self._space.tape[np.ix_(operations, [self.chain.frame.rows[name] for name in names])])
+        rows = np.array([self.chain.frame.rows[name] for name in names])
+        return np.asarray(self._space.tape[np.ix_(operations, rows)])
 
     def normals(self, steps: int, noises: int, seed: int, number: int) -> Array:
         """Given numbers over (step, row, column), whose first rows are the normals of the block with this `number`.

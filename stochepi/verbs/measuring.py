@@ -47,13 +47,13 @@ _ERRORS_IN_TARGET = 3  # the third is left for the bias
 _INTEGRATION_ERROR = 1e-8  # of a cost without noise
 _MOST_CASES_AT_A_STEP = 32  # without noise, so many are each integrated even in place of one short run
 _LONGEST_STEP = 4  # first steps. The long steps only have to follow the short ones, which correct their bias
-_MOST_HALVINGS = 5
+_MOST_HALVINGS = 5  # of the first step, where paths blow up
 _ROUGH_REACH = Reach(base=1, top=3)  # the last two pairs then cut their steps as `between_steps` asks
 # An outcome is measured to so many times the standard error of `paths` plain paths, and never beyond this share of its
 # size. One whose constraint is far from binding needs only to be known to a twentieth of that distance.
 _OF_PLAIN_ERROR, _OF_SIZE, _MARGINS_IN_EXCESS = 0.85, 2e-4, 12
 # Exact jumps are taken at up to so many times the work of first leaps. That is about what a ladder takes for each path
-# of its plain run: for a cost, and for limits, whose outcomes often need far shorter leaps.
+# of its plain run: for a cost, and for limits or exits, which often need far shorter leaps.
 _EXACT_FOR_COST, _EXACT_FOR_LIMITS = 16, 64
 _PILOT_PATHS, _ROOM_FOR_PILOT = 1024, 1.15  # so few exact paths may misjudge a spread by this factor
 
@@ -216,7 +216,8 @@ class Measurer:
 
     def _work_if_exact(self, leaps: Experiment, first: float) -> float:
         work = work_of_jumps(leaps, first, self.workers)
-        allowed = work.by_leaps * (_EXACT_FOR_LIMITS if self.limits.averaged else _EXACT_FOR_COST)
+        is_rough = self.limits.averaged or self.limits.objective.exits
+        allowed = work.by_leaps * (_EXACT_FOR_LIMITS if is_rough else _EXACT_FOR_COST)
         return work.exact if work.exact <= allowed else math.inf
 
     def _by_exact_jumps(self, system: System, work: float, seed: int, paths: int, target: float | None) -> Measurement:

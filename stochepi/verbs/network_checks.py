@@ -1,7 +1,5 @@
 """Holds a policy in training against the true process, each time on fresh paths."""
 
-import os
-
 import numpy as np
 
 from stochepi.io.progress import report_stage
@@ -40,14 +38,6 @@ class Checker:
         if learner.limits.constraints:
             _, measured = self._measure(learner, pace, _CALIBRATING_PATHS, learner.size)
             margins = _room_needed(learner, measured, np.sqrt(_CALIBRATING_PATHS / self._paths))
-            if os.environ.get("TRACE"):
-                print(
-                    "  calib",
-                    round(__import__("time").process_time()),
-                    measured.excess,
-                    measured.excess_sem,
-                    measured.paths,
-                )
             own = learner.excess(pace, _STAND_IN_PATHS)
             differs = abs(own - measured.excess) > _ERRORS_OF_DIFFERENCE * measured.excess_sem
             learner.aim(
@@ -64,19 +54,6 @@ class Checker:
             results.append((policy, measured))
             wanted = -_room_needed(learner, measured)
             is_wasted = (attempt == 1) & (self._waste(learner, measured) > _WASTED)
-            if os.environ.get("TRACE"):
-                print(
-                    "  measured",
-                    round(__import__("time").process_time()),
-                    measured.cost,
-                    measured.error,
-                    measured.excess,
-                    wanted,
-                    is_wasted,
-                    measured.dt,
-                    measured.paths,
-                    flush=True,
-                )
             is_hopeless = measured.worst_excess.any() or (prices.exhausted & (measured.excess > 0)).any()
             if (measured.meets and not is_wasted.any()) or is_hopeless or attempt == _MOST_MEASUREMENTS:
                 break
@@ -125,4 +102,5 @@ class Checker:
 def _room_needed(learner: Learner, measured: Measurement, errors: float = 1.0) -> Array:
     """How far inside its limit an excess must lie to be shown to hold, with so many times these `errors`."""
     least = np.where(learner.limits.is_risk, _LEAST_ROOM_IN_RISK, _LEAST_ROOM) * learner.prices.units
-    return np.maximum(errors * (measured.excess_upper - measured.excess + _ERRORS_OF_ROOM * measured.excess_sem), least)
+    shown = measured.excess_upper - measured.excess + _ERRORS_OF_ROOM * measured.excess_sem
+    return np.asarray(np.maximum(errors * shown, least))

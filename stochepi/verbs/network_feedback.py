@@ -100,7 +100,8 @@ def _plan_without_noise(measurer: Measurer, options: SolveOptions) -> Policy | N
     asked = SolveOptions("direct", grid=None, tol=_PLAN_TOL, guess=None, workers=options.workers)
     with warnings.catch_warnings(), contextlib.suppress(ModelError, SolveError):
         warnings.simplefilter("ignore", StochepiWarning)  # it is only a start
-        keywords = problem.to_dict() | {"model": problem.model.with_noise(None).replace(**medians)}
+        keywords = problem.to_dict()
+        keywords["model"] = problem.model.with_noise(None).replace(**medians)
         if not open_loop(equations).schedule().names.isdisjoint(objective.decisions):
             keywords["intervals"] = 1  # where a decision moves an event, controls that vary take minutes
         noiseless = Problem(**keywords)

@@ -1,6 +1,5 @@
 """`solve(method="network")` against exact answers. benchmarks/feedback.py has the large ones."""
 
-import numpy as np
 import pytest
 from scipy.stats import norm
 
@@ -68,6 +67,6 @@ def test_training_that_is_cut_short_warns(monkeypatch):
 
 
 def test_training_that_diverges_is_an_error(monkeypatch):
-    monkeypatch.setattr(rounds, "ROUNDS", tuple(how._replace(steps=12, rate=np.inf) for how in rounds.ROUNDS))
+    monkeypatch.setattr(rounds, "ROUNDS", tuple(how._replace(steps=12, rate=1e30) for how in rounds.ROUNDS))
     with pytest.raises(se.SolveError, match="diverged"):
         solved(QUADRATIC)
