@@ -16,10 +16,11 @@ from benchmarks.known_feedback import HORIZON, RECOVERY, TOWN_OPTIMA, TOWNS, tow
 from stochepi.model.model import equations_of
 from stochepi.model.problem import objective_of
 from stochepi.montecarlo.sampling import Sampler
+from stochepi.network.policy_chain import policy_chain
 from stochepi.network.stand_in import stand_in_of
 from stochepi.network.sweeps import sweeper_of
 from stochepi.network.time_grid import even_pace
-from stochepi.network.training_paths import Candidate, TrainingPaths, policy_chain
+from stochepi.network.training_paths import Candidate, TrainingPaths
 from stochepi.system.network import Network
 
 PROBLEM = towns(len(TOWNS))

@@ -8,29 +8,22 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from stochepi.expressions.tree import ZERO, Expr, apply, at_least, evaluate_all, names_in, total, var, weighted_sum
-from stochepi.expressions.variables import PHASE, TIME, internal
-from stochepi.montecarlo.process import STEP
+from stochepi.expressions.tree import Expr, evaluate_all, names_in
+from stochepi.expressions.variables import PHASE, TIME
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.montecarlo.stopping import COST
 from stochepi.native.network_kernel import COLUMNS
-from stochepi.network.chain import Chain, Rows, build_chain
 from stochepi.network.network_adjoint import Gradient
-from stochepi.network.stand_in import STEP_STAGE, TAIL, StandIn, with_controls
+from stochepi.network.policy_chain import OVERREACH, control_formulas, scale_variable
+from stochepi.network.stand_in import STEP_STAGE, TAIL, StandIn
 from stochepi.network.sweep_kernel import Course
 from stochepi.network.sweeps import Block, Sweeper, Weights
 from stochepi.network.time_grid import Pace, course_of, nodes_of, steps_between
 from stochepi.numerics.arrays import Array, Numbers
-from stochepi.system.constraint_kinds import control_limits
-from stochepi.system.equations import Equations
 from stochepi.system.network import Network
-from stochepi.system.squashing import Squashed, is_finite, network_output, squashed
 
-# A control that a limit draws back, or that is pressed against a bound, has no slope by which to return. So this row
-# sums what goes beyond a share of the way back, or an output that is 0.007 % from its bound. It has a small price.
-OVERREACH, _FREE_SHARE, _SATURATED = internal("overreach"), 0.25, 12
 T = TypeVar("T")
-_MORE_CAUTION = 1.4
+_MORE_CAUTION = 1.4  # times the steps, each time that a path blows up
 _HARD = 1e-9  # a band that is this much narrower holds no path
 _NUDGE = 1e-3  # of a decision's range: its slope is a difference over this, well above single precision's rounding
 
@@ -70,43 +63,6 @@ class Visit(NamedTuple):
     steps: Array  # its length
     values: dict[str, Numbers]  # over (time, path): the states, controls and lags; and the constants and the clocks
     alive: Array  # over (time, path)
-
-
-def scale_variable(k: int) -> str:
-    """The constant that holds the k-th control's scale."""
-    return internal(f"scale{k}").name
-
-
-def policy_chain(stand_in: StandIn) -> Chain:
-    """The stand-in, with its controls set by a network's outputs."""
-    system, equations = stand_in.system, stand_in.system.equations
-    controls, drawn_back = _squashed(stand_in)
-    stages = with_controls(stand_in.stages, {name: system.close(tree) for name, tree in controls.items()})
-    beyond = total(apply("**", at_least(system.close(share) - _FREE_SHARE, ZERO), 2) for share in drawn_back)
-    stages[STEP_STAGE][OVERREACH.name] = OVERREACH + (beyond + _saturation(equations)) * STEP
-    outputs = tuple(network_output(k).name for k in range(len(equations.controls)))
-    rows = Rows((*stand_in.carried, OVERREACH.name), stand_in.lags, outputs, stand_in.normals, stand_in.sampled)
-    constants = [*system.constants, *map(scale_variable, range(len(outputs))), TAIL.name]
-    constants += [band.width for band in stand_in.bands]
-    watched = {*stand_in.without_slope, *stand_in.normals}
-    return build_chain(rows, stages, constants, without_slope=watched, alive=stand_in.alive, looped=equations.is_large)
-
-
-def _saturation(equations: Equations) -> Expr:
-    """How far the outputs have gone beyond where they all but reach their bounds."""
-    squares = []
-    for k, bounds in enumerate(equations.controls.values()):
-        towards = [
-            network_output(k) * side for side, end in zip((-1, 1), bounds, strict=True) if is_finite(equations, end)
-        ]
-        squares += [apply("**", at_least(output - _SATURATED, ZERO) * (1 / _SATURATED), 2) for output in towards]
-    return weighted_sum([1 / max(len(equations.controls), 1)] * len(squares), squares)
-
-
-def _squashed(stand_in: StandIn) -> Squashed:
-    equations = stand_in.system.equations
-    scales = [var(scale_variable(k)) for k in range(len(equations.controls))]
-    return squashed(equations, control_limits(equations, stand_in.objective), scales)
 
 
 class TrainingPaths:
@@ -262,7 +218,7 @@ class TrainingPaths:
 
     @functools.cached_property
     def _controls(self) -> dict[str, Expr]:
-        return _squashed(self.stand_in).controls
+        return control_formulas(self.stand_in).controls
 
     @functools.cached_property
     def _end_rows(self) -> list[str]:

@@ -13,10 +13,11 @@ from stochepi.model.model import equations_of
 from stochepi.model.problem import Problem, objective_of
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.network.learner import DivergedError
+from stochepi.network.policy_chain import policy_chain
 from stochepi.network.rounds import train
 from stochepi.network.stand_in import stand_in_of
 from stochepi.network.sweeps import sweeper_of
-from stochepi.network.training_paths import TrainingPaths, policy_chain
+from stochepi.network.training_paths import TrainingPaths
 from stochepi.network.trial_paths import NotFiniteError
 from stochepi.system.constraint_kinds import check_constraints
 from stochepi.system.policy import Policy, on_engine_clock

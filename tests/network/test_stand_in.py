@@ -14,10 +14,11 @@ from stochepi.model.model import equations_of
 from stochepi.model.problem import objective_of
 from stochepi.montecarlo.sampling import Sampler
 from stochepi.network.half_counts import with_half_counts
+from stochepi.network.policy_chain import policy_chain
 from stochepi.network.stand_in import stand_in_of
 from stochepi.network.sweeps import sweeper_of
 from stochepi.network.time_grid import even_pace
-from stochepi.network.training_paths import Candidate, TrainingPaths, policy_chain
+from stochepi.network.training_paths import Candidate, TrainingPaths
 
 # Delays of a state and of a control, an event at a decided time, a threshold, an exit, a discount and a limit.
 EVERYTHING = se.Problem(
