@@ -20,7 +20,6 @@ TRIAL_PATHS, TRIAL_TIMES = 256, 128
 # Steps times the fastest rate. Euler's cost is then off by a per cent or two, and its best policy by far less.
 _STEP_SHARE = 0.25
 _LEAST_STEPS, MOST_STEPS = 32, 4000  # in a typical path, and in any, before later rounds shorten them
-_FIRST_CUTS = 4.0 ** np.arange(-3, 1)
 _NEGLIGIBLE = 2e-3  # with no horizon, paths are followed until this share of their weight is left
 _RATE_PATHS, _POWER_ITERATIONS, _NUDGE = 16, 8, 1e-6
 _SHIFTS = (0, 0, 0.5, 0.5, 1, 1)  # of each block of a trial, which go in opposite pairs
@@ -78,18 +77,7 @@ def pace_for(stand_in: StandIn, visit: Visit) -> Pace:
     times = np.append(visit.times[visit.times < end], end)
     density = np.maximum(density, np.append(density[1:], 0))[: len(times) - 1]
     pace = Pace(times, np.append(0, np.cumsum(density * np.diff(times))))
-    return _graded(pace.finer(min(MOST_STEPS / pace.steps[-1], 1)))
-
-
-def _graded(pace: Pace) -> Pace:
-    """With its first step cut ever shorter towards the start.
-
-    All paths start together, and a policy may have to tell them apart as soon as they part.
-    """
-    first = np.interp(1, pace.steps, pace.times)
-    later = pace.times > first
-    times = np.concatenate([[0], first * _FIRST_CUTS, pace.times[later]])
-    return Pace(times, np.append(np.arange(len(_FIRST_CUTS) + 1), pace.steps[later] + len(_FIRST_CUTS) - 1))
+    return pace.finer(min(MOST_STEPS / pace.steps[-1], 1))
 
 
 def _fastest_rates(stand_in: StandIn, visit: Visit) -> Array:

@@ -57,7 +57,7 @@ def test_links_lead_somewhere():
 
 @pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
 def test_the_modules_that_a_page_names_exist(page):
-    folders = ("stochepi", "montecarlo", "pde", "deterministic", "tests")
+    folders = ("stochepi", "montecarlo", "pde", "deterministic", "network", "tests")
     files = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
     named = re.findall(r"`([\w/]+\.py)`", (ROOT / page).read_text("utf-8"))
     assert named and [name for name in named if not any(path.match(name) for path in files)] == []
