@@ -51,7 +51,7 @@ _REGRESSION_STEPS, _ASCENT_STEPS, _MOST_ASCENTS = 250, 80, 4
 # gets less training, and no refinement goes on once it has taken the spare work.
 _OF_MOST_WORK, _WEIGHT_WORK, _STEP_WORK = 0.05, 0.1, 150
 _FULL_SWEEP, _SPARE_WORK = 7e7, 1e10
-_MOST_WORK = 6e10  # after which no further ascent begins
+_MOST_WORK = 6e10  # after which only a gap that falls fast gets a further ascent
 _LEAST_SWEEP = 5e6  # a shorter one counts as this, so that a small problem stays quick
 
 
@@ -166,19 +166,20 @@ class _Relaxation:
         planner = penalty_fit.regressed(planner, sweeper, pool, round(_REGRESSION_STEPS * effort))
         gap, steps = rough_gap(planner), round(_ASCENT_STEPS * effort)
         reached: dict[Paths, Array] = {}
+        is_falling = False
         for done in range(_MOST_ASCENTS):
-            # A gap that is narrow enough to be the penalty's fault earns more work, the wider it is.
+            # A gap that is narrow enough to be the penalty's fault earns more work, the wider it is. One that the last
+            # ascent halved earns another in any case.
             allowed = _SPARE_WORK * (gap / (_AIM * planner.size) if gap < _LOOSE * planner.size else 1)
-            if gap <= _AIM * planner.size or done * steps * penalty_fit.SWEEPS_PER_ASCENT * work > min(
-                allowed, _MOST_WORK
-            ):
+            is_spent = done * steps * penalty_fit.SWEEPS_PER_ASCENT * work > min(allowed, _MOST_WORK)
+            if gap <= _AIM * planner.size or (is_spent and not is_falling):
                 break
             raised = penalty_fit.ascended(planner, sweeper, pool, steps, reached)
             narrower = rough_gap(raised)
             planner = raised if narrower < gap else planner
             if not gap - narrower > 2 * _AIM * planner.size or narrower > RUNAWAY * planner.size:
                 break
-            gap = narrower
+            gap, is_falling = narrower, narrower < gap / 2
         return planner
 
     def _sweep_work(self, planner: Planner) -> float:

@@ -8,10 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from stochepi import limits
+from stochepi.errors import SolveError
 from stochepi.expressions.tree import Point
 from stochepi.io.interrupts import check_cancelled
 from stochepi.montecarlo.batch import STEPS_PER_DRAW, aligned_zeros
 from stochepi.native.code import address, shared_numbers
+from stochepi.native.matrices import FLOAT
 from stochepi.native.network_kernel import COLUMNS, activation_floats, aligned_floats, packed_network, scratch_floats
 from stochepi.native.source import LANES
 from stochepi.network.chain import STRIDE, Chain, slope_in
@@ -105,6 +108,12 @@ class Block:
         if shape == self._made_for[0] and operations <= self._made_for[1]:
             return
         length, rows = int(operations * _HEADROOM), self.chain.rows
+        size = length * (8 * COLUMNS * (len(rows.taped) + len(rows.given)) + FLOAT * activation_floats(layers))
+        if size > limits.TAPE_BYTES:
+            raise SolveError(
+                f"Gradients through {operations:,} steps of {len(states):,} states would take {size / 1e9:.1f} GB for "
+                f"each thread, over the limit of {limits.TAPE_BYTES / 1e9:g} GB. Merge groups, or shorten the horizon."
+            )
         self._made_for, self._layout = (shape, length), _layout_of(self.chain, states)
         self._space = Space(
             w=self._w,

@@ -24,6 +24,7 @@ from stochepi.system.network import Network
 
 T = TypeVar("T")
 _MORE_CAUTION = 1.4  # times the steps, each time that a path blows up
+_MOST_VISITED, _FEWEST_TIMES = 30_000_000, 8  # a visit to a large model keeps fewer times, to hold so many numbers
 _HARD = 1e-9  # a band that is this much narrower holds no path
 _NUDGE = 1e-3  # of a decision's range: its slope is a difference over this, well above single precision's rounding
 
@@ -197,6 +198,7 @@ class TrainingPaths:
             return block.taken
 
         steps = steps[steps < max(self._sweeper.map(taken, blocks))] if stand_in.alive else steps
+        most_times = min(most_times, max(_MOST_VISITED // (len(names) * len(blocks) * COLUMNS), _FEWEST_TIMES))
         kept = steps[np.unique(np.linspace(0, len(steps) - 1, most_times).round().astype(int))]
 
         def task(block: Block, number: int) -> Array:

@@ -29,3 +29,4 @@ INTERVALS = 2_000
 PLAN_CELLS = 10_000
 PLAN_UNKNOWNS = 500  # states and controls together; the work on a cell grows with the cube of this
 PLAN_BYTES = 3_000_000_000
+TAPE_BYTES = 3 * 10**9  # what one thread keeps of its paths, for a network's gradient

@@ -9,6 +9,7 @@ from random_networks import random_network
 from scipy.stats import norm
 
 import stochepi as se
+from stochepi import limits
 from stochepi.expressions.tree import evaluate
 from stochepi.model.model import equations_of
 from stochepi.model.problem import objective_of
@@ -94,3 +95,9 @@ def test_thresholds_on_people_keep_their_answers_and_move_off_whole_numbers(text
     for off in (-0.4, 0, 0.4):
         point = {"E": 0.0, "n": 3.0}
         assert evaluate(moved, point | {"I": counts + off}).tolist() == evaluate(tree, point | {"I": counts}).tolist()
+
+
+def test_paths_that_would_not_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr(limits, "TAPE_BYTES", 10**6)
+    with paths_of(EVERYTHING) as (paths, candidate), pytest.raises(se.SolveError, match="Merge groups"):
+        paths.ends(candidate, PACE, [0])
