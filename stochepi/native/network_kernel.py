@@ -103,7 +103,7 @@ def bend_all(out: int, source: int, count: int) -> None:
 
 
 @inline
-def eighth_root(x: float) -> float32:
+def eighth_root(x: float | float32) -> float32:
     """In single precision."""
     return sqrt(sqrt(sqrt(float32(x))))
 

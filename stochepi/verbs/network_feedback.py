@@ -34,7 +34,6 @@ _DEFAULT_TOL = 1e-3
 _LARGEST_PLAN = 20  # states and controls: a larger plan takes longer than the round of training that it saves
 _PLAN_TOL = 1e-2
 _BLAMING_PATHS = 1024
-_BINDING = 0.25  # in its units: a constraint with more room than this has no price
 
 
 def feedback_by_network(problem: Problem, options: SolveOptions) -> tuple[Policy, xr.Dataset]:
@@ -69,7 +68,7 @@ def feedback_by_network(problem: Problem, options: SolveOptions) -> tuple[Policy
             f"tol={tol:g} was not met: {doubt}. The policy costs {measured.cost:.6g} ± {measured.error:.2g}, "
             "and a better one may exist. Try another seed, and see how far off .lower_bound is."
         )
-    prices = learner.prices.shadow * (measured.excess > -learner.prices.margins - _BINDING * learner.prices.units)
+    prices = np.where(learner.prices.now > 0, learner.prices.shadow, 0)
     data = bands_under(problem, policy, options.sample, seed, options.workers, measured.dt)
     data.attrs = attributes(
         problem,
