@@ -31,6 +31,9 @@ _FEW_STEPS = 150  # a path that needs more is stiff or long, and gains less from
 # Training stops once a round gains less than this share of all that was gained, kept between two multiples of what
 # `tol` allows. Each round gains a third or less of the one before, so less than that is then left.
 _OF_ALL_GAINS, _OF_TOL = 0.03, (0.1, 2.0)
+_OF_MARGINS = 0.4  # of what the limits' margins cost, which is allowed besides
+# Gains at a threshold are noisy, and wide bands cost a few per cent. So training goes on until they are this narrow.
+_SHARP, _SOFTNESS_PER_TOL = 0.2, 40
 _JUDGING_PATHS = (2048, 4096, 8192, 16384)  # more are added while a gain is in doubt
 _FINER_TO_JUDGE = 1.7  # a policy that has learnt the steps of its training shows it on shorter ones
 _MOST_STEP_BIAS = 0.1  # of the cost's size
@@ -100,7 +103,8 @@ def train(
             learner.restore(before)
         # A loss says that the rate was too high, and so an early one does not show that nothing is left to gain.
         is_small = gain.mean <= max(_enough(learner, tol, gained), gain.sem) and (gain.most >= 0 or number > 2)
-        if is_small and learner.is_near_limits(pace, tol) and _holds_finer(learner, pace):
+        is_sharp = not paths.stand_in.bands or how.softness <= max(_SHARP, _SOFTNESS_PER_TOL * tol)
+        if is_small and is_sharp and learner.is_near_limits(pace, tol) and _holds_finer(learner, pace):
             return Training(learner, pace, number, "")
         gained += max(gain.mean, 0)
         is_gaining = gain.least > learner.allowance(tol)
@@ -110,7 +114,10 @@ def train(
 
 def _enough(learner: Learner, tol: float, gained: float) -> float:
     """The gain of a round that is too small to go on for."""
-    least, most = (share * learner.allowance(tol) for share in _OF_TOL)
+    least, most = (
+        _OF_TOL[0] * learner.allowance(tol),
+        _OF_TOL[1] * tol * learner.size + _OF_MARGINS * learner.allowance(0),
+    )
     return min(max(_OF_ALL_GAINS * gained, least), most)
 
 
