@@ -103,13 +103,19 @@ def train(
             learner.restore(before)
         # A loss says that the rate was too high, and so an early one does not show that nothing is left to gain.
         is_small = gain.mean <= max(_enough(learner, tol, gained), gain.sem) and (gain.most >= 0 or number > 2)
-        is_sharp = not paths.stand_in.bands or how.softness <= max(_SHARP, _SOFTNESS_PER_TOL * tol)
+        is_sharp = not _bands_matter(learner, tol) or how.softness <= max(_SHARP, _SOFTNESS_PER_TOL * tol)
         if is_small and is_sharp and learner.is_near_limits(pace, tol) and _holds_finer(learner, pace):
             return Training(learner, pace, number, "")
         gained += max(gain.mean, 0)
         is_gaining = gain.least > learner.allowance(tol)
         doubt = f"the last round of training still gained {gain.mean:.2g}" if is_gaining else ""
     return Training(learner, pace, number, doubt)
+
+
+def _bands_matter(learner: Learner, tol: float) -> bool:
+    """Whether a cost or a rate has a threshold, or the risks are worth more than `tol` at their prices."""
+    worth = (learner.prices.shadow * learner.prices.units)[learner.limits.is_risk].sum()
+    return bool(worth > tol * learner.size or not all(band.in_constraint for band in learner.paths.stand_in.bands))
 
 
 def _enough(learner: Learner, tol: float, gained: float) -> float:
