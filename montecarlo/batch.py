@@ -4,24 +4,21 @@ A batch is a few blocks of LANES paths, small enough to stay in the processor's 
 each path and a row for each name in the program's frame.
 """
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from stochepi.montecarlo.histogram import Histograms
 from stochepi.native.cascade import Cascade
 from stochepi.native.code import Code, shared_numbers
 from stochepi.native.inputs import Inputs
 from stochepi.native.source import LANES, Frame
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, aligned_zeros
 
 P_TIME, P_PHASE, P_STEP = range(3)  # the first elements of `Scratch.p`; the constants follow
 STEPS_PER_DRAW = 4  # one Philox call gives four normals, which serve one noise for this many steps
 BURST = 8 * STEPS_PER_DRAW  # steps between gatherings of finished paths: rarer wastes lanes, and oftener costs swaps
-_CACHE_LINE = 64
 # A path's rows from `Triggers.own_row` on: how many conditions have changed, how often triggers have fired, its marks.
 CHANGES, FIRINGS, FIRST_MARK = range(3)
 
@@ -104,14 +101,6 @@ def new_scratch(shared: Shared, paths: Paths, constants: Iterable[float], codes:
         normals=aligned_zeros((len(paths.blocks), rows, LANES), np.float32),
         between=aligned_zeros(paths.blocks.shape[1:], np.float64),
     )
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return np.asarray(raw[start : start + size].view(dtype).reshape(shape))
 
 
 def column_of(paths: Paths, column: int) -> Array:

@@ -18,7 +18,6 @@ from stochepi.montecarlo.batch import (
     Output,
     Paths,
     Shared,
-    aligned_zeros,
     column_of,
     new_scratch,
     rows_of,
@@ -47,7 +46,7 @@ from stochepi.native.code import address, nanoseconds
 from stochepi.native.inputs import Inputs, pack_inputs
 from stochepi.native.network_inputs import reading_nanoseconds
 from stochepi.native.source import LANES, STRIDE
-from stochepi.numerics.arrays import Array, Numbers
+from stochepi.numerics.arrays import Array, Numbers, aligned_zeros
 from stochepi.system.trigger_set import moving_states
 
 _BATCH_BYTES = 1_200_000  # about half of it is in use at a time, which fits a level-2 cache

@@ -186,7 +186,7 @@ class Learner:
         for unit in np.diag(self.size / self.prices.units):
             gradient = self._gradient(pace, paths, 0.0, unit)[1]
             way = [soap.scaled(g) / np.sqrt(max(len(g), 1)) for soap, g in zip(self._optimisers, gradient, strict=True)]
-            length = np.sqrt(sum((matrix**2).sum() for matrix in way))
+            length = _length(way)
             ways.append([-matrix / length if 0 < length < np.inf else np.zeros_like(matrix) for matrix in way])
         return ways
 

@@ -23,8 +23,7 @@ from stochepi.network import penalty_fit
 from stochepi.network.foresight import foresight_of
 from stochepi.network.planner import RUNAWAY, Goal, Paths, PathSource, Planner, Scenario
 from stochepi.network.stand_in import StandIn
-from stochepi.network.sweep_kernel import PAIRS
-from stochepi.network.sweeps import Block, Sweeper, sweeper_of
+from stochepi.network.sweeps import Block, Sweeper, pair_means, sweeper_of
 from stochepi.numerics.arrays import Array
 from stochepi.system.system import System
 from stochepi.system.timescale import fastest_rate
@@ -284,5 +283,5 @@ def _is_tame(costs: Array) -> bool:
 
 def _mean_and_sem(values: Array) -> tuple[float, float]:
     """Over the paths of whole blocks, in which each path is taken with its mirror image."""
-    pairs = values.reshape(-1, 2, PAIRS).mean(axis=1).ravel()
+    pairs = pair_means(values)
     return float(pairs.mean()), float(pairs.std(ddof=1) / math.sqrt(len(pairs)))

@@ -7,14 +7,13 @@ import numpy as np
 
 from stochepi.errors import SolveError
 from stochepi.io.progress import report_stage
-from stochepi.native.network_kernel import COLUMNS
 from stochepi.network.learner import DivergedError, Learner, Round
 from stochepi.network.prices import Limits
 from stochepi.network.starting_policies import Start, constant_start, far_starts, plan_start
+from stochepi.network.sweeps import pair_means
 from stochepi.network.time_grid import Pace
 from stochepi.network.training_paths import Candidate, TrainingPaths
 from stochepi.network.trial_paths import NotFiniteError, first_pace
-from stochepi.numerics.arrays import Array
 from stochepi.system.policy import Policy
 
 # Each takes about twice the work of the one before.
@@ -208,13 +207,8 @@ def _gain(learner: Learner, before: Candidate, pace: Pace, enough: float) -> Gai
         blocks = paths.fresh(count - 2 * len(differences))
         costs = [learner.priced(candidate, pace, blocks) for candidate in (before, learner.candidate)]
         with np.errstate(all="ignore"):
-            differences = np.append(differences, _by_pair(costs[0] - costs[1]))
+            differences = np.append(differences, pair_means(costs[0] - costs[1]))
             gain = Gain(float(differences.mean()), float(differences.std() / np.sqrt(len(differences))))
         if not 2 * gain.sem > max(abs(gain.mean - enough), enough / 2):
             break
     return gain
-
-
-def _by_pair(values: Array) -> Array:
-    """The mean of each path and its mirror image, which are independent of the other pairs."""
-    return np.asarray(values.reshape(-1, 2, COLUMNS // 2).mean(axis=1).ravel())

@@ -12,7 +12,7 @@ from stochepi import limits
 from stochepi.errors import SolveError
 from stochepi.expressions.tree import Point
 from stochepi.io.interrupts import check_cancelled
-from stochepi.montecarlo.batch import STEPS_PER_DRAW, aligned_zeros
+from stochepi.montecarlo.batch import STEPS_PER_DRAW
 from stochepi.native.code import address, shared_numbers
 from stochepi.native.matrices import FLOAT
 from stochepi.native.network_kernel import COLUMNS, activation_floats, aligned_floats, packed_network, scratch_floats
@@ -20,7 +20,7 @@ from stochepi.native.source import LANES
 from stochepi.network.chain import STRIDE, Chain, slope_in
 from stochepi.network.network_adjoint import Gradient, Sums, adjoint_floats, empty_gradient, transposed_network
 from stochepi.network.sweep_kernel import PAIRS, Course, Layout, Space, draw_mirrored, sweep_backward, sweep_forward
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, aligned_zeros
 from stochepi.system.network import Network
 
 T = TypeVar("T")
@@ -138,6 +138,11 @@ def _layout_of(chain: Chain, network_states: Sequence[str]) -> Layout:
         lag_sources=np.array([row_of[name] for name in rows.lags.values()], np.int64),
         network_places=np.array([row_of[name] * STRIDE for name in (*network_states, *rows.outputs)], np.int64),
     )
+
+
+def pair_means(values: Array) -> Array:
+    """Over whole blocks, the mean of each path and its mirror image, which are independent of the other pairs."""
+    return np.asarray(values.reshape(-1, 2, PAIRS).mean(axis=1).ravel())
 
 
 class Sweeper:

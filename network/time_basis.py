@@ -6,6 +6,7 @@ import numpy as np
 
 from stochepi.expressions.tree import Expr, evaluate_all, walk
 from stochepi.expressions.variables import CLOCK, PHASE, TIME
+from stochepi.native.inputs import TOWARDS_PHASE
 from stochepi.network.stand_in import StandIn
 from stochepi.network.time_grid import Pace
 from stochepi.numerics.arrays import Array
@@ -51,7 +52,7 @@ def phases_at(knots: Array) -> Array:
     """A time beside each knot, on its own side of any jump."""
     before, after = np.append(knots[0], knots[:-1]), np.append(knots[1:], knots[-1])
     side = np.where((after == knots) & (before < knots), before, after)
-    return np.asarray(knots + (side - knots) * 1e-4)
+    return np.asarray(knots + (side - knots) * TOWARDS_PHASE)
 
 
 def time_basis(stand_in: StandIn, knots: Array, pace: Pace, constants: Mapping[str, float]) -> Array:

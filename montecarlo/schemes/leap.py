@@ -29,7 +29,7 @@ from stochepi.expressions.tree import (
     where,
 )
 from stochepi.expressions.variables import internal
-from stochepi.montecarlo.batch import Batch, aligned_zeros
+from stochepi.montecarlo.batch import Batch
 from stochepi.montecarlo.binomial import POISSON_TRIALS
 from stochepi.montecarlo.process import STEP, Process
 from stochepi.montecarlo.schemes.channels import Channel, all_channels, negative_rates
@@ -41,7 +41,7 @@ from stochepi.montecarlo.schemes.stepping import Move, SteppingScheme
 from stochepi.montecarlo.stopping import RUNNING
 from stochepi.native.code import address
 from stochepi.native.source import STRIDE, Frame
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, aligned_zeros
 from stochepi.system.equations import moved
 
 _CERTAIN = 40.0  # a hazard beyond which the chance of staying is lost in rounding

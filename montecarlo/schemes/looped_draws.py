@@ -12,7 +12,6 @@ import numpy as np
 from numpy import float32, int32, int64, uint32
 
 from stochepi.expressions.tree import Expr, array_leaf
-from stochepi.montecarlo.batch import aligned_zeros
 from stochepi.montecarlo.binomial import WORK_ROWS
 from stochepi.montecarlo.schemes.leap_counts import DRAW_NANOSECONDS, WORDS_PER_CALL, couple, fill_counts, fill_words
 from stochepi.native.forms import copied
@@ -20,7 +19,7 @@ from stochepi.native.instructions import Pointer, address_of, pointer_at, reinte
 from stochepi.native.jit import inner, part
 from stochepi.native.routines import ARRAY, OPERANDS, RESULT, ROUTINES, Routine
 from stochepi.native.source import GROUP, STRIDE
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, aligned_zeros
 
 # Four flows share a call of Philox, whose words are kept for a while. This many serve as many kinds of flow in turn.
 _KEPT_CALLS = 32

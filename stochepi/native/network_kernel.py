@@ -12,7 +12,7 @@ from numpy import float32
 from stochepi.native.instructions import Pointer, pointer_at, select, sqrt
 from stochepi.native.jit import inline, inner
 from stochepi.native.matrices import FLOAT, TILE, Matrix, multiply, padded, transpose
-from stochepi.numerics.arrays import Array
+from stochepi.numerics.arrays import Array, aligned_zeros
 from stochepi.system.network import Network
 
 COLUMNS = 64  # the most in one call: the layers of so many stay in the level-1 cache
@@ -70,9 +70,7 @@ def single(matrix: Array, spare: int = 0) -> Array:
 
 def aligned_floats(size: int) -> Array:
     """Zeros in single precision that start on a cache line."""
-    line = 64 // FLOAT
-    space = np.zeros(size + line, float32)
-    return space[-space.ctypes.data // FLOAT % line :][:size]
+    return aligned_zeros((size,), float32)
 
 
 def activation_floats(layers: Layers) -> int:
